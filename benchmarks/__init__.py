@@ -1,0 +1,1 @@
+"""Measurements behind the evidence page. Run ``python -m benchmarks --help``."""

@@ -1,0 +1,1 @@
+"""The papers' tables, and calibration and power on real data."""

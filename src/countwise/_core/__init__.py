@@ -1,0 +1,1 @@
+"""The shared core: validated counts, row blocks, special functions and random streams."""

@@ -1,0 +1,219 @@
+"""The one form in which kernels see data, and how any run of rows is brought into it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from .arrays import Array, Indices, Ints, frozen
+from .jit import kernel
+
+#: What a matrix may hold: counts, any finite number, or finite numbers and NaN.
+Domain: TypeAlias = Literal["counts", "real", "real_or_nan"]
+
+#: Stored entries in a block, so that it stays in cache from validation to the last kernel.
+BLOCK_ENTRIES = 1 << 18
+#: The largest whole number that float64 tells from its neighbours.
+MAX_COUNT = 1 << 53
+
+_COMPILED_TYPES = tuple(map(np.dtype, ("float32", "float64", "int32", "int64")))
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive validated rows in canonical CSR form: sorted, with no duplicate and no stored zero.
+
+    The arrays are read-only and always of the same types: ``indptr`` int64 from 0, ``indices`` int32, and
+    ``data`` int64 for counts or float64 for real values. ``start`` is the number of the first row.
+    """
+
+    indptr: Ints
+    indices: Indices
+    data: Array
+    n_columns: int
+    start: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("indptr", "indices", "data"):
+            object.__setattr__(self, name, frozen(getattr(self, name)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Block, (*self.arrays, self.n_columns, self.start)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return len(self.indptr) - 1
+
+    @property
+    def arrays(self) -> tuple[Ints, Indices, Array]:
+        """``indptr``, ``indices`` and ``data``, in the order that kernels take them."""
+        return self.indptr, self.indices, self.data
+
+    def row_totals(self) -> Array:
+        """Sum each row."""
+        totals = np.empty(self.n_rows, self.data.dtype)
+        _sum_rows(self.indptr, self.data, totals)
+        return totals
+
+    def to_csr(self) -> sparse.csr_matrix:
+        """Wrap the block for scipy; the result may share its read-only buffers."""
+        matrix = sparse.csr_matrix(self.arrays[::-1], shape=(self.n_rows, self.n_columns))
+        matrix.has_canonical_format = True
+        return matrix
+
+
+def stack(blocks: Sequence[Block]) -> Block:
+    """Join blocks of the same width, top to bottom."""
+    if len(blocks) == 1:
+        return blocks[0]
+    lengths = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)])
+    indices = np.concatenate([block.indices for block in blocks])
+    data = np.concatenate([block.data for block in blocks])
+    return Block(np.cumsum(lengths, dtype=np.int64), indices, data, blocks[0].n_columns, blocks[0].start)
+
+
+class SparseRows(NamedTuple):
+    """Rows of a CSR matrix as they are stored: ``indptr`` (int64) counts from 0, and nothing is checked."""
+
+    indptr: Ints
+    indices: Array
+    data: Array
+
+    def cut(self, start: int, stop: int) -> SparseRows:
+        """Take a range of rows. The entries are views if they are in memory, and are read if on disk."""
+        first, last = int(self.indptr[start]), int(self.indptr[stop])
+        return SparseRows(self.indptr[start : stop + 1] - first, self.indices[first:last], self.data[first:last])
+
+
+Rows: TypeAlias = SparseRows | Array
+
+
+class InvalidValueError(ValueError):
+    """An entry outside the domain; the arguments are its value, row and column."""
+
+
+def balanced_bounds(indptr: Ints, entries: int) -> Ints:
+    """Cut rows into runs of about ``entries`` stored entries; a row also counts as one."""
+    cost = indptr + np.arange(len(indptr))
+    inner = np.searchsorted(cost, np.arange(entries, cost[-1], entries))
+    return np.unique(np.concatenate([[0], inner, [len(indptr) - 1]]))
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Turns stored rows into blocks. ``column_map`` gives each stored column's new place, or -1."""
+
+    n_stored_columns: int
+    domain: Domain
+    column_map: Indices | None = None
+
+    def blocks(self, rows: Rows, start: int) -> Iterator[tuple[Block, int]]:
+        """Yield each block of ``rows`` with the number of nonzeros it had before columns were dropped."""
+        if isinstance(rows, SparseRows):
+            offsets = rows.indptr
+        else:
+            offsets = np.arange(len(rows) + 1) * self.n_stored_columns
+        for first, last in pairwise(balanced_bounds(offsets, BLOCK_ENTRIES).tolist()):
+            piece = rows.cut(first, last) if isinstance(rows, SparseRows) else _compress(rows[first:last])
+            block = self._validate(piece, start + first)
+            yield self._select(block), len(block.data)
+
+    def _validate(self, rows: SparseRows, start: int) -> Block:
+        indptr, indices, stored = rows
+        if indices.dtype != np.int32:
+            indices = np.clip(indices.astype(np.int64), -1, self.n_stored_columns).astype(np.int32)
+        indices = frozen(np.ascontiguousarray(indices))
+        ordered, in_range = _inspect_pattern(frozen(indptr), indices, self.n_stored_columns)
+        if not in_range:
+            raise ValueError(f"The sparse matrix is corrupt: its index arrays are out of range near row {start}.")
+        if stored.dtype not in _COMPILED_TYPES:
+            stored = stored.astype(np.float64)
+        data, plain = self._widen(stored)
+        if ordered and plain:
+            return Block(indptr, indices, data, self.n_stored_columns, start)
+
+        shape = (len(indptr) - 1, self.n_stored_columns)
+        copy = sparse.csr_matrix((stored.astype(np.float64), indices.copy(), indptr.copy()), shape=shape)
+        copy.sum_duplicates()
+        copy.eliminate_zeros()
+        data, plain = self._widen(copy.data)
+        if not plain:
+            at = int(np.flatnonzero(data != copy.data if self.domain == "counts" else self._bad(data))[0])
+            row = start + int(np.searchsorted(copy.indptr, at, side="right")) - 1
+            raise InvalidValueError(float(copy.data[at]), row, int(copy.indices[at]))
+        return Block(copy.indptr.astype(np.int64), copy.indices.astype(np.int32), data, shape[1], start)
+
+    def _bad(self, data: Array) -> Array:
+        return np.isinf(data) if self.domain == "real_or_nan" else ~np.isfinite(data)
+
+    def _widen(self, stored: Array) -> tuple[Array, bool]:
+        """Convert to the block's type, and say whether every value is nonzero and in the domain."""
+        if self.domain == "counts":
+            data = np.empty(len(stored), np.int64)
+            return data, _widen_counts(frozen(np.ascontiguousarray(stored)), data)
+        values = np.ascontiguousarray(stored, dtype=np.float64)
+        return values, not ((values == 0).any() or self._bad(values).any())
+
+    def _select(self, block: Block) -> Block:
+        if self.column_map is None:
+            return block
+        indices = self.column_map[block.indices]
+        kept = np.flatnonzero(indices >= 0)
+        indptr = np.searchsorted(kept, block.indptr).astype(np.int64)
+        return Block(indptr, indices[kept], block.data[kept], int(self.column_map.max()) + 1, block.start)
+
+
+def _compress(dense: Array) -> SparseRows:
+    present = dense != 0
+    indptr = np.zeros(len(dense) + 1, np.int64)
+    np.cumsum(np.count_nonzero(present, axis=1), out=indptr[1:])
+    columns = np.broadcast_to(np.arange(dense.shape[1], dtype=np.int32), dense.shape)
+    return SparseRows(indptr, columns[present], dense[present])
+
+
+@kernel
+def _inspect_pattern(indptr: Ints, indices: Indices, n_columns: int) -> tuple[bool, bool]:
+    """Say whether columns rise strictly within each row, and whether every index is in range."""
+    if len(indices) != indptr[-1]:
+        return False, False
+    low, high, descents = np.int32(0), np.int32(-1), 0
+    for k in range(len(indices)):
+        low, high = min(low, indices[k]), max(high, indices[k])
+    following = indices[1:]
+    for k in range(len(following)):
+        descents += following[k] <= indices[k]
+    for row in range(len(indptr) - 1):
+        first, last = indptr[row], indptr[row + 1]
+        if last < first or last > len(indices):
+            return False, False
+        if 0 < first < last:
+            descents -= indices[first] <= indices[first - 1]
+    return descents == 0, bool(low >= 0 and high < n_columns)
+
+
+@kernel
+def _widen_counts(stored: Array, counts: Ints) -> bool:
+    """Copy ``stored`` into ``counts`` and say whether all are positive whole numbers."""
+    faults = 0
+    for k in range(len(stored)):
+        value = stored[k]
+        count = np.int64(value) if (value > 0) & (value < MAX_COUNT) else np.int64(0)
+        counts[k] = count
+        faults += (count == 0) | (count != value)
+    return faults == 0
+
+
+@kernel
+def _sum_rows(indptr: Ints, data: Array, totals: Array) -> None:
+    for row in range(len(totals)):
+        values = data[indptr[row] : indptr[row + 1]]
+        total = 0
+        for k in range(len(values)):
+            total += values[k]
+        totals[row] = total

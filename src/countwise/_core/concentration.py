@@ -1,0 +1,127 @@
+"""Maximum likelihood for one Dirichlet concentration, shared by the flat, tree and per-table models.
+
+With the composition fixed, a Dirichlet-multinomial's log-likelihood exceeds the multinomial's by
+
+    gain(alpha0) = sum over terms of weight * log_rising_excess(alpha0 * share, count)
+
+A term is a count with its feature's share and a positive weight (how often it occurs), or a row total with
+share 1 and a negative weight. Counts of 0 and 1 add nothing and may be left out. All three arrays are
+writable, contiguous float64. Terms of several models may be pooled to give them one concentration.
+"""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+from typing import Any
+
+from .arrays import Floats
+from .jit import kernel
+from .special import excess_slopes, log_rising_excess
+
+#: The estimate when no row ever shows two features, and the likelihood rises all the way to 0.
+MIN_ALPHA0 = 1e-8
+#: Beyond this the model cannot be told from the multinomial, and the estimate is infinity.
+MAX_ALPHA0 = 1e15
+
+_MAX_STEP = 3.0
+_MAX_ITERATIONS = 100
+
+
+def check_alpha0(alpha0: Any) -> float:
+    """Require a usable concentration; infinity stands for the multinomial."""
+    if isinstance(alpha0, bool) or not isinstance(alpha0, Real) or not float(alpha0) >= 1e-12:
+        raise ValueError(f"alpha0 must be a positive number, from 1e-12 up to inf, not {alpha0!r}.")
+    return float(alpha0) if float(alpha0) < 1e100 else math.inf
+
+
+@kernel
+def gain(share: Floats, count: Floats, weight: Floats, alpha0: float) -> float:
+    """Return the log-likelihood at ``alpha0`` less the multinomial's."""
+    total = 0.0
+    for k in range(len(count)):
+        total += weight[k] * log_rising_excess(alpha0 * share[k], count[k])
+    return total
+
+
+@kernel
+def gain_slopes(share: Floats, count: Floats, weight: Floats, alpha0: float) -> tuple[float, float]:
+    """Return the first two derivatives of :func:`gain` in log alpha0."""
+    slope = curvature = 0.0
+    for k in range(len(count)):
+        first, second = excess_slopes(alpha0 * share[k], count[k])
+        slope += weight[k] * first
+        curvature += weight[k] * second
+    return slope, curvature
+
+
+@kernel
+def climb(share: Floats, count: Floats, weight: Floats, start: float, tolerance: float) -> tuple[float, int]:
+    """Find the nearest maximum by safeguarded Newton steps in log alpha0; return it and the iterations.
+
+    The result lies in [MIN_ALPHA0, MAX_ALPHA0] or is infinity. ``tolerance`` bounds the last step.
+    """
+    floor, ceiling = math.log(MIN_ALPHA0), math.log(MAX_ALPHA0)
+    low, high = -math.inf, math.inf
+    at = min(max(math.log(start), floor), ceiling)
+    for iteration in range(1, _MAX_ITERATIONS + 1):
+        slope, curvature = gain_slopes(share, count, weight, math.exp(at))
+        if slope == 0.0 and curvature == 0.0:
+            return math.inf, iteration
+        if slope > 0.0:
+            low = at
+        else:
+            high = at
+        if low >= ceiling:
+            return math.inf, iteration
+        if high <= floor:
+            return MIN_ALPHA0, iteration
+        step = -slope / curvature if curvature < 0.0 else math.copysign(_MAX_STEP, slope)
+        if abs(step) < tolerance:
+            return math.exp(at + step), iteration
+        # Towards either end the gain flattens like exp(-|log alpha0|), where Newton would creep by 1 a step.
+        if abs(step) > 0.9:
+            step = math.copysign(_MAX_STEP, step)
+        at = min(max(at + step, floor), ceiling)
+        if not low < at < high:
+            at = 0.5 * (low + high)
+        if high - low < tolerance:
+            break
+    return math.exp(at), iteration
+
+
+@kernel
+def best_start(share: Floats, count: Floats, weight: Floats) -> float:
+    """Return the best concentration of a coarse grid.
+
+    With very unequal depths the likelihood can have several maxima, one of them at infinity, so a climb from
+    an arbitrary start may end on the wrong one.
+    """
+    deepest = 2.0
+    for k in range(len(count)):
+        deepest = max(deepest, count[k])
+    best, best_gain, alpha0, previous = 1.0, -math.inf, 0.1, -math.inf
+    peak, peak_gain, rising = 0.0, -math.inf, True
+    while alpha0 < min(1e3 * deepest, MAX_ALPHA0):
+        value = gain(share, count, weight, alpha0)
+        if rising and value < previous and previous > peak_gain:
+            peak, peak_gain = alpha0 / 8.0, previous
+        if value > best_gain:
+            best, best_gain = alpha0, value
+        rising, previous = value >= previous, value
+        alpha0 *= 8.0
+    # An inner peak below 0 on the grid may top 0 between its points; if not, the caller falls back to infinity.
+    return peak if best_gain <= 0.0 and peak > 0.0 else best
+
+
+@kernel
+def maximise(share: Floats, count: Floats, weight: Floats) -> tuple[float, float, int]:
+    """Return the maximum-likelihood concentration, its gain and the Newton iterations."""
+    alpha0, iterations = climb(share, count, weight, best_start(share, count, weight), 1e-7)
+    value = gain(share, count, weight, alpha0)
+    scale = 0.0
+    for k in range(len(count)):
+        scale += abs(weight[k]) * count[k]
+    if value > 1e-13 * scale:
+        return alpha0, value, iterations
+    return math.inf, 0.0, iterations

@@ -1,0 +1,140 @@
+"""Run jobs on threads, over a matrix in memory or in a file."""
+
+from __future__ import annotations
+
+import pickle
+import tempfile
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from .arrays import Array
+from .block import BLOCK_ENTRIES, SparseRows, balanced_bounds
+from .jobs import Chunk, Scan, Scanned, Split, Transform, assemble
+from .threads import map_tasks, run_lanes
+
+#: Stored entries that a thread takes, or reads from disk, at a time.
+CHUNK_ENTRIES = 1 << 22
+
+
+class Engine(Protocol):
+    """Where jobs run. Every method also reports the nonzeros it saw, or ``None`` if it deferred the work."""
+
+    in_memory: bool
+    lazy: bool
+
+    def scan(self, job: Scan, per_row: Sequence[Array]) -> Scanned:
+        """Summarise the matrix."""
+
+    def transform(self, job: Transform, per_row: Sequence[Array]) -> tuple[Any, int | None]:
+        """Build the transformed matrix."""
+
+    def shuffle(
+        self,
+        job: Split,
+        process: Callable[[Any, list[Any]], Any],
+        batches: Sequence[Any],
+        per_row: Sequence[Array],
+    ) -> tuple[list[Any], int]:
+        """Regroup the entries into batches and process each."""
+
+
+class ThreadEngine:
+    """Rows in memory, or datasets of an open file that are read a chunk at a time."""
+
+    lazy = False
+
+    def __init__(self, stored: Any, shape: tuple[int, int], *, in_memory: bool, n_jobs: int, label: str) -> None:
+        self.stored, self.n_rows = stored, shape[0]
+        self.in_memory, self.n_jobs, self.label = in_memory, n_jobs, label
+        offsets = stored.indptr if isinstance(stored, SparseRows) else np.arange(shape[0] + 1) * shape[1]
+        share = -(-(int(offsets[-1]) + shape[0]) // n_jobs)
+        entries = -(-share // -(-share // CHUNK_ENTRIES))
+        self.ranges = list(pairwise(balanced_bounds(offsets, max(entries, BLOCK_ENTRIES // 2)).tolist()))
+
+    def chunk(self, span: tuple[int, int], per_row: Sequence[Array] = ()) -> Chunk:
+        """Read a range of rows."""
+        start, stop = span
+        stored = self.stored
+        rows = stored.cut(start, stop) if isinstance(stored, SparseRows) else np.asarray(stored[start:stop])
+        return Chunk(rows, start, tuple(array[start:stop] for array in per_row))
+
+    def _map(self, task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        return map_tasks(task, items, n_jobs=self.n_jobs, label=self.label)
+
+    def scan(self, job: Scan, per_row: Sequence[Array]) -> Scanned:
+        """Keep one summary a thread. Shares are fixed, so that a repeated call repeats its rounding."""
+
+        def lane(spans: Iterator[tuple[int, int]]) -> Scanned:
+            return job.run(self.chunk(span, per_row) for span in spans)
+
+        shares = [self.ranges[k :: self.n_jobs] for k in range(min(self.n_jobs, len(self.ranges)))]
+        return job.combine(*run_lanes(lane, shares, len(self.ranges), self.label))
+
+    def transform(self, job: Transform, per_row: Sequence[Array]) -> tuple[Any, int]:
+        """Write straight into the output, then close the gaps that duplicates and zeros left."""
+        if isinstance(self.stored, SparseRows):
+            offsets = self.stored.indptr[[0, *(stop for _, stop in self.ranges)]]
+        else:
+            offsets = np.cumsum([0, *self._map(lambda span: self.chunk(span).capacity(), self.ranges)])
+        lengths = np.empty(self.n_rows, np.int64)
+        indices = np.empty(offsets[-1], np.int32 if offsets[-1] <= np.iinfo(np.int32).max else np.int64)
+        data = np.empty(offsets[-1], job.dtype)
+
+        def write(k: int) -> tuple[int, int]:
+            span, room = self.ranges[k], slice(offsets[k], offsets[k + 1])
+            return job.write(self.chunk(span, per_row), lengths[slice(*span)], indices[room], data[room])
+
+        sizes, seen = zip(*self._map(write, range(len(self.ranges))), strict=True)
+        end = 0
+        for offset, size in zip(offsets, sizes, strict=False):
+            if offset != end:
+                indices[end : end + size] = indices[offset : offset + size]
+                data[end : end + size] = data[offset : offset + size]
+            end += size
+        if end < len(data):
+            indices, data = indices[:end].copy(), data[:end].copy()
+        return assemble(lengths, indices, data, job.n_columns), sum(seen)
+
+    def shuffle(
+        self,
+        job: Split,
+        process: Callable[[Any, list[Any]], Any],
+        batches: Sequence[Any],
+        per_row: Sequence[Array],
+    ) -> tuple[list[Any], int]:
+        """Read the matrix once. The pieces of a file wait on disk until their batch is due."""
+        if self.in_memory:
+            dealt = self._map(lambda span: job.run(self.chunk(span, per_row)), self.ranges)
+            results = self._map(lambda k: process(batches[k], [pieces[k] for pieces, _ in dealt]), range(len(batches)))
+            return results, sum(seen for _, seen in dealt)
+        with tempfile.TemporaryDirectory(prefix="countwise-") as folder:
+            spill = _Spill(Path(folder))
+            seen = self._map(lambda span: spill.put(span[0], *job.run(self.chunk(span, per_row))), self.ranges)
+            return self._map(lambda k: process(batches[k], spill.take(k)), range(len(batches))), sum(seen)
+
+
+class _Spill:
+    """One private temporary file a batch, holding the batch's piece of every chunk."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.lock = folder, threading.Lock()
+
+    def put(self, start: int, pieces: Sequence[Any], seen: int) -> int:
+        with self.lock:
+            for batch, piece in enumerate(pieces):
+                with (self.folder / str(batch)).open("ab") as file:
+                    pickle.dump((start, piece), file, protocol=4)
+        return seen
+
+    def take(self, batch: int) -> list[Any]:
+        pieces = {}
+        with (self.folder / str(batch)).open("rb") as file:
+            while file.peek(1):
+                start, piece = pickle.load(file)
+                pieces[start] = piece
+        return [pieces[start] for start in sorted(pieces)]

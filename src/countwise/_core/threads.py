@@ -1,0 +1,80 @@
+"""A thread pool that lives for one call, stops promptly and shows progress."""
+
+from __future__ import annotations
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import TypeVar
+
+from .checks import check_integer
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def resolve_jobs(n_jobs: int | None) -> int:
+    """Return the number of threads: every core the process may use for ``None`` or -1."""
+    if n_jobs is not None and n_jobs != -1:
+        return check_integer("n_jobs", n_jobs)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def progress(total: int | None, label: str, unit: str = "it") -> Iterator[Callable[[int], object]]:
+    """Yield a function that advances a bar, which appears after two seconds in a terminal or notebook."""
+    if not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, desc=label, unit=unit, unit_scale=True, delay=2, leave=False) as bar:
+        yield bar.update
+
+
+def run_lanes(
+    lane: Callable[[Iterator[T]], R], shares: Sequence[Iterator[T] | Sequence[T]], total: int, label: str
+) -> list[R]:
+    """Run ``lane`` over each share of items on a thread of its own.
+
+    An error in one lane, or Ctrl-C, ends the other lanes' iterators at their next item. No pool outlives the
+    call, so a forked child inherits none.
+    """
+    stop = threading.Event()
+    with progress(total, label) as advance:
+
+        def watched(share: Iterator[T] | Sequence[T]) -> Iterator[T]:
+            for item in share:
+                if stop.is_set():
+                    return
+                yield item
+                advance(1)
+
+        if len(shares) == 1:
+            return [lane(watched(shares[0]))]
+        with ThreadPoolExecutor(len(shares), thread_name_prefix="countwise") as pool:
+            try:
+                futures = [pool.submit(lane, watched(share)) for share in shares]
+                wait(futures, return_when=FIRST_EXCEPTION)
+            finally:
+                stop.set()
+    return [future.result() for future in futures]
+
+
+def map_tasks(task: Callable[[T], R], items: Sequence[T], *, n_jobs: int | None, label: str) -> list[R]:
+    """Return ``[task(item) for item in items]``, computed on threads.
+
+    Keep a task under a second or so: Ctrl-C is honoured between tasks.
+    """
+    results: dict[int, R] = {}
+
+    def lane(positions: Iterator[int]) -> None:
+        for position in positions:
+            results[position] = task(items[position])
+
+    queue = iter(range(len(items)))
+    run_lanes(lane, [queue] * max(1, min(resolve_jobs(n_jobs), len(items))), len(items), label)
+    return [results[position] for position in range(len(items))]

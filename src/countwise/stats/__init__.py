@@ -1,0 +1,5 @@
+"""The methods on plain arrays: rows are samples, columns are features."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,24 @@
+from ._aggregation import counts_aggregation, embedding_aggregation
+from ._alpha_profile import alpha_profile
+from ._clipper import clipper
+from ._compare_nulls import compare_nulls
+from ._deviance import dm_deviance
+from ._dm_test import dm_test
+from ._evalues import dm_evalues
+from ._exchangeability import exchangeability_test
+from ._oasis import oasis_test
+from ._oasis_iter import oasis_iter
+
+__all__ = [
+    "alpha_profile",
+    "clipper",
+    "compare_nulls",
+    "counts_aggregation",
+    "dm_deviance",
+    "dm_evalues",
+    "dm_test",
+    "embedding_aggregation",
+    "exchangeability_test",
+    "oasis_iter",
+    "oasis_test",
+]
