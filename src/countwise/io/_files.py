@@ -1,0 +1,247 @@
+"""Files and members of archives as streams of unpacked bytes, within the stated limits."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import tarfile
+import unicodedata
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import IO, Any, TypeAlias
+
+from .._core.checks import listing
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+#: A packed file may unpack to this many bytes, plus ``MAX_RATIO`` times its own size.
+FREE_BYTES = 128 << 20
+MAX_RATIO = 500
+#: The most bytes of a file that has to be held in memory whole.
+MAX_HELD_BYTES = 4 << 30
+MAX_MEMBERS = 100_000
+PIECE_BYTES = 1 << 20
+
+_CODECS: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d(1AY&SY|\x17rE8P\x90)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
+
+
+class DamagedError(ValueError):
+    """Packed data that ends early or fails its checksum."""
+
+
+class LimitError(ValueError):
+    """A file beyond one of the stated limits."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file that can be read any number of times. ``label`` names it in messages."""
+
+    label: str
+    path: PurePosixPath
+    open_packed: Callable[[], IO[bytes]]
+    #: Where it lies, unless it is a member of an archive or a pipe.
+    on_disk: Path | None = None
+    #: The members of an archive share its allowance, so that nesting does not multiply the limit.
+    free_share: float = 1.0
+    ratio_share: float = 1.0
+
+    @property
+    def name(self) -> str:
+        """The file's name without the ending of a compression format."""
+        return re.sub(r"\.(gz|bgz|bz2|xz)$", "", unicodedata.normalize("NFC", self.path.name), flags=re.IGNORECASE)
+
+    def pieces(self, size: int | None = None) -> Iterator[bytes]:
+        """Yield the unpacked bytes."""
+        with _reporting_damage(self.label), self.open_packed() as packed:
+            start = packed.read(10)
+            packed.seek(0)
+            codec = next((codec for magic, codec in _CODECS.items() if re.match(magic, start)), None)
+            stream, total = codec(packed) if codec else packed, 0
+            while piece := stream.read(size or PIECE_BYTES):
+                total += len(piece)
+                if codec and total > FREE_BYTES * self.free_share + MAX_RATIO * self.ratio_share * packed.tell():
+                    raise _too_packed(self.label)
+                yield piece
+
+    def start(self) -> bytes:
+        """Return enough of the first unpacked bytes to tell the format; damage is left for the reader to place."""
+        try:
+            return next(self.pieces(512), b"")
+        except DamagedError:
+            return b""
+
+    def read(self) -> bytes:
+        """Return all the unpacked bytes."""
+        return hold(self.pieces(), self.label)
+
+    def in_place(self) -> Path | io.BytesIO:
+        """Give random access to the unpacked bytes: by their path if they lie on disk, else from memory."""
+        if self.on_disk is not None:
+            with self.open_packed() as packed:
+                if packed.read(512) == self.start():
+                    return self.on_disk
+        return io.BytesIO(self.read())
+
+
+def hold(pieces: Iterator[bytes], label: str) -> bytes:
+    """Join the pieces of a file, up to the limit on what is held in memory."""
+    held = io.BytesIO()
+    for piece in pieces:
+        held.write(piece)
+        if held.tell() > MAX_HELD_BYTES:
+            raise LimitError(
+                f"{label} has to be held in memory whole, and is over the limit of {MAX_HELD_BYTES / 2**30:g} GiB "
+                "for that. If it is compressed or an archive, unpack it first."
+            )
+    return held.getvalue()
+
+
+def _too_packed(label: str) -> LimitError:
+    return LimitError(
+        f"{label} unpacks to more than the limit of {FREE_BYTES >> 20} MiB plus {MAX_RATIO} times its size, far "
+        "beyond real count files. If you trust it, unpack it first."
+    )
+
+
+@contextmanager
+def _reporting_damage(label: str) -> Iterator[None]:
+    try:
+        yield
+    except (*_DAMAGE, OSError) as error:
+        if getattr(error, "errno", None) is not None:  # The system's errors have a number; the codecs' have none.
+            raise
+        raise DamagedError(f"{label} is truncated or damaged ({error}). Copy or download it again.") from None
+
+
+def existing(path: PathLike) -> Path:
+    """Return the path of a file or folder that exists."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"Expected the path of a file, not {type(path).__name__}.")
+    found = Path(path).expanduser()
+    if not os.fspath(path) or not found.exists():
+        raise FileNotFoundError(f"{os.fspath(path)!r} does not exist.")
+    return found
+
+
+def open_source(path: PathLike) -> Source:
+    """Return the file at ``path``."""
+    found = existing(path)
+    if found.is_dir():
+        raise ValueError(f"{found} is a folder, but a file is needed here.")
+    name = PurePosixPath(found.as_posix())
+    if found.is_file():
+        return Source(str(found), name, partial(found.open, "rb"), found)
+    with found.open("rb") as pipe:  # A pipe can be read only once.
+        content = hold(iter(partial(pipe.read, PIECE_BYTES), b""), str(found))
+    return Source(str(found), name, partial(io.BytesIO, content))
+
+
+def is_hidden(path: PurePosixPath | Path) -> bool:
+    """Say whether a relative path is one of those that systems and editors leave beside users' files."""
+    return any(part.startswith((".", "~$", "__MACOSX")) and part != ".." for part in path.parts)
+
+
+def members(source: Source) -> list[Source] | None:
+    """List the files in a zip or tar archive, or return ``None`` if ``source`` is no archive."""
+    start = source.start()
+    is_zip = start.startswith((b"PK\x03\x04", b"PK\x05\x06"))
+    if not is_zip and start[257:263] not in (b"ustar\0", b"ustar "):
+        return None
+    with _reporting_damage(source.label):
+        found = _zip_members(source) if is_zip else _tar_members(source)
+    if len(found) > MAX_MEMBERS:
+        raise LimitError(f"{source.label} holds more than the limit of {MAX_MEMBERS:,} files.")
+    with source.open_packed() as packed:
+        packed_size = packed.seek(0, os.SEEK_END)
+    total = sum(size for _, size, _ in found)
+    if total > FREE_BYTES * source.free_share + MAX_RATIO * source.ratio_share * packed_size:
+        raise _too_packed(source.label)
+    shares = source.free_share / max(len(found), 1), source.ratio_share * packed_size / max(total, packed_size)
+    return [
+        Source(f"{source.label}:{name}", path, opener, None, *shares)
+        for name, _, opener in found
+        if not is_hidden(path := PurePosixPath(name.replace("\\", "/")))
+    ]
+
+
+_Member: TypeAlias = tuple[str, int, Callable[[], IO[bytes]]]
+
+
+def _zip_members(source: Source) -> list[_Member]:
+    archive = zipfile.ZipFile(source.in_place())  # It closes its file when the last member is dropped.
+
+    def open_member(info: zipfile.ZipInfo) -> IO[bytes]:
+        try:
+            return archive.open(info)
+        except (RuntimeError, NotImplementedError):
+            raise ValueError(
+                f"{source.label}:{info.filename} is encrypted or packed by an unusual method. Unpack it first."
+            ) from None
+
+    return [(i.filename, i.file_size, partial(open_member, i)) for i in archive.infolist() if not i.is_dir()]
+
+
+def _tar_members(source: Source) -> list[_Member]:
+    """Hold the archive in memory, because a compressed tar file has no random access."""
+    content = source.read()
+    view, found = memoryview(content), list[_Member]()
+    with tarfile.open(fileobj=io.BytesIO(content), mode="r:") as archive:
+        for info in archive:
+            if info.isfile() and not info.issparse():
+                stored = view[info.offset_data : info.offset_data + info.size]
+                found.append((info.name, info.size, partial(io.BytesIO, stored)))
+            elif not info.isdir() and not is_hidden(PurePosixPath(info.name)):
+                raise ValueError(f"{source.label}:{info.name} is a link or a special file. Pack the file itself.")
+            if len(found) > MAX_MEMBERS:
+                return found
+        # tarfile stops in silence where a cut falls between two members.
+        if content[archive.offset : archive.offset + tarfile.BLOCKSIZE] != bytes(tarfile.BLOCKSIZE):
+            raise EOFError("the end of the archive is missing")
+    return found
+
+
+def qza_payload(files: list[Source]) -> list[Source] | None:
+    """Return the files under ``data/`` if ``files`` are those of a QIIME 2 artifact."""
+    payload = [file for file in files if file.path.parts[1:2] == ("data",)]
+    described = any(file.path.parts[1:] == ("metadata.yaml",) for file in files)
+    return payload if described or (payload and ".qza:" in payload[0].label.lower()) else None
+
+
+def single_file(source: Source, qza_member: str | None = None) -> Source:
+    """Return ``source`` itself, the one file that it holds if it is an archive, or the named file of a .qza."""
+    files = members(source)
+    if files is None or is_workbook(files):
+        return source
+    payload = qza_payload(files)
+    if payload is not None and qza_member is not None:
+        for file in payload:
+            if file.name == qza_member:
+                return file
+        raise ValueError(
+            f"{source.label} is a QIIME 2 artifact of another kind: it holds "
+            f"{listing(file.name for file in payload)}, not {qza_member!r}."
+        )
+    files = files if payload is None else payload
+    if len(files) != 1:
+        raise ValueError(f"{source.label} should hold one file, but holds {listing(file.name for file in files)}.")
+    return files[0]
+
+
+def is_workbook(files: list[Source]) -> bool:
+    """Say whether the files of a zip archive make up an Excel workbook."""
+    return any(file.path.parts == ("xl", "workbook.xml") for file in files)
