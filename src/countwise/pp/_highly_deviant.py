@@ -1,0 +1,94 @@
+"""Select the features that depart most from the Dirichlet-multinomial null."""
+
+from __future__ import annotations
+
+import logging
+from typing import TYPE_CHECKING, Any
+
+from .._core.checks import check_integer
+from .._slots import read_labels, read_matrix, record, resolve_layer, write
+from ..stats._deviance import deviance, most_deviant
+from ..stats._dm.fit import fit_dm
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+logger = logging.getLogger("countwise")
+
+
+def highly_deviant_genes(
+    adata: AnnData,
+    *,
+    layer: str | None = None,
+    use: Any = None,
+    n_top_genes: int = 2000,
+    alpha0: float | None = None,
+    batch_key: str | None = None,
+    subset: bool = False,
+    key_added: str | None = None,
+    copy: bool = False,
+    n_jobs: int | None = None,
+) -> AnnData | None:
+    r"""Mark the genes of largest Dirichlet-multinomial deviance as highly variable, from raw counts.
+
+    A gene's deviance is :math:`2 \sum_i c_{ij}`, with the contrast :math:`c` of :func:`dm_residuals`.
+    :func:`scanpy.pp.pca` then uses the marked genes.
+
+    Parameters
+    ----------
+    adata
+        Raw counts: in memory, backed, or a Dask array.
+    layer
+        Read ``adata.layers[layer]`` instead of ``X``.
+    use
+        The same in scanpy 1.13's spelling: ``"X"``, ``"layers.counts"`` or an ``anndata.acc`` accessor.
+    n_top_genes
+        How many genes to mark. A gene with no counts is never marked.
+    alpha0
+        Use this concentration instead of estimating it. ``inf`` is the multinomial.
+    batch_key
+        Column of ``obs``. Each batch gets its own composition, so that differences between batches do not count.
+    subset
+        Keep only the marked genes. Normalise first: residuals and scores use each cell's total over all genes.
+    key_added
+        Write ``var[key_added]``, ``var[key_added + "_deviance"]`` and ``uns[key_added]`` instead.
+    copy
+        Work on and return a copy.
+    n_jobs
+        Threads; ``None`` is every core the process may use.
+
+    Returns
+    -------
+    AnnData | None
+        Writes ``var["highly_variable"]``, ``var["dm_deviance"]`` and ``uns["highly_deviant_genes"]`` with ``alpha0``.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> adata = cw.datasets.pbmc()
+    >>> cw.pp.highly_deviant_genes(adata, n_top_genes=200)
+    >>> int(adata.var["highly_variable"].sum())
+    200
+    """
+    n_top_genes, layer = check_integer("n_top_genes", n_top_genes), resolve_layer(layer, use)
+    counts = read_matrix(adata, "highly_deviant_genes", layer=layer, n_jobs=n_jobs)
+    if subset and adata.isbacked:
+        raise ValueError(
+            "A backed AnnData cannot be subset in place. Pass subset=False, then take "
+            "adata[:, adata.var['highly_variable']].to_memory()."
+        )
+    batch = None if batch_key is None else read_labels(adata, "obs", batch_key, "batch_key")
+    fit = fit_dm(counts, alpha0=alpha0, batch=batch)
+    result = deviance(counts, fit, batch)
+    chosen = most_deviant(result, n_top_genes)
+    if chosen.sum() < n_top_genes:
+        logger.info("Only %d genes have counts, so all of them are marked.", chosen.sum())
+    mark, score, key = "highly_variable", "dm_deviance", "highly_deviant_genes"
+    if key_added is not None:
+        mark, score, key = key_added, f"{key_added}_deviance", key_added
+    params = {"layer": layer, "n_top_genes": n_top_genes, "alpha0": alpha0, "batch_key": batch_key, "subset": subset}
+    entry = record("pp.highly_deviant_genes", params, alpha0=fit.alpha0)
+    copied = write(adata, copy=copy, var={mark: chosen, score: result.by_feature}, uns={key: entry})
+    if subset:
+        (adata if copied is None else copied)._inplace_subset_var(chosen)
+    return copied

@@ -1,0 +1,107 @@
+"""Residuals under the classical count models."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from .._core.arrays import FloatType
+from .._core.checks import check_choice, check_float_type
+from .._slots import read_matrix, record, resolve_layer, write
+from ..stats._dm.fit import fit_dm
+from ..stats._families.fit import Family, fit_dense
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def residuals(
+    adata: AnnData,
+    *,
+    family: Family = "multinomial",
+    layer: str | None = None,
+    use: Any = None,
+    theta: float | None = None,
+    alpha0: float | None = None,
+    dtype: FloatType = "float32",
+    key_added: str | None = None,
+    copy: bool = False,
+    n_jobs: int | None = None,
+) -> AnnData | None:
+    r"""Normalise counts to the residuals of a classical model, as baselines for :func:`dm_residuals`.
+
+    With :math:`\mu = n \pi`, the residual is :math:`\operatorname{sign}(x - \mu) \sqrt{|c|}`, where :math:`c` is
+
+    - ``"multinomial"``: :math:`x \log(x / \mu)`
+    - ``"binomial"``: :math:`x \log(x / \mu) + (n - x) \log((n - x) / (n - \mu))`
+    - ``"poisson"``: :math:`x \log(x / \mu) - (x - \mu)`
+    - ``"negative_binomial"``: :math:`x \log(x / \mu) + (\theta + x) \log((\theta + \mu) / (\theta + x))`
+    - ``"dirichlet"``: :math:`\alpha_0 (q - \pi) \log q - \log(\Gamma(\alpha_0 q) / \Gamma(\alpha_0 \pi))`, with 1
+      added to every count and :math:`q = x / n`
+
+    Multiply by :math:`\sqrt 2` for the deviance residuals of R's ``glm`` and of scry. Only the multinomial's
+    are sparse; the others are dense, and are refused if they would not fit in memory. Empty samples and
+    features get zeros.
+
+    Parameters
+    ----------
+    adata
+        Raw counts, in memory.
+    family
+        The null model.
+    layer
+        Read ``adata.layers[layer]`` instead of ``X``.
+    use
+        The same in scanpy 1.13's spelling: ``"X"``, ``"layers.counts"`` or an ``anndata.acc`` accessor.
+    theta
+        For ``"negative_binomial"``: one size for all features, as in scanpy's Pearson residuals (the variance is
+        :math:`\mu + \mu^2 / \theta`). By default each feature gets its maximum-likelihood size.
+    alpha0
+        For ``"dirichlet"``: use this concentration instead of the maximum-likelihood one.
+    dtype
+        ``"float32"`` or ``"float64"``.
+    key_added
+        Base name of every output; by default ``"<family>_residuals"``.
+    copy
+        Work on and return a copy.
+    n_jobs
+        Threads; ``None`` is every core the process may use.
+
+    Returns
+    -------
+    AnnData | None
+        Writes ``layers[key_added]``, ``var[key_added + "_pi"]`` and ``uns[key_added]``. The negative binomial adds
+        ``var[key_added + "_theta"]`` (infinite where the Poisson fits best), and the Dirichlet
+        ``uns[key_added]["alpha0"]``.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> adata = cw.datasets.pbmc()
+    >>> cw.pp.residuals(adata, family="poisson")
+    >>> adata.layers["poisson_residuals"].shape
+    (700, 765)
+    """
+    check_choice("family", family, Family)
+    for name, value, owner in (("theta", theta, "negative_binomial"), ("alpha0", alpha0, "dirichlet")):
+        if value is not None and family != owner:
+            raise ValueError(f"{name} belongs to family={owner!r}, not to {family!r}.")
+    float_type, layer = check_float_type(dtype), resolve_layer(layer, use)
+    key = f"{family}_residuals" if key_added is None else key_added
+    if key == layer:
+        raise ValueError(f"key_added={key!r} would overwrite the counts. Choose another name.")
+    counts = read_matrix(adata, "residuals", layer=layer, n_jobs=n_jobs)
+    counts.require_memory()
+    params = {"layer": layer, "family": family, "theta": theta, "alpha0": alpha0, "dtype": float_type.name}
+    entry, sizes = record("pp.residuals", params), None
+    if family == "multinomial":
+        fit = fit_dm(counts, alpha0=math.inf)
+        values, pi = fit.residuals(counts, dtype=dtype), fit.pi
+    else:
+        null = fit_dense(counts, family, theta=theta, alpha0=alpha0)
+        values, pi = null.residuals(counts, float_type), null.pi
+        if family == "negative_binomial":
+            sizes = null.size
+        elif family == "dirichlet":
+            entry["alpha0"] = null.alpha0
+    return write(adata, copy=copy, layers={key: values}, var={f"{key}_pi": pi, f"{key}_theta": sizes}, uns={key: entry})

@@ -1,0 +1,190 @@
+"""E-values of single samples against a Dirichlet-multinomial null, in logs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from .._core.arrays import Floats, Indices, Ints, Seed, frozen
+from .._core.block import Block
+from .._core.jit import kernel
+from .._core.labels import Labels
+from .._core.matrix import Matrix
+from .._core.pvalues import adjust, neg_log10
+from .._core.random import draw_seed
+from .._core.special import log_rising_excess
+from ._dm import solvers
+from ._dm.histogram import Histogram, Tally, summarise
+from ._dm.model import UNSEEN_COUNT, DMFit, prepare
+from ._split import Urn
+
+EValueMethod: TypeAlias = Literal["mixture", "split"]
+
+#: The mixture's concentrations, as fractions of the null's.
+MIXTURE_GRID = 2.0 ** -np.arange(0.25, 6.1, 0.25)
+#: Alternatives start from at most this many times a row's total. Far above it they could not be told from the
+#: multinomial, and a null with alpha0 = infinity would have no alternative at all.
+DEPTHS_TO_ANCHOR = 16.0
+
+_N_FOLDS = 5
+#: Counts up to this are multiplied out for the whole grid at once.
+_LONGEST_PRODUCT = 128
+
+
+@dataclass(frozen=True, eq=False)
+class RowNulls:
+    """Row i is tested against ``alpha0[codes[i]]`` and the positive composition ``pi[codes[i]]``."""
+
+    alpha0: Floats
+    pi: Floats
+    codes: Ints
+
+
+def stored_nulls(counts: Matrix, fit: DMFit, batch: Labels | None) -> RowNulls:
+    """Test every row against a fit that was made elsewhere."""
+    if fit.batches is not None and batch is None:
+        raise ValueError("The fit in fit_from has a composition for each batch: pass batch_key to say which applies.")
+    _, pi, codes = prepare(fit, counts, batch, "dm_evalues")
+    return RowNulls(np.full(len(pi), fit.alpha0), pi, codes[0] if codes else np.zeros(counts.shape[0], np.int64))
+
+
+def cross_fitted_nulls(counts: Matrix, rng: Seed) -> RowNulls:
+    """Give each of five random folds a null fitted on the other four, in one pass.
+
+    The concentration is itself fitted on folds that the composition left out. It then allows for the error of
+    the composition, which with few samples would otherwise count as evidence against every row.
+    """
+    n_folds = min(_N_FOLDS, counts.shape[0])
+    folds = np.random.default_rng(rng).permutation(counts.shape[0]) % n_folds
+    histogram = summarise(counts, folds, n_folds)
+    totals = histogram.feature_totals()
+    if np.count_nonzero(totals.any(axis=1)) < 3:
+        raise ValueError(
+            "Too few samples have counts to fit the null on some and test the others: at least 3 of the random "
+            "folds need counts. Drop empty samples, or pass fit_from."
+        )
+    others = totals.sum(axis=0) - totals
+    alpha0 = [solvers.newton(_without(histogram, k), _shares(others[k] - totals)).alpha0 for k in range(n_folds)]
+    return RowNulls(np.array(alpha0), _shares(others), folds)
+
+
+def _shares(totals: Floats) -> Floats:
+    return np.maximum(totals, UNSEEN_COUNT) / np.maximum(totals.sum(axis=1, keepdims=True), 1.0)
+
+
+def _without(histogram: Histogram, fold: int) -> Histogram:
+    entries, totals, shape = histogram.entries, histogram.totals, histogram.shape
+    kept_entries, kept_totals = entries.keys // shape[1] != fold, totals.keys != fold
+    return Histogram(Tally(*(x[kept_entries] for x in entries)), Tally(*(x[kept_totals] for x in totals)), shape)
+
+
+def log_evalues(counts: Matrix, nulls: RowNulls, method: EValueMethod, rng: Seed) -> Floats:
+    """Return the natural logarithm of each row's e-value."""
+    urn = Urn.binomial(draw_seed(rng), 0.5, counts.shape[1]) if method == "split" else None
+    return counts.map_rows(_Evidence(nulls.alpha0, nulls.pi, urn).of_rows, nulls.codes)
+
+
+def evidence_table(log_evalue: Floats, names: pd.Index) -> pd.DataFrame:
+    """Tabulate e-values with their p-values and running product. BH on 1 / E is e-BH, valid under any dependence."""
+    pvalue = np.exp(-np.maximum(log_evalue, 0.0))
+    columns = {
+        "log_evalue": log_evalue,
+        "pvalue": pvalue,
+        "pvalue_adj": adjust(pvalue, "bh"),
+        "neg_log10_pvalue": neg_log10(-log_evalue),
+        "log_eprocess": np.cumsum(log_evalue),
+    }
+    return pd.DataFrame(columns, index=names.rename(None))
+
+
+def first_crossing(log_evalue: Floats, level: float) -> int:
+    """Return the first row at which the running product reaches 1 / ``level``, or -1."""
+    crossed = np.cumsum(log_evalue) >= -math.log(level)
+    return int(crossed.argmax()) if crossed.any() else -1
+
+
+@dataclass(frozen=True, eq=False)
+class _Evidence:
+    alpha0: Floats
+    pi: Floats
+    urn: Urn | None
+
+    def of_rows(self, block: Block, codes: Ints) -> Floats:
+        out = np.empty(block.n_rows)
+        arguments = (*block.arrays, frozen(codes), frozen(self.alpha0), frozen(self.pi))
+        if self.urn is None:
+            mixture_ratios(*arguments, frozen(MIXTURE_GRID), out)
+        else:
+            split_ratios(*arguments, self.urn.train(block), out)
+        return out
+
+
+@kernel
+def mixture_ratios(
+    indptr: Ints, indices: Indices, counts: Ints, codes: Ints, alpha0: Floats, pi: Floats, grid: Floats, out: Floats
+) -> None:
+    """Write each row's log mean likelihood ratio over a falling ``grid``. Counts of 1 cancel from every ratio."""
+    null = len(grid)
+    inverse, products, logs = np.empty(null + 1), np.empty(null + 1), np.empty(null + 1)
+    for row in range(len(codes)):
+        first, last, shares, total = indptr[row], indptr[row + 1], pi[codes[row]], 0.0
+        for k in range(first, last):
+            total += counts[k]
+        anchor = min(alpha0[codes[row]], DEPTHS_TO_ANCHOR * max(total, 1.0))
+        for g in range(null + 1):
+            inverse[g] = 1.0 / (alpha0[codes[row]] if g == null else anchor * grid[g])
+            products[g], logs[g] = 1.0, -_excess(1.0, inverse[g], total)
+        for k in range(first, last):
+            if counts[k] > _LONGEST_PRODUCT:
+                for g in range(null + 1):
+                    logs[g] += _excess(shares[indices[k]], inverse[g], float(counts[k]))
+                continue
+            for m in range(1, counts[k]):
+                step = m / shares[indices[k]]
+                for g in range(null + 1):
+                    products[g] *= 1.0 + step * inverse[g]
+                if products[null - 1] > 1e240:  # The smallest concentration has the largest product.
+                    for g in range(null + 1):
+                        products[g], logs[g] = 1.0, logs[g] + math.log(products[g])
+        peak, mass = -math.inf, 0.0
+        for g in range(null):
+            logs[g] += math.log(products[g])
+            peak = max(peak, logs[g])
+        for g in range(null):
+            mass += math.exp(logs[g] - peak)
+        out[row] = peak + math.log(mass / null) - logs[null] - math.log(products[null])
+
+
+@kernel
+def _excess(share: float, inverse_alpha0: float, count: float) -> float:
+    return log_rising_excess(share / inverse_alpha0, count) if inverse_alpha0 > 0.0 else 0.0
+
+
+@kernel
+def split_ratios(
+    indptr: Ints, indices: Indices, counts: Ints, codes: Ints, alpha0: Floats, pi: Floats, train: Ints, out: Floats
+) -> None:
+    """Write the log likelihood ratio of each row's held-out counts, given its ``train`` counts."""
+    for row in range(len(codes)):
+        first, last, shares, null = indptr[row], indptr[row + 1], pi[codes[row]], alpha0[codes[row]]
+        n_train = n_test = 0.0
+        for k in range(first, last):
+            n_train += train[k]
+            n_test += counts[k] - train[k]
+        anchor = min(null, DEPTHS_TO_ANCHOR * max(n_train + n_test, 1.0))
+        value = log_rising_excess(null + n_train, n_test) - log_rising_excess(anchor, n_test)
+        for k in range(first, last):
+            test = float(counts[k] - train[k])
+            if test > 1.0 or (test > 0.0 and anchor < null):
+                expected = (shares[indices[k]] + train[k] / null) / (1.0 + n_train / null)
+                adapted = (shares[indices[k]] + train[k] / anchor) / (1.0 + n_train / anchor)
+                value += log_rising_excess(anchor * adapted, test) - log_rising_excess(
+                    (null + n_train) * expected, test
+                )
+                if anchor < null:
+                    value += test * math.log(adapted / expected)
+        out[row] = value

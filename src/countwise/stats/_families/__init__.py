@@ -1,0 +1,1 @@
+"""The residual families that stand beside the Dirichlet-multinomial's."""

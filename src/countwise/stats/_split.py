@@ -1,0 +1,107 @@
+"""Split every count in two, or hold out a part of a matrix."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from .._core.arrays import Array, Floats, Indices, Ints, Seed, frozen
+from .._core.block import Block
+from .._core.checks import check_choice, check_fraction
+from .._core.jit import kernel
+from .._core.labels import Labels
+from .._core.matrix import Matrix, as_matrix
+from .._core.random import State, branch, draw_seed, polya
+from ._dm.model import DMFit, prepare
+
+HoldOut: TypeAlias = Literal["samples", "counts"]
+
+
+@dataclass(frozen=True, eq=False)
+class Urn:
+    """Deals counts to the training part. ``mass`` (n_batches, n_features) is alpha0 pi, or infinite for coin flips."""
+
+    seed: State
+    fraction: float
+    mass: Floats
+
+    @classmethod
+    def binomial(cls, seed: State, fraction: float, n_features: int) -> Urn:
+        """Return the urn that deals each count independently."""
+        return cls(seed, fraction, np.full((1, n_features), math.inf))
+
+    def train(self, block: Block, codes: Ints | None = None) -> Ints:
+        """Return the training part of each stored entry."""
+        codes = np.zeros(block.n_rows, np.int64) if codes is None else codes
+        out = np.empty(len(block.data), np.int64)
+        _deal(*block.arrays, block.start, frozen(codes), np.uint64(self.seed), self.fraction, frozen(self.mass), out)
+        return out
+
+    def fill_train(self, block: Block, out: Array, codes: Ints | None = None) -> None:
+        """Write the training part to ``out``."""
+        out[:] = self.train(block, codes)
+
+    def fill_test(self, block: Block, out: Array, codes: Ints | None = None) -> None:
+        """Write the rest to ``out``. Repeating the draw lets each part be computed alone, and lazily."""
+        out[:] = block.data - self.train(block, codes)
+
+
+def split_matrix(
+    counts: Matrix, fraction: float, rng: Seed, fit: DMFit | None = None, batch: Labels | None = None
+) -> tuple[Any, Any]:
+    """Return two integer CSR matrices that sum to ``counts``: by coin flips, or by the Polya urn of ``fit``."""
+    codes: tuple[Ints, ...] = ()
+    if fit is None:
+        urn = Urn.binomial(draw_seed(rng), fraction, counts.shape[1])
+    else:
+        _, pi, codes = prepare(fit, counts, batch, "split_counts")
+        urn = Urn(draw_seed(rng), fraction, fit.alpha0 * pi)
+    dtype = np.int32 if max(counts.map_blocks(_largest)) <= np.iinfo(np.int32).max else np.int64
+    train = counts.map_values(urn.fill_train, *codes, dtype=dtype, drop_zeros=True)
+    return train, counts.map_values(urn.fill_test, *codes, dtype=dtype, drop_zeros=True)
+
+
+def held_out(counts: Matrix, hold_out: HoldOut, test_fraction: float, rng: Seed) -> tuple[Matrix, Matrix]:
+    """Return training and test matrices, neither empty, from an in-memory matrix."""
+    check_choice("hold_out", hold_out, HoldOut)
+    test_fraction = check_fraction("test_fraction", test_fraction)
+    if hold_out == "counts":
+        train, test = split_matrix(counts, 1 - test_fraction, rng)
+        if not (train.nnz and test.nnz):
+            raise ValueError(f"There are too few counts to hold out test_fraction={test_fraction:g} of them.")
+    else:
+        rows = counts.load().to_csr()
+        order = np.random.default_rng(rng).permutation(np.flatnonzero(np.diff(rows.indptr)))
+        if len(order) < 3:
+            raise ValueError(
+                f"Holding out samples takes at least 3 with counts, and there are {len(order)}. Pass hold_out='counts'."
+            )
+        n_test = min(max(round(test_fraction * len(order)), 1), len(order) - 2)
+        train, test = rows[np.sort(order[n_test:])], rows[np.sort(order[:n_test])]
+    caller, n_jobs = counts.origin.caller, counts.n_jobs
+    return as_matrix(train, caller, n_jobs=n_jobs), as_matrix(test, caller, n_jobs=n_jobs)
+
+
+def _largest(block: Block) -> int:
+    return int(block.data.max(initial=0))
+
+
+@kernel
+def _deal(
+    indptr: Ints,
+    indices: Indices,
+    counts: Ints,
+    first_row: int,
+    codes: Ints,
+    seed: State,
+    fraction: float,
+    mass: Floats,
+    train: Ints,
+) -> None:
+    for row in range(len(codes)):
+        state, masses = branch(seed, first_row + row), mass[codes[row]]
+        for k in range(indptr[row], indptr[row + 1]):
+            state, train[k] = polya(state, counts[k], fraction, masses[indices[k]])

@@ -1,0 +1,83 @@
+"""How the likelihood depends on the concentration."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .._core.arrays import Seed
+from .._slots import read_mask, read_matrix, record, resolve_layer, restrict, write
+from ..stats._nulls import profile
+from ..stats._split import HoldOut
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def alpha_profile(
+    adata: AnnData,
+    *,
+    grid: Any = None,
+    layer: str | None = None,
+    use: Any = None,
+    mask_var: Any = None,
+    hold_out: HoldOut = "samples",
+    test_fraction: float = 0.2,
+    rng: Seed = 0,
+    key_added: str = "alpha_profile",
+    copy: bool = False,
+    n_jobs: int | None = None,
+) -> AnnData | None:
+    """Trace the Dirichlet-multinomial log-likelihood a count along the concentration ``alpha0``.
+
+    There are two curves: all the counts at their pooled composition, and held-out counts at the composition of
+    the rest. A flat top means that the exact value matters little; a curve that only rises means that the counts
+    are not overdispersed.
+
+    Parameters
+    ----------
+    adata
+        Raw counts, in memory.
+    grid
+        Values of ``alpha0``. By default 41, over two decades on either side of the estimate.
+    layer
+        Read ``adata.layers[layer]`` instead of ``X``.
+    use
+        The same in scanpy 1.13's spelling: ``"X"``, ``"layers.counts"`` or an ``anndata.acc`` accessor.
+    mask_var
+        Boolean array or column of ``var``. The other features are left out, also from the samples' totals.
+    hold_out
+        ``"samples"`` tests on whole samples. ``"counts"`` thins every sample, for studies with few of them.
+    test_fraction
+        The share of samples or counts that is held out.
+    rng
+        Anything that :func:`numpy.random.default_rng` takes.
+    key_added
+        Name in ``uns``.
+    copy
+        Work on and return a copy.
+    n_jobs
+        Threads; ``None`` is every core the process may use.
+
+    Returns
+    -------
+    AnnData | None
+        Writes ``uns[key_added]``. Its ``results`` have a row for each ``alpha0``, in rising order:
+        ``log_likelihood_per_count``, ``gain_per_count`` over the multinomial, and both with the prefix ``held_out_``.
+        Beside them are the maxima of the curves, ``alpha0`` and ``alpha0_held_out``, and ``alpha0_moments``.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> adata = cw.datasets.pbmc()
+    >>> cw.tl.alpha_profile(adata, grid=[10, 1000, 100_000])
+    >>> results = adata.uns["alpha_profile"]["results"]
+    >>> float(results.set_index("alpha0")["held_out_gain_per_count"].idxmax())
+    1000.0
+    """
+    layer = resolve_layer(layer, use)
+    counts = read_matrix(adata, "alpha_profile", layer=layer, n_jobs=n_jobs)
+    counts.require_memory()
+    counts = restrict(counts, read_mask(adata, mask_var))
+    traced = profile(counts, grid, hold_out=hold_out, test_fraction=test_fraction, rng=rng)
+    params = {"layer": layer, "mask_var": mask_var, "hold_out": hold_out, "test_fraction": test_fraction, "rng": rng}
+    return write(adata, copy=copy, uns={key_added: record("tl.alpha_profile", params, **vars(traced))})

@@ -1,0 +1,92 @@
+"""Which null predicts held-out counts best."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .._core.arrays import Seed
+from .._core.totals import column_totals
+from .._slots import read_mask, read_matrix, record, resolve_layer, restrict, write
+from ..stats._nulls import compare
+from ..stats._split import HoldOut
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def compare_nulls(
+    adata: AnnData,
+    *,
+    layer: str | None = None,
+    use: Any = None,
+    mask_var: Any = None,
+    hold_out: HoldOut = "samples",
+    test_fraction: float = 0.2,
+    n_splits: int = 3,
+    rng: Seed = 0,
+    key_added: str = "compare_nulls",
+    copy: bool = False,
+    n_jobs: int | None = None,
+) -> AnnData | None:
+    r"""Compare null models by their held-out log-likelihood a count; higher is better.
+
+    The nulls are ``"multinomial"``, ``"dm"`` (Dirichlet-multinomial at the pooled composition), ``"dm_joint"``
+    (composition fitted too) and ``"negative_binomial"`` (independent features with mean :math:`n_i \pi_j` and a size
+    each). All are fitted and scored on the same splits, with their combinatorial coefficients. Features with no
+    counts are dropped first; one that only the training part lacks gets half a count.
+
+    Parameters
+    ----------
+    adata
+        Raw counts, in memory.
+    layer
+        Read ``adata.layers[layer]`` instead of ``X``.
+    use
+        The same in scanpy 1.13's spelling: ``"X"``, ``"layers.counts"`` or an ``anndata.acc`` accessor.
+    mask_var
+        Boolean array or column of ``var``. The other features are left out, also from the samples' totals.
+    hold_out
+        ``"samples"`` tests on whole samples. ``"counts"`` thins every sample, for studies with few of them.
+    test_fraction
+        The share of samples or counts that is held out.
+    n_splits
+        How many random splits to average.
+    rng
+        Anything that :func:`numpy.random.default_rng` takes.
+    key_added
+        Name in ``uns``.
+    copy
+        Work on and return a copy.
+    n_jobs
+        Threads; ``None`` is every core the process may use.
+
+    Returns
+    -------
+    AnnData | None
+        Writes ``uns[key_added]``. Its ``results`` have a row a null: ``log_likelihood_per_count`` and
+        ``gain_per_count`` over the multinomial (means over the splits, in nats), and the gain's range from
+        ``gain_min`` to ``gain_max``. ``splits`` has a row for each split and null; ``best`` names the winner.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> adata = cw.datasets.pbmc()
+    >>> cw.tl.compare_nulls(adata)
+    >>> gain = adata.uns["compare_nulls"]["results"]["gain_per_count"]
+    >>> bool(gain["dm"] > gain["multinomial"])
+    True
+    """
+    layer = resolve_layer(layer, use)
+    counts = read_matrix(adata, "compare_nulls", layer=layer, n_jobs=n_jobs)
+    counts.require_memory()
+    mask = read_mask(adata, mask_var) & (column_totals(counts) > 0)
+    if not mask.any():
+        raise ValueError("The features of mask_var have no counts.")
+    comparison = compare(
+        restrict(counts, mask), hold_out=hold_out, test_fraction=test_fraction, n_splits=n_splits, rng=rng
+    )
+    params = {"layer": layer, "mask_var": mask_var, "hold_out": hold_out, "test_fraction": test_fraction}
+    params |= {"n_splits": n_splits, "rng": rng}
+    best = str(comparison.results["gain_per_count"].idxmax())
+    entry = record("tl.compare_nulls", params, results=comparison.results, splits=comparison.splits, best=best)
+    return write(adata, copy=copy, uns={key_added: entry})

@@ -1,0 +1,106 @@
+"""Where the counts depart from the Dirichlet-multinomial null."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from .._slots import expand, read_fit, read_labels, read_mask, read_matrix, record, resolve_layer, restrict, write
+from ..stats._deviance import deviance
+from ..stats._dm.fit import fit_dm
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def dm_deviance(
+    adata: AnnData,
+    *,
+    groupby: str | None = None,
+    var_groupby: str | None = None,
+    layer: str | None = None,
+    use: Any = None,
+    mask_var: Any = None,
+    alpha0: float | None = None,
+    batch_key: str | None = None,
+    fit_from: AnnData | None = None,
+    key_added: str = "dm_deviance",
+    copy: bool = False,
+    n_jobs: int | None = None,
+) -> AnnData | None:
+    r"""Sum the Dirichlet-multinomial deviance over each sample, each feature, and blocks of both.
+
+    The deviance of a set :math:`S` of entries is :math:`2 \sum_S c_{ij}`, with the contrast :math:`c` of
+    :func:`~countwise.pp.dm_residuals`. It describes and does not test: on sparse counts it is not chi-square,
+    and it grows with depth. To test samples, use :func:`dm_evalues`.
+
+    Parameters
+    ----------
+    adata
+        Raw counts: in memory, backed, or a Dask array.
+    groupby
+        Column of ``obs`` that groups the samples into blocks. It does not change the null.
+    var_groupby
+        Column of ``var`` that groups the features into blocks.
+    layer
+        Read ``adata.layers[layer]`` instead of ``X``.
+    use
+        The same in scanpy 1.13's spelling: ``"X"``, ``"layers.counts"`` or an ``anndata.acc`` accessor.
+    mask_var
+        Boolean array or column of ``var``. The other features are left out, also from the samples' totals.
+    alpha0
+        Use this concentration instead of estimating it. ``inf`` is the multinomial.
+    batch_key
+        Column of ``obs``. Each batch gets its own composition; all share the concentration.
+    fit_from
+        Apply the fit stored in this AnnData instead of fitting. Features and batches are matched by name.
+    key_added
+        Name of every output.
+    copy
+        Work on and return a copy.
+    n_jobs
+        Threads; ``None`` is every core the process may use.
+
+    Returns
+    -------
+    AnnData | None
+        Writes ``obs[key_added]``, ``var[key_added]`` (0 outside ``mask_var``) and ``uns[key_added]`` with ``alpha0``,
+        the total ``deviance``, and ``blocks``. That table has a row for each ``group`` and ``var_group`` (``"all"``
+        on an axis that is not grouped), with ``deviance``, ``unsigned_deviance`` (:math:`2 \sum_S |c_{ij}|`),
+        ``n_counts``, ``n_samples`` and ``n_features``. Samples and features with no label are in no block.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> adata = cw.datasets.pbmc()
+    >>> cw.tl.dm_deviance(adata, groupby="bulk_labels")
+    >>> blocks = adata.uns["dm_deviance"]["blocks"]
+    >>> len(blocks), int(blocks["n_counts"].sum())
+    (10, 486651)
+    """
+    if fit_from is not None and alpha0 is not None:
+        raise ValueError("fit_from applies a stored fit, so it cannot be combined with alpha0.")
+    layer = resolve_layer(layer, use)
+    counts = read_matrix(adata, "dm_deviance", layer=layer, n_jobs=n_jobs)
+    mask = read_mask(adata, mask_var)
+    counts = restrict(counts, mask)
+    batch = None if batch_key is None else read_labels(adata, "obs", batch_key, "batch_key")
+    groups = None if groupby is None else read_labels(adata, "obs", groupby, "groupby")
+    feature_groups = None if var_groupby is None else read_labels(adata, "var", var_groupby, "var_groupby")
+    if feature_groups is not None:
+        feature_groups = replace(feature_groups, codes=feature_groups.codes[mask])
+    if fit_from is None:
+        fit = fit_dm(counts, alpha0=alpha0, batch=batch)
+    else:
+        fit = read_fit(fit_from, adata.var_names[mask], key_added)
+    result = deviance(counts, fit, batch, groups, feature_groups)
+    params = {"groupby": groupby, "var_groupby": var_groupby, "layer": layer, "mask_var": mask_var, "alpha0": alpha0}
+    params |= {"batch_key": batch_key, "fit_from": fit_from is not None}
+    total = float(result.by_sample.sum())
+    return write(
+        adata,
+        copy=copy,
+        obs={key_added: result.by_sample},
+        var={key_added: expand(result.by_feature, mask, 0.0)},
+        uns={key_added: record("tl.dm_deviance", params, alpha0=fit.alpha0, deviance=total, blocks=result.blocks)},
+    )

@@ -1,0 +1,129 @@
+"""Evidence that single samples do not follow the Dirichlet-multinomial null."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._core.arrays import Seed
+from .._core.checks import check_choice, check_fraction
+from .._slots import read_fit, read_labels, read_mask, read_matrix, record, resolve_layer, restrict, write
+from ..stats._evalues import (
+    EValueMethod,
+    cross_fitted_nulls,
+    evidence_table,
+    first_crossing,
+    log_evalues,
+    stored_nulls,
+)
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def dm_evalues(
+    adata: AnnData,
+    *,
+    method: EValueMethod = "mixture",
+    layer: str | None = None,
+    use: Any = None,
+    mask_var: Any = None,
+    fit_from: AnnData | None = None,
+    batch_key: str | None = None,
+    level: float = 0.05,
+    rng: Seed = 0,
+    key_added: str = "dm_evalues",
+    copy: bool = False,
+    n_jobs: int | None = None,
+) -> AnnData | None:
+    r"""Test each sample against a Dirichlet-multinomial null with an e-value, at any depth.
+
+    An e-value :math:`E` has mean 1 under the null, so :math:`\min(1, 1 / E)` is a p-value. The default averages
+    over 24 concentrations :math:`a` from :math:`2^{-1/4} \alpha_0` down to :math:`2^{-6} \alpha_0`:
+
+    .. math:: E = \operatorname{mean}_a \frac{\mathrm{DM}(x \mid a \pi)}{\mathrm{DM}(x \mid \alpha_0 \pi)}
+
+    The null is never fitted on the sample that it tests: it comes from ``fit_from``, or else from the other four
+    of five random folds. With ``fit_from``, the running product of the e-values in the order of ``obs`` is an
+    e-process: under the null, the chance that it ever reaches ``1 / level`` is at most ``level``.
+
+    Parameters
+    ----------
+    adata
+        Raw counts: in memory, backed, or a Dask array.
+    method
+        ``"mixture"``, or ``"split"``, which adapts a composition to a random half of each sample's counts and
+        scores the other half. The mixture has more power.
+    layer
+        Read ``adata.layers[layer]`` instead of ``X``.
+    use
+        The same in scanpy 1.13's spelling: ``"X"``, ``"layers.counts"`` or an ``anndata.acc`` accessor.
+    mask_var
+        Boolean array or column of ``var``. The other features are left out, also from the samples' totals.
+    fit_from
+        Reference samples, other than those tested, on which :func:`~countwise.pp.dm_residuals` or
+        :func:`~countwise.pp.dm_scores` was run. Their fit is taken as exact, so use many. Features are matched by name.
+    batch_key
+        Column of ``obs`` that names each sample's batch, for a ``fit_from`` that was fitted with batches.
+    level
+        The error rate of the first crossing.
+    rng
+        Anything that :func:`numpy.random.default_rng` takes.
+    key_added
+        Name in ``uns``. Less a final ``"_evalues"``, it also replaces ``"dm"`` in the columns of ``obs``.
+    copy
+        Work on and return a copy.
+    n_jobs
+        Threads; ``None`` is every core the process may use.
+
+    Returns
+    -------
+    AnnData | None
+        Writes ``obs["dm_log_evalue"]`` (natural logarithm), ``obs["dm_evalue_pvalue"]``,
+        ``obs["dm_evalue_neg_log10_pvalue"]`` and ``uns[key_added]``. Its ``results`` have a row a sample:
+        ``log_evalue``, ``pvalue``, ``pvalue_adj`` (e-BH), ``neg_log10_pvalue`` and ``log_eprocess``. ``alpha0`` is the
+        null's concentration (the median over folds). ``anytime_valid`` says whether the running product is an
+        e-process; if so, ``first_crossing`` is the position in ``obs`` at which it first reaches ``1 / level``.
+        It is -1 if it never does, and always without ``fit_from``.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> adata = cw.datasets.pbmc()
+    >>> labels = adata.obs["bulk_labels"]
+    >>> monocytes, b_cells = adata[labels == "CD14+ Monocyte"].copy(), adata[labels == "CD19+ B"].copy()
+    >>> cw.pp.dm_residuals(monocytes)
+    >>> cw.tl.dm_evalues(b_cells, fit_from=monocytes)
+    >>> b_cells.uns["dm_evalues"]["first_crossing"]
+    0
+    """
+    check_choice("method", method, EValueMethod)
+    level, layer = check_fraction("level", level), resolve_layer(layer, use)
+    counts = read_matrix(adata, "dm_evalues", layer=layer, n_jobs=n_jobs)
+    if fit_from is adata:
+        raise ValueError("The null must not be fitted on the samples that it tests. Leave fit_from out to cross-fit.")
+    if fit_from is None and batch_key is not None:
+        raise ValueError("batch_key picks among the compositions of fit_from. Pass one, or test each batch apart.")
+    mask = read_mask(adata, mask_var)
+    counts, generator = restrict(counts, mask), np.random.default_rng(rng)
+    if fit_from is None:
+        nulls = cross_fitted_nulls(counts, generator)
+    else:
+        batch = None if batch_key is None else read_labels(adata, "obs", batch_key, "batch_key")
+        nulls = stored_nulls(counts, read_fit(fit_from, adata.var_names[mask], key_added), batch)
+    log_evalue = log_evalues(counts, nulls, method, generator)
+    results, sequential = evidence_table(log_evalue, adata.obs_names), fit_from is not None
+    params = {"method": method, "layer": layer, "mask_var": mask_var, "fit_from": sequential, "batch_key": batch_key}
+    entry = record(
+        "tl.dm_evalues",
+        {**params, "level": level, "rng": rng},
+        results=results,
+        alpha0=float(np.median(nulls.alpha0)),
+        anytime_valid=sequential,
+        first_crossing=first_crossing(log_evalue, level) if sequential else -1,
+    )
+    stem = str(key_added).removesuffix("_evalues")
+    obs = {f"{stem}_log_evalue": log_evalue}
+    obs |= {f"{stem}_evalue_{name}": results[name].to_numpy(copy=True) for name in ("pvalue", "neg_log10_pvalue")}
+    return write(adata, copy=copy, obs=obs, uns={key_added: entry})
