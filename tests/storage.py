@@ -99,4 +99,4 @@ def assert_same(left, right, rtol=0.0):
             assert left.shape == right.shape
             np.testing.assert_allclose(left, right, rtol=rtol, atol=rtol)
         else:
-            assert left.astype(str).tolist() == right.astype(str).tolist()
+            assert [str(item) for item in left.ravel()] == [str(item) for item in right.ravel()]

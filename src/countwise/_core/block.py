@@ -115,10 +115,7 @@ class Reader:
 
     def blocks(self, rows: Rows, start: int) -> Iterator[tuple[Block, int]]:
         """Yield each block of ``rows`` with the number of nonzeros it had before columns were dropped."""
-        if isinstance(rows, SparseRows):
-            offsets = rows.indptr
-        else:
-            offsets = np.arange(len(rows) + 1) * self.n_stored_columns
+        offsets = rows.indptr if isinstance(rows, SparseRows) else np.arange(len(rows) + 1) * self.n_stored_columns
         for first, last in pairwise(balanced_bounds(offsets, BLOCK_ENTRIES).tolist()):
             piece = rows.cut(first, last) if isinstance(rows, SparseRows) else _compress(rows[first:last])
             block = self._validate(piece, start + first)

@@ -1,0 +1,161 @@
+"""Residuals and scores of the flat Dirichlet-multinomial model."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Literal
+
+from .._core.arrays import FloatType
+from .._core.checks import check_float_type
+from .._slots import fit_slots, read_fit, read_labels, read_matrix, resolve_layer, write
+from ..stats._dm.fit import FitMethod, fit_dm
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def dm_residuals(
+    adata: AnnData,
+    *,
+    layer: str | None = None,
+    use: Any = None,
+    alpha0: float | None = None,
+    method: FitMethod = "newton",
+    joint: bool = False,
+    batch_key: str | None = None,
+    fit_from: AnnData | None = None,
+    dtype: FloatType = "float32",
+    key_added: str = "dm_residuals",
+    copy: bool = False,
+    n_jobs: int | None = None,
+) -> AnnData | None:
+    r"""Normalise counts to sparse Dirichlet-multinomial residuals.
+
+    For a count :math:`x` in a sample of total :math:`n`, of a feature with share :math:`\pi`:
+
+    .. math:: c = \sum_{m < x} \log \frac{\alpha_0 x / n + m}{\alpha_0 \pi + m}, \qquad
+              d = \operatorname{sign}(c) \sqrt{|c|}
+
+    Zeros stay zero. For PCA and clustering, :func:`dm_scores` usually separates cell types better.
+
+    Parameters
+    ----------
+    adata
+        Raw counts: in memory, backed, or a Dask array (then the layer is lazy).
+    layer
+        Read ``adata.layers[layer]`` instead of ``X``.
+    use
+        The same in scanpy 1.13's spelling: ``"X"``, ``"layers.counts"`` or an ``anndata.acc`` accessor.
+    alpha0
+        Use this concentration instead of estimating it. ``inf`` is the multinomial.
+    method
+        ``"newton"`` and ``"fixed_point"`` reach the same maximum of the likelihood; ``"moments"`` is in closed form.
+    joint
+        Maximise the likelihood over the composition as well, instead of taking the pooled one.
+    batch_key
+        Column of ``obs``. Each batch gets its own composition; all share the concentration. Samples with no
+        label are left out of the fit and compared with the pooled composition.
+    fit_from
+        Apply the fit stored in this AnnData instead of fitting. Features and batches are matched by name.
+    dtype
+        ``"float32"`` or ``"float64"``.
+    key_added
+        Base name of every output.
+    copy
+        Work on and return a copy.
+    n_jobs
+        Threads; ``None`` is every core the process may use.
+
+    Returns
+    -------
+    AnnData | None
+        Writes ``layers[key_added]`` (CSR, with the nonzero pattern of the counts), ``var[key_added + "_pi"]`` and
+        ``uns[key_added]`` with ``alpha0``, ``log_likelihood`` and ``converged``. With ``batch_key``, also
+        ``varm[key_added + "_pi"]``, whose columns follow ``uns[key_added]["batches"]``.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> adata = cw.datasets.pbmc()
+    >>> cw.pp.dm_residuals(adata)
+    >>> adata.layers["dm_residuals"].nnz == adata.X.nnz
+    True
+    >>> round(adata.uns["dm_residuals"]["alpha0"])
+    532
+    """
+    options = {"alpha0": alpha0, "method": method, "joint": joint}
+    layer = resolve_layer(layer, use)
+    return _transform(adata, "residuals", layer, options, batch_key, fit_from, dtype, key_added, copy, n_jobs)
+
+
+def dm_scores(
+    adata: AnnData,
+    *,
+    layer: str | None = None,
+    use: Any = None,
+    alpha0: float | None = None,
+    method: FitMethod = "newton",
+    joint: bool = False,
+    batch_key: str | None = None,
+    fit_from: AnnData | None = None,
+    dtype: FloatType = "float32",
+    key_added: str = "dm_scores",
+    copy: bool = False,
+    n_jobs: int | None = None,
+) -> AnnData | None:
+    r"""Normalise counts to sparse Dirichlet-multinomial scores, for PCA and clustering.
+
+    With :math:`b = \alpha_0 \pi` and the digamma function :math:`\psi`:
+
+    .. math:: s = \frac{b \, (\psi(x + b) - \psi(b))}
+                       {(\psi(n + \alpha_0) - \psi(\alpha_0)) \sqrt{\alpha_0 (b + 1)}}
+
+    Zeros stay zero, and under the null a feature's mean score does not depend on the depth :math:`n`.
+    The parameters are those of :func:`dm_residuals`.
+
+    Returns
+    -------
+    AnnData | None
+        Writes ``layers[key_added]`` (CSR, with the nonzero pattern of the counts), and the fit as
+        :func:`dm_residuals` does.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> import scanpy as sc
+    >>> adata = cw.datasets.pbmc()
+    >>> cw.pp.dm_scores(adata)
+    >>> sc.pp.pca(adata, layer="dm_scores", n_comps=10)
+    >>> adata.obsm["X_pca"].shape
+    (700, 10)
+    """
+    options = {"alpha0": alpha0, "method": method, "joint": joint}
+    layer = resolve_layer(layer, use)
+    return _transform(adata, "scores", layer, options, batch_key, fit_from, dtype, key_added, copy, n_jobs)
+
+
+def _transform(
+    adata: AnnData,
+    kind: Literal["residuals", "scores"],
+    layer: str | None,
+    options: dict[str, Any],
+    batch_key: str | None,
+    fit_from: AnnData | None,
+    dtype: FloatType,
+    key: str,
+    copy: bool,
+    n_jobs: int | None,
+) -> AnnData | None:
+    dtype_name = check_float_type(dtype).name
+    counts = read_matrix(adata, f"dm_{kind}", layer=layer, n_jobs=n_jobs)
+    if key == layer:
+        raise ValueError(f"key_added={key!r} would overwrite the counts. Choose another name.")
+    batch = None if batch_key is None else read_labels(adata, "obs", batch_key, "batch_key")
+    if fit_from is None:
+        fit = fit_dm(counts, batch=batch, **options)
+    elif options == {"alpha0": None, "method": "newton", "joint": False}:
+        fit = read_fit(fit_from, adata.var_names, key)
+    else:
+        raise ValueError("fit_from applies a stored fit, so it cannot be combined with alpha0, method or joint.")
+    values = getattr(fit, kind)(counts, batch=batch, dtype=dtype)
+    params = {"layer": layer, **options, "batch_key": batch_key, "fit_from": fit_from is not None, "dtype": dtype_name}
+    return write(adata, copy=copy, layers={key: values}, **fit_slots(fit, key, f"pp.dm_{kind}", params))

@@ -1,0 +1,1 @@
+"""The flat Dirichlet-multinomial model: its summaries, its fit and its transforms."""

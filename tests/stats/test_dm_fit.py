@@ -1,0 +1,150 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+from scipy import optimize, special, stats
+
+import countwise as cw
+from countwise._core.matrix import as_matrix
+from countwise.stats._dm import histogram
+from tests.shared import real_data
+
+SMALL = cw.datasets.simulate_dm(40, 8, alpha0=6, depth=np.arange(40) * 9 + 2).X.toarray()
+BATCH = np.arange(40) % 2
+
+
+def scipy_log_likelihood(counts, alpha):
+    return stats.dirichlet_multinomial.logpmf(counts, alpha, counts.sum(1)).sum()
+
+
+@pytest.mark.parametrize("method", ["newton", "fixed_point"])
+def test_the_fit_is_scipys_maximum(method):
+    fit = cw.stats.fit_dm(SMALL, method=method)
+    pi = SMALL.sum(0) / SMALL.sum()
+    best = optimize.minimize_scalar(lambda t: -scipy_log_likelihood(SMALL, np.exp(t) * pi), (0, 3), tol=1e-10)
+    assert fit.converged
+    assert fit.alpha0 == pytest.approx(np.exp(best.x), rel=1e-5)
+    assert fit.log_likelihood == pytest.approx(-best.fun, rel=1e-12)
+    assert fit.log_prob(SMALL).sum() == pytest.approx(-best.fun, rel=1e-12)
+
+
+@pytest.mark.parametrize("method", ["newton", "fixed_point"])
+@pytest.mark.parametrize(
+    ("name", "alpha0"),
+    {
+        "pbmc3k": 4709.08,
+        "moving_pictures": 17.908,
+        "kang_ifnb": 2170.53,
+        "citeseq_adt": 72.587,
+        "yeast_snf2": 93118.5,
+    }.items(),
+)
+@pytest.mark.compiled
+def test_known_concentrations_of_real_data(name, alpha0, method):
+    assert cw.stats.fit_dm(real_data(name).X, method=method).alpha0 == pytest.approx(alpha0, rel=1e-4)
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize("method", ["newton", "fixed_point", "moments"])
+@pytest.mark.parametrize("alpha0", [0.5, 30, 3000])
+def test_simulated_concentrations_are_recovered(method, alpha0):
+    counts = cw.datasets.simulate_dm(2000, 100, alpha0=alpha0, depth=np.arange(2000) * 2 + 100).X
+    assert cw.stats.fit_dm(counts, method=method).alpha0 == pytest.approx(alpha0, rel=0.06)
+
+
+@pytest.mark.parametrize("method", ["newton", "fixed_point", "moments"])
+@pytest.mark.parametrize(
+    "counts",
+    [np.tile([30, 20, 10], (6, 1)), np.eye(4), [[5, 3, 0]], [[4], [9]]],
+    ids=["equal", "singles", "row", "column"],
+)
+def test_counts_that_are_not_overdispersed_give_the_multinomial(counts, method):
+    counts = np.array(counts, int)
+    for joint in [False] if method == "moments" else [False, True]:
+        fit = cw.stats.fit_dm(counts, method=method, joint=joint)
+        assert fit.alpha0 == math.inf
+        expected = stats.multinomial.logpmf(counts, counts.sum(1), counts.sum(0) / counts.sum()).sum()
+        assert fit.log_likelihood == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize("method", ["newton", "fixed_point", "moments"])
+def test_rows_with_one_feature_each_end_at_the_lower_bound_and_say_so(method, caplog):
+    fit = cw.stats.fit_dm(np.tile(np.eye(3) * 7, (4, 1)), method=method)
+    assert 0 < fit.alpha0 < 1e-7
+    assert not fit.converged
+    assert "no estimate" in caplog.text
+
+
+@pytest.mark.parametrize("method", ["newton", "fixed_point"])
+def test_one_deep_sample_does_not_hide_the_overdispersion_of_the_rest(method):
+    shallow = cw.datasets.simulate_dm(60, 5, alpha0=2, depth=30, pi=np.ones(5)).X.toarray()
+    counts = np.vstack([shallow, np.full(5, 10**6)])
+    fit = cw.stats.fit_dm(counts, method=method)
+    grid = [scipy_log_likelihood(counts, alpha0 * fit.pi) for alpha0 in np.geomspace(0.1, 1e9, 60)]
+    assert fit.log_likelihood >= max(grid) - 1e-6
+
+
+@pytest.mark.parametrize("method", ["newton", "fixed_point"])
+@pytest.mark.parametrize("batch", [None, BATCH])
+def test_the_joint_fit_is_scipys_maximum(method, batch):
+    parts = [SMALL] if batch is None else [SMALL[batch == b] for b in (0, 1)]
+
+    def loss(theta):
+        shares = special.softmax(theta[1:].reshape(len(parts), -1), axis=1)
+        return -sum(scipy_log_likelihood(part, np.exp(theta[0]) * pi) for part, pi in zip(parts, shares, strict=True))
+
+    fit = cw.stats.fit_dm(SMALL, method=method, joint=True, batch=batch)
+    fixed = cw.stats.fit_dm(SMALL, batch=batch)
+    best = optimize.minimize(loss, np.log([fixed.alpha0, *fixed.pi.ravel()]))
+    assert fit.converged
+    assert fit.log_likelihood > fixed.log_likelihood
+    assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-6)
+    assert fit.alpha0 == pytest.approx(np.exp(best.x[0]), rel=1e-4)
+
+
+def test_a_joint_fit_keeps_a_given_concentration():
+    fits = [cw.stats.fit_dm(SMALL, alpha0=3, joint=True, method=method) for method in ("newton", "fixed_point")]
+    assert [fit.alpha0 for fit in fits] == [3, 3]
+    np.testing.assert_allclose(fits[0].pi, fits[1].pi, rtol=1e-5)
+    assert fits[0].log_likelihood > cw.stats.fit_dm(SMALL, alpha0=3).log_likelihood
+    np.testing.assert_allclose(cw.stats.fit_dm(SMALL, alpha0=math.inf, joint=True).pi, SMALL.sum(0) / SMALL.sum())
+
+
+@given(arrays(np.int64, array_shapes(min_dims=2, max_dims=2, max_side=7), elements=st.integers(0, 60)).filter(np.any))
+def test_no_other_concentration_is_more_likely_and_the_joint_fit_is_no_less(counts):
+    fit = cw.stats.fit_dm(counts)
+    for alpha0 in (0.01, 0.3, 2.0, 20.0, 500.0, math.inf):
+        assert cw.stats.fit_dm(counts, alpha0=alpha0).log_likelihood <= fit.log_likelihood + 1e-6
+    assert cw.stats.fit_dm(counts, joint=True).log_likelihood >= fit.log_likelihood
+
+
+@pytest.mark.parametrize("scale", [1, 2**45])
+def test_the_histogram_survives_compaction_and_huge_counts(monkeypatch, scale):
+    monkeypatch.setattr(histogram, "_LIST_LENGTH", 0)
+    monkeypatch.setattr("countwise._core.block.BLOCK_ENTRIES", 20)
+    counts = SMALL * scale
+    entries = histogram.summarise(as_matrix(counts, "test"), BATCH * 5000, 5001).entries
+    rows, columns = np.nonzero(counts)
+    pairs, weights = np.unique([BATCH[rows] * 40_000 + columns, counts[rows, columns]], axis=1, return_counts=True)
+    np.testing.assert_array_equal(entries, [*pairs, weights])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"alpha0": 0}, "alpha0 must be a positive"),
+        ({"alpha0": math.nan}, "alpha0 must be a positive"),
+        ({"method": "bfgs"}, "method must be one of"),
+        ({"method": "moments", "joint": True}, "not 'moments'"),
+        ({"batch": [1, 2]}, "2 labels for 40 rows"),
+        ({"batch": np.ones((40, 2))}, "one-dimensional"),
+        ({"batch": [None] * 40}, "no counts to fit"),
+        ({"n_jobs": 0}, "n_jobs must be"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        cw.stats.fit_dm(SMALL, **options)
