@@ -1,0 +1,145 @@
+"""Read and write Newick text, without recursion."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+
+from ..._core.arrays import Array, Floats, Ints
+
+_TOKEN = re.compile(
+    r"""\s*(?:
+        (?P<mark>[(),:;])
+      | (?P<quoted>'[^']*(?:''[^']*)*'|"[^"]*(?:""[^"]*)*")
+      | (?P<bare>[^\s(),:;\[\]'"][^(),:;\[\]]*)
+      | (?P<other>\S)
+    )""",
+    re.VERBOSE,
+)
+_BRACKET = re.compile(r"[\[\]]")
+_LINE_BREAK = re.compile(r"[ \t]*[\r\n]\s*")
+_NEEDS_QUOTES = re.compile(r"""[\s(),:;\[\]'"\ufeff]""")
+
+
+def parse(text: str) -> tuple[list[int], list[str], list[float]]:
+    """Return each node's parent, label and branch length, in preorder."""
+    text = text.lstrip("\ufeff")
+    if text.lstrip()[:6].upper() == "#NEXUS":
+        raise ValueError("This is a NEXUS file, not Newick. Export the tree as Newick.")
+    parents, names, lengths = [-1], [""], [math.nan]
+    opened: list[int] = []
+    # What the current node may still take: children and a label, a label, a colon, a number, or nothing.
+    node, expects = 0, "children"
+    for kind, token, at in _tokens(text):
+        if expects == "end":
+            if token != ";":
+                raise _error(text, at, "more follows the ';' that ends the tree", "Give one tree at a time.")
+        elif kind != "mark":
+            if expects == "number":
+                lengths[node], expects = _length(token, text, at), "nothing"
+            elif expects in ("children", "label"):
+                names[node], expects = token, "colon"
+            else:
+                raise _error(text, at, f"unexpected {token[:30]!r}", "Is a comma missing before it?")
+        elif token == ":":
+            if expects in ("number", "nothing"):
+                raise _error(text, at, "a node has a second ':'", "Is a comma missing? Quote labels that hold ':'.")
+            expects = "number"
+        elif token == ";":
+            if opened:
+                raise _error(text, opened[-1], "this '(' is still open at the ';'", "Quote labels that hold ';'.")
+            expects = "end"
+        elif token == ")":
+            if not opened:
+                raise _error(text, at, "this ')' closes no '('", "The brackets are unbalanced.")
+            opened.pop()
+            node, expects = parents[node], "label"
+        else:
+            if token == "(":
+                if expects != "children":
+                    raise _error(text, at, "unexpected '('", "Is a comma missing? Quote labels that hold brackets.")
+                opened.append(at)
+            elif not opened:
+                raise _error(text, at, "this ',' is outside all brackets", "The brackets are unbalanced.")
+            parents.append(node if token == "(" else parents[node])
+            names.append("")
+            lengths.append(math.nan)
+            node, expects = len(parents) - 1, "children"
+    if opened:
+        raise _error(text, opened[-1], "this '(' is never closed", "The brackets are unbalanced: is the text cut off?")
+    if len(parents) == 1 and not (expects == "end" and names[0]):
+        raise ValueError(
+            f"Newick text looks like '(a,b);', but this is {text.strip()[:40]!r}. "
+            "To read a file, use countwise.io.read_newick."
+        )
+    return parents, names, lengths
+
+
+def _tokens(text: str) -> Iterator[tuple[str, str, int]]:
+    """Yield the kind, text and position of every token outside comments. The kind is "mark" or "label"."""
+    position = 0
+    while match := _TOKEN.match(text, position):
+        kind = str(match.lastgroup)
+        token, at, position = match[kind], match.start(kind), match.end()
+        if kind == "mark":
+            yield kind, token, at
+        elif kind == "bare":
+            # Writers that wrap lines at a fixed width break them inside labels and numbers.
+            yield "label", (token if token.isprintable() else _LINE_BREAK.sub("", token)).rstrip(), at
+        elif kind == "quoted":
+            yield "label", token[1:-1].replace(token[0] * 2, token[0]), at
+        elif token == "[":
+            position = _end_of_comment(text, at)
+        elif token == "]":
+            raise _error(text, at, "this ']' closes no comment", "Quote labels that hold brackets.")
+        else:
+            raise _error(text, at, "this quote is never closed", "Inside quotes, write a quote twice.")
+
+
+def _end_of_comment(text: str, start: int) -> int:
+    depth = 0
+    for bracket in _BRACKET.finditer(text, start):
+        depth += 1 if bracket[0] == "[" else -1
+        if depth == 0:
+            return bracket.end()
+    raise _error(text, start, "this comment is never closed", "Add the missing ']'.")
+
+
+def _length(token: str, text: str, at: int) -> float:
+    try:
+        return math.nan if token == "NA" else float(token)
+    except ValueError:
+        problem = f"the branch length {token[:30]!r} is not a number"
+        raise _error(text, at, problem, "Quote labels that hold ':'.") from None
+
+
+def _error(text: str, at: int, problem: str, cure: str) -> ValueError:
+    before = re.split(r"\r\n|\r|\n", text[:at])
+    place = f"line {len(before)}, column {len(before[-1]) + 1}"
+    return ValueError(f"Bad Newick at {place} (near {text[max(at - 15, 0) : at + 25]!r}): {problem}. {cure}")
+
+
+def write(parents: Ints, names: Array, lengths: Floats) -> str:
+    """Write a tree whose nodes are in preorder."""
+    labels = [
+        _quote(name) + ("" if math.isnan(length) else f":{length!r}")
+        for name, length in zip(names.tolist(), lengths.tolist(), strict=True)
+    ]
+    above = [*parents.tolist(), -1]
+    pieces = []
+    for node, label in enumerate(labels):
+        if above[node + 1] == node:
+            pieces.append("(")
+            continue
+        pieces.append(label)
+        ancestor = above[node]
+        while ancestor != above[node + 1]:
+            pieces.append(")" + labels[ancestor])
+            ancestor = above[ancestor]
+        pieces.append("," if ancestor >= 0 else ";")
+    return "".join(pieces)
+
+
+def _quote(name: str) -> str:
+    return "'" + name.replace("'", "''") + "'" if _NEEDS_QUOTES.search(name) else name
