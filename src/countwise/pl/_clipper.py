@@ -1,0 +1,86 @@
+"""Clipper's scores beside their mirror image."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
+
+from .. import _slots
+from .._core.checks import check_integer
+from . import _canvas
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def clipper(
+    adata: AnnData, *, key: str = "clipper", bins: int = 50, ax: Axes | None = None, show: bool | None = None
+) -> Axes | None:
+    """Plot Clipper's positive scores, the mirror image of its negative scores, and the cutoff.
+
+    The mirror image, divided by the number of permutations, estimates how many of the positive scores are
+    noise. The two should agree at low scores; the discoveries are the excess on the right. Scores of 0 are
+    left out.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`countwise.tl.clipper`.
+    key
+        The ``key_added`` of that call.
+    bins
+        The number of bins.
+    ax
+        Axes to draw on.
+    show
+        Show the figure, or return its axes.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> adata = cw.datasets.pbmc()
+    >>> cw.tl.clipper(adata, "bulk_labels", group="CD19+ B")
+    >>> cw.pl.clipper(adata, show=False).get_xlabel()
+    'Size of the contrast score'
+    """
+    bins = check_integer("bins", bins)
+    entry = _slots.read_result(adata, key, "tl.clipper")
+    params, results = entry["params"], entry["results"]
+    scores, found = results["score"].to_numpy(), results["discovery"].to_numpy()
+    h = max(int(entry["n_permutations"]), 1)
+    edges = np.linspace(0.0, np.abs(scores).max() or 1.0, bins + 1)
+    positive = np.histogram(scores[scores > 0], edges)[0]
+    mirror = np.histogram(-scores[scores < 0], edges)[0] / h
+
+    given = ax is not None
+    ax = _canvas.axes(ax)
+    ax.stairs(positive, edges, fill=True, color=_canvas.PALETTE[0], alpha=0.55, label="Positive scores")
+    label = "Negative scores, mirrored" + (f" and divided by {h:,}" if h > 1 else "")
+    ax.stairs(mirror, edges, color=_canvas.PALETTE[1], linewidth=1.6, label=label)
+    level = f"FDR {float(params['fdr']):g}"
+    if found.any():
+        cutoff = entry.get("threshold") or scores[found].min()
+        label = f"Cutoff {cutoff:.3g}: {np.count_nonzero(found):,} discovered at {level}"
+        ax.axvline(cutoff, ymax=0.78, color="black", linestyle="--", linewidth=1.2, label=label)
+    else:
+        ax.plot([], [], " ", label=f"Nothing discovered at {level}")
+
+    # The top of the axes is kept clear for the legend.
+    bottom, tallest = 0.5 / h, max(positive.max(), mirror.max(), 5.0)
+    ax.set_ylim(bottom, bottom * (tallest / bottom) ** 1.3)
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.set_xlim(0.0, edges[-1] * 1.02)
+    ax.set_xlabel("Size of the contrast score")
+    ax.set_ylabel("Features")
+    ax.set_title(f"{_canvas.literal(params['group'], 24)} against {_canvas.literal(params['reference'], 24)}")
+    ax.legend(loc="upper right", frameon=False, fontsize="small")
+    return _canvas.finish(ax, show, given=given)

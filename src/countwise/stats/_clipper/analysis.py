@@ -1,0 +1,225 @@
+"""A Clipper analysis from start to end: normalise, score, cut."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core.arrays import Floats, Ints, MatrixLike, Seed
+from ..._core.block import Domain
+from ..._core.checks import listing
+from ..._core.matrix import Matrix, as_matrix
+from ..._core.origin import Origin
+from ..._core.totals import sum_replicates
+from .design import Analysis, Normalization, Options, Procedure, Score, Variant, count_classes
+from .normalize import estimate_size_factors
+from .pool import Pool
+from .result import ClipperResult
+from .scores import contrast
+from .threshold import rank_scores
+
+logger = logging.getLogger("countwise")
+
+
+def clipper(
+    experimental: MatrixLike,
+    background: MatrixLike,
+    *,
+    analysis: Analysis = "differential",
+    fdr: float = 0.05,
+    procedure: Procedure | None = None,
+    score: Score | None = None,
+    n_permutations: int | None = None,
+    normalize: Normalization = None,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+) -> ClipperResult:
+    r"""Find the features that differ between two conditions at a given FDR, without p-values.
+
+    Each feature gets a contrast score :math:`C_j`. For a feature with no difference, a negative score is
+    :math:`h` times as likely as a positive one of the same size, so the negative scores count the false
+    discoveries among the positive ones. The cutoff is the smallest :math:`t` with
+
+    .. math:: \frac{1 + \#\{j : C_j \le -t\}}{h \, \max(1, \#\{j : C_j \ge t\})} \le \text{fdr},
+
+    where :math:`h` is the number of permutations, or 1 for BC. The guarantee assumes independent features and
+    replicates; correlated genes can break it.
+
+    Parameters
+    ----------
+    experimental, background
+        Replicates x features, dense or sparse; a vector is one replicate. The R package takes the transpose.
+        Two DataFrames or Series are matched by feature name, in the order of ``experimental``.
+    analysis
+        ``"differential"`` finds changes in either direction and needs at least 3 replicates in all.
+        ``"enrichment"`` finds features that are higher in ``experimental``.
+    fdr
+        The target false discovery rate. BC and GZ find at least ``1 / (h * fdr)`` features, or none.
+    procedure
+        ``"bc"`` (Barber-Candès) scores the two conditions as they are, and is the default for enrichment with
+        equal numbers of replicates. ``"gz"`` (Gimenez-Zou) compares them with permutations of the replicates, and
+        is the default otherwise. ``"abh"`` applies where BC does, can find fewer than ``1 / fdr`` features, and
+        has no guarantee.
+    score
+        ``"minus"`` (the default for BC and aBH) or ``"max"`` (the default for GZ). Under BC and aBH the size of
+        the score is the difference of the means, or the larger mean. Under GZ it is the lead of the top
+        difference of means, true or permuted, over the next, or that top difference itself.
+    n_permutations
+        :math:`h`, for GZ; 1 by default. If fewer distinct permutations exist, all are used. Giving it selects GZ.
+    normalize
+        ``"tmm"`` or ``"total"`` takes raw counts and scores ``log2(1 + count / size factor)``, with size factors
+        from the trimmed mean of M-values or from the totals. ``None`` scores the values as they are: negative
+        ones are shifted, and NaN is left out of the means.
+    rng
+        Seed of the permutations. All features share them, so the discoveries move with it.
+    n_jobs
+        Threads; ``None`` is every core.
+
+    Returns
+    -------
+    The scores, cutoff, q-values, discoveries and fold changes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import countwise as cw
+    >>> treated, control = np.random.default_rng(0).normal(10, 1, (2, 3, 1000))
+    >>> treated[:, :100] += 5
+    >>> result = cw.stats.clipper(treated, control, analysis="enrichment")
+    >>> result.procedure, int(result.discoveries[:100].sum()), int(result.discoveries[100:].sum())
+    ('bc', 100, 2)
+    """
+    options = Options(analysis, fdr, normalize, procedure, score, n_permutations)
+    tables = _match_names(_as_rows(experimental), _as_rows(background))
+    first, second = (
+        _explain_counts(
+            as_matrix(table, Origin("clipper", name), domain=domain_of(normalize), n_jobs=n_jobs, allow_empty=True)
+        )
+        for table, name in zip(tables, ("experimental", "background"), strict=True)
+    )
+    if first.shape[1] != second.shape[1]:
+        cure = ": transpose both" if first.shape[0] == second.shape[0] else ""
+        raise ValueError(
+            f"experimental and background need the same features, but have shapes {first.shape} and {second.shape}. "
+            f"Rows are replicates and columns are features{cure}."
+        )
+    return _analyse(Pool([first, second]), np.repeat([0, 1], [first.shape[0], second.shape[0]]), options, rng)
+
+
+def compare_rows(matrix: Matrix, sides: Ints, samples: Ints | None, options: Options, rng: Seed) -> ClipperResult:
+    """Compare the rows whose side is 0 (experimental) with those whose side is 1, summed by sample if given."""
+    matrix = _explain_counts(matrix)
+    if samples is not None:
+        replicates = sum_replicates(matrix, sides, samples)
+        if options.normalize is None and len(np.unique(replicates.n_cells)) > 1:
+            logger.warning(
+                "sample_key sums from %d to %d cells a replicate, and normalize=None compares those sums as they "
+                "are. Use normalize='tmm' or 'total' on raw counts.",
+                *(replicates.n_cells.min(), replicates.n_cells.max()),
+            )
+        sides, domain = replicates.groups, domain_of(options.normalize)
+        matrix = as_matrix(replicates.totals, "clipper", domain=domain, n_jobs=matrix.n_jobs, allow_empty=True)
+    return _analyse(Pool([matrix]), sides, options, rng)
+
+
+def domain_of(normalize: Normalization) -> Domain:
+    """Say which values a normalisation accepts."""
+    return "real_or_nan" if normalize is None else "counts"
+
+
+def _explain_counts(matrix: Matrix) -> Matrix:
+    """Add ``normalize=None`` to the cures that an error about raw counts names."""
+    return replace(matrix, origin=replace(matrix.origin, suggest=partial(_cures, matrix.origin)))
+
+
+def _cures(origin: Origin) -> str:
+    where = origin.suggest() if origin.suggest is not None else ""
+    where = where or "Pass the counts as they were before any normalisation."
+    return f"{where} To compare values as they are, pass normalize=None."
+
+
+def _as_rows(data: Any) -> Any:
+    if isinstance(data, pd.Series):
+        return (data.astype(np.float64) if pd.api.types.is_numeric_dtype(data) else data).to_frame().T
+    if not hasattr(data, "shape"):
+        data = np.asarray(data)
+    return data.reshape((1, -1)) if len(data.shape) == 1 else data
+
+
+def _match_names(first: Any, second: Any) -> tuple[Any, Any]:
+    """Put the columns of a second DataFrame in the order of the first's."""
+    named = isinstance(first, pd.DataFrame) and isinstance(second, pd.DataFrame)
+    if not named or first.shape[1] != second.shape[1] or first.columns.equals(second.columns):
+        return first, second
+    lacking = first.columns.difference(second.columns, sort=False)
+    if len(lacking) or not first.columns.is_unique:
+        fault = f"background lacks {listing(lacking)}" if len(lacking) else "some names are repeated"
+        raise ValueError(
+            f"The columns of experimental and background cannot be matched by name: {fault}. Rows are replicates "
+            "and columns are features; to match by position, pass arrays."
+        )
+    return first, second[first.columns]
+
+
+def _analyse(pool: Pool, sides: Ints, options: Options, rng: Seed) -> ClipperResult:
+    conditions = sides[:, None] == np.arange(2)
+    size_factors = None
+    if options.normalize is not None:
+        size_factors = estimate_size_factors(pool, conditions, options.normalize)
+        conditions &= size_factors[:, None] > 0
+    m, n = np.count_nonzero(conditions, axis=0).tolist()
+    variant = options.variant(m, n)
+    found = contrast(pool, conditions, size_factors, options.analysis, variant, rng)
+    approximate = variant.procedure == "abh"
+    ladder, qvalues = rank_scores(found.scores, found.noise, variant.n_permutations, approximate=approximate)
+    discoveries = qvalues <= options.fdr
+    note = "" if discoveries.any() else _why_none(found.scores, qvalues, options, variant, m, n)
+    if note:
+        logger.warning("%s", note)
+    return ClipperResult(
+        scores=found.scores,
+        threshold=None if approximate else ladder.cutoff(options.fdr),
+        qvalues=qvalues,
+        discoveries=discoveries,
+        log2_fold_changes=found.log2_fold_changes,
+        mean_experimental=found.means[0],
+        mean_background=found.means[1],
+        size_factors=size_factors,
+        fdr=float(options.fdr),
+        analysis=options.analysis,
+        procedure=variant.procedure,
+        score=variant.score,
+        n_permutations=variant.n_permutations,
+        n_experimental=m,
+        n_background=n,
+        note=note,
+        _ladder=ladder,
+    )
+
+
+def _why_none(scores: Floats, qvalues: Floats, options: Options, variant: Variant, m: int, n: int) -> str:
+    opening = f"Clipper discovered nothing at fdr={options.fdr:g}"
+    if not scores.any():
+        return f"{opening}: every score is 0, so no feature tells the conditions apart."
+    best = f"The lowest q-value is {qvalues.min():.3g}."
+    if variant.procedure == "abh":
+        return f"{opening}: no positive score stands out from the negative ones. {best}"
+    h = max(variant.n_permutations, 1)
+    fewest = math.ceil(1 / (h * options.fdr) - 1e-9)
+    clear = np.count_nonzero(scores > max(-scores.min(), 0.0))
+    cures = ["a higher fdr"]
+    if count_classes(m, n, options.analysis, h + 2) == h + 2:
+        cures.append("a larger n_permutations")
+    if variant.procedure == "bc":
+        cures.append("procedure='abh' (no guarantee)")
+    layout = " Rows must be replicates and columns features." if len(scores) < min(fewest, m + n) else ""
+    return (
+        f"{opening}: {variant.procedure.upper()} makes at least {fewest:,} discoveries or none, and {clear:,} of the "
+        f"{len(scores):,} features score above every negative score in size. {best} Try {' or '.join(cures)}.{layout}"
+    )

@@ -1,0 +1,121 @@
+"""Which variant of Clipper a comparison uses, and the relabellings of its replicates."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from itertools import combinations, repeat
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from ..._core.arrays import Bools, Seed
+from ..._core.checks import check_choice, check_fits, check_fraction, check_integer
+
+Analysis: TypeAlias = Literal["differential", "enrichment"]
+Procedure: TypeAlias = Literal["bc", "gz", "abh"]
+Score: TypeAlias = Literal["minus", "max"]
+Normalization: TypeAlias = Literal["tmm", "total", None]
+
+logger = logging.getLogger("countwise")
+
+
+@dataclass(frozen=True)
+class Variant:
+    """A procedure and a score, with the number of relabellings (the paper's h; 0 unless the procedure is GZ)."""
+
+    procedure: Procedure
+    score: Score
+    n_permutations: int
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's choices, checked as far as they can be without the data."""
+
+    analysis: Analysis
+    fdr: float
+    normalize: Normalization
+    procedure: Procedure | None
+    score: Score | None
+    n_permutations: int | None
+
+    def __post_init__(self) -> None:
+        check_choice("analysis", self.analysis, Analysis)
+        check_fraction("fdr", self.fdr)
+        check_choice("normalize", self.normalize, Normalization)
+        check_choice("procedure", self.procedure, Literal[Procedure, None])
+        check_choice("score", self.score, Literal[Score, None])
+        if self.n_permutations is not None:
+            check_integer("n_permutations", self.n_permutations)
+        if self.procedure in ("bc", "abh") and self.analysis == "differential":
+            raise ValueError(
+                f"procedure={self.procedure!r} is for enrichment analysis only: it takes negative differences "
+                "for noise. Use procedure='gz', or analysis='enrichment'."
+            )
+        if self.procedure in ("bc", "abh") and self.n_permutations is not None:
+            raise ValueError(
+                f"procedure={self.procedure!r} permutes nothing. Leave out n_permutations, or use procedure='gz'."
+            )
+
+    def variant(self, m: int, n: int) -> Variant:
+        """Fill in the paper's defaults for ``m`` experimental and ``n`` background replicates."""
+        if self.analysis == "differential" and m == n == 1:
+            raise ValueError(
+                "Differential analysis needs at least 3 replicates in all, and this is 1 against 1: swapping the "
+                "two gives the same difference. Add a replicate, or test one direction with analysis='enrichment'."
+            )
+        symmetric = self.analysis == "enrichment" and m == n and self.n_permutations is None
+        procedure = self.procedure or ("bc" if symmetric else "gz")
+        if procedure != "gz":
+            if m != n:
+                raise ValueError(
+                    f"procedure={procedure!r} needs equal numbers of replicates, and this is {m:,} against {n:,}. "
+                    "Use procedure='gz'."
+                )
+            return Variant(procedure, self.score or "minus", 0)
+        wanted = int(self.n_permutations or 1)
+        possible = count_classes(m, n, self.analysis, wanted + 1) - 1
+        if possible < wanted:
+            logger.warning(
+                "%d against %d replicates can be relabelled in only %d ways, so n_permutations=%d uses them all.",
+                *(m, n, possible, wanted),
+            )
+        return Variant("gz", self.score or "max", possible)
+
+
+def count_classes(m: int, n: int, analysis: Analysis, most: int) -> int:
+    """Count the distinct divisions of the replicates, the true one included, but no further than ``most``."""
+    copies = 2 if analysis == "differential" and m == n else 1
+    count = 1
+    for k in range(min(m, n)):
+        count = count * (m + n - k) // (k + 1)
+        if count >= most * copies:
+            return most
+    return count // copies
+
+
+def draw_splits(experimental: Bools, analysis: Analysis, n_splits: int, rng: Seed) -> Bools:
+    """Draw distinct divisions other than the true one, uniformly. Each row marks the experimental side of one."""
+    size, m = len(experimental), int(np.count_nonzero(experimental))
+    check_fits(n_splits * (2.0 * size + 200), f"Drawing {n_splits:,} permutations", "Lower n_permutations.")
+    generator = np.random.default_rng(rng)
+    smaller = min(m, size - m)
+    # Where a division and its mirror image are one class, the one that leaves out the last replicate stands for it.
+    mirrored = analysis == "differential" and m == size - m
+    candidates = size - mirrored
+    truth = experimental ^ (experimental[-1] if mirrored else m > smaller)
+    seen = {np.packbits(truth).tobytes()}
+
+    # Redrawing repeats is quick while most classes are unused; otherwise there are few enough to list.
+    if count_classes(m, size - m, analysis, 2 * n_splits + 2) < 2 * n_splits + 2:
+        listed = np.array(list(combinations(range(candidates), smaller)))
+        draws = iter(generator.permutation(listed))
+    else:
+        draws = (generator.choice(candidates, smaller, replace=False) for _ in repeat(None))
+    splits = np.zeros((n_splits, size), bool)
+    while (found := len(seen) - 1) < n_splits:
+        splits[found] = False
+        splits[found, next(draws)] = True
+        seen.add(np.packbits(splits[found]).tobytes())
+    return ~splits if m > smaller else splits

@@ -1,0 +1,136 @@
+"""What Clipper found, and the scoring of regions against its cutoff."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core.arrays import Bools, Floats
+from ..._core.labels import Labels
+from .design import Analysis, Procedure, Score
+from .threshold import Ladder
+
+
+@dataclass(frozen=True, eq=False)
+class ClipperResult:
+    """The result of :func:`clipper`. Arrays have one entry a feature unless stated.
+
+    Attributes
+    ----------
+    scores
+        Contrast scores. Only a positive score can be discovered; in differential analysis the direction of
+        the change is the sign of the fold change.
+    threshold
+        The cutoff: the discoveries are the scores at or above it. ``None`` if no cutoff holds ``fdr``, and for
+        aBH, which cuts p-values instead.
+    qvalues
+        The lowest ``fdr`` at which the feature is discovered, at most 1.
+    discoveries
+        Whether the feature is discovered at ``fdr``.
+    log2_fold_changes
+        The ratio of the two means, as a logarithm. A mean of zero counts as half the smallest positive mean.
+        If any value is negative, both means are first raised by the size of the lowest value.
+    mean_experimental, mean_background
+        The conditions' means: of the normalised counts before the logarithm, or of the values as given. NaN, as
+        is the fold change, where a condition has only missing values.
+    size_factors
+        What each replicate's counts were divided by, the experimental rows first; 0 for a row left out because
+        it has no counts. ``None`` without normalisation.
+    fdr, analysis, procedure, score, n_permutations
+        The variant that ran, with its defaults filled in. ``n_permutations`` is 0 for BC and aBH.
+    n_experimental, n_background
+        The numbers of replicates compared.
+    note
+        Why nothing was discovered, or an empty string.
+    """
+
+    scores: Floats
+    threshold: float | None
+    qvalues: Floats
+    discoveries: Bools
+    log2_fold_changes: Floats
+    mean_experimental: Floats = field(repr=False)
+    mean_background: Floats = field(repr=False)
+    size_factors: Floats | None = field(repr=False)
+    fdr: float
+    analysis: Analysis
+    procedure: Procedure
+    score: Score
+    n_permutations: int
+    n_experimental: int
+    n_background: int
+    note: str
+    _ladder: Ladder = field(repr=False)
+
+    def score_regions(self, regions: Any) -> pd.DataFrame:
+        """Score each region by the median score of its features, and call it if that reaches the cutoff.
+
+        This is how the paper calls ChIP-seq peaks from base pairs. The cutoff holds the FDR among features; the
+        rate among regions has no guarantee.
+
+        Parameters
+        ----------
+        regions
+            A label for each feature (missing for a feature in no region), or whole numbers of shape
+            (regions, 2): each region's first feature and the one after its last. Such intervals may overlap.
+
+        Returns
+        -------
+        A row a region, indexed by label or in the order of the intervals: ``score``, ``qvalue`` (the lowest
+        ``fdr`` whose cutoff the score reaches), ``discovery`` and ``n_features``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import countwise as cw
+        >>> control = np.tile([4, 6], 100)
+        >>> chip = np.full(200, 5)
+        >>> chip[50:90] = 30
+        >>> cw.stats.clipper(chip, control, analysis="enrichment").score_regions([(45, 95), (120, 160)])
+           score  qvalue  discovery  n_features
+        0   24.0   0.025       True          50
+        1    0.0   1.000      False          40
+        """
+        if not isinstance(regions, Labels) and np.ndim(regions) == 2:
+            table = _medians_of_intervals(self.scores, regions)
+        else:
+            labels = regions if isinstance(regions, Labels) else Labels.of(regions, "regions")
+            table = _medians_of_labels(self.scores, labels)
+        # A median of two scores can round to just under a cutoff that it equals as a fraction.
+        qvalues = self._ladder.qvalues(table["score"].to_numpy() * (1.0 + 1e-12))
+        table.insert(1, "qvalue", qvalues)
+        table.insert(2, "discovery", qvalues <= self.fdr)
+        return table
+
+
+def _medians_of_labels(scores: Floats, labels: Labels) -> pd.DataFrame:
+    if len(labels.codes) != len(scores):
+        raise ValueError(
+            f"regions must hold a label for each of the {len(scores):,} features, but has {len(labels.codes):,}. "
+            "For intervals, pass an array of shape (regions, 2)."
+        )
+    inside = labels.codes >= 0
+    medians = pd.Series(scores[inside]).groupby(labels.codes[inside]).median()
+    names = pd.Index([labels.names[code] for code in medians.index], dtype=object)
+    return pd.DataFrame({"score": medians.to_numpy(), "n_features": labels.sizes[medians.index]}, index=names)
+
+
+def _medians_of_intervals(scores: Floats, regions: Any) -> pd.DataFrame:
+    bounds = np.asarray(regions)
+    if bounds.shape[1] != 2 or bounds.dtype.kind not in "iu":
+        raise ValueError(
+            f"Intervals must be whole numbers of shape (regions, 2), but regions has dtype {bounds.dtype} and "
+            f"shape {bounds.shape}."
+        )
+    starts, stops = bounds.astype(np.int64).T
+    if len(wrong := np.flatnonzero((starts < 0) | (stops <= starts) | (stops > len(scores)))):
+        raise ValueError(
+            f"Each interval needs 0 <= start < stop <= {len(scores):,}, the number of features, but interval "
+            f"{wrong[0]} is ({starts[wrong[0]]}, {stops[wrong[0]]})."
+        )
+    medians = np.array([np.median(scores[start:stop]) for start, stop in zip(starts, stops, strict=True)])
+    index = regions.index if isinstance(regions, pd.DataFrame) else None
+    return pd.DataFrame({"score": medians, "n_features": stops - starts}, index=index)
