@@ -30,6 +30,7 @@ MAX_RATIO = 500
 MAX_HELD_BYTES = 4 << 30
 MAX_MEMBERS = 100_000
 PIECE_BYTES = 1 << 20
+BIOM_MEMBER = "feature-table.biom"
 
 _CODECS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -145,7 +146,7 @@ def open_source(path: PathLike) -> Source:
         raise ValueError(f"{found} is a folder, but a file is needed here.")
     name = PurePosixPath(found.as_posix())
     if found.is_file():
-        return Source(str(found), name, partial(found.open, "rb"), found)
+        return Source(str(found), name, lambda: found.open("rb"), found)
     with found.open("rb") as pipe:  # A pipe can be read only once.
         content = hold(iter(partial(pipe.read, PIECE_BYTES), b""), str(found))
     return Source(str(found), name, partial(io.BytesIO, content))
@@ -222,6 +223,15 @@ def qza_payload(files: list[Source]) -> list[Source] | None:
     return payload if described or (payload and ".qza:" in payload[0].label.lower()) else None
 
 
+def qza_file(artifact: Source, payload: list[Source], name: str) -> Source:
+    """Return the named file of an artifact's payload."""
+    for file in payload:
+        if file.name == name:
+            return file
+    held = listing(file.name for file in payload)
+    raise ValueError(f"{artifact.label} is a QIIME 2 artifact of another kind: it holds {held}, not {name!r}.")
+
+
 def single_file(source: Source, qza_member: str | None = None) -> Source:
     """Return ``source`` itself, the one file that it holds if it is an archive, or the named file of a .qza."""
     files = members(source)
@@ -229,13 +239,7 @@ def single_file(source: Source, qza_member: str | None = None) -> Source:
         return source
     payload = qza_payload(files)
     if payload is not None and qza_member is not None:
-        for file in payload:
-            if file.name == qza_member:
-                return file
-        raise ValueError(
-            f"{source.label} is a QIIME 2 artifact of another kind: it holds "
-            f"{listing(file.name for file in payload)}, not {qza_member!r}."
-        )
+        return qza_file(source, payload, qza_member)
     files = files if payload is None else payload
     if len(files) != 1:
         raise ValueError(f"{source.label} should hold one file, but holds {listing(file.name for file in files)}.")

@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
-from ._files import DamagedError, LimitError, PathLike, Source, hold, open_source, single_file
+from ._files import MAX_HELD_BYTES, DamagedError, LimitError, PathLike, Source, hold, open_source, single_file
 
 logger = logging.getLogger("countwise")
 
@@ -38,10 +38,10 @@ def read_text(path: PathLike, *, qza_member: str | None = None, encoding: str | 
 
 def source_text(source: Source, encoding: str | None = None) -> str:
     """Return the whole text of a file. Trees and JSON are one long line, so only the file's size is limited."""
-    return hold(text_blocks(source, encoding, limit_lines=False), source.label).decode()
+    return hold(text_blocks(source, encoding, longest=MAX_HELD_BYTES), source.label).decode()
 
 
-def text_blocks(source: Source, encoding: str | None = None, *, limit_lines: bool = True) -> Iterator[bytes]:
+def text_blocks(source: Source, encoding: str | None = None, *, longest: int = MAX_LINE_BYTES) -> Iterator[bytes]:
     r"""Yield runs of whole lines as UTF-8 with ``\n`` line ends; only the last may lack its line end.
 
     ``encoding`` is the code page of a file that has no byte-order mark and is not UTF-8.
@@ -54,27 +54,24 @@ def text_blocks(source: Source, encoding: str | None = None, *, limit_lines: boo
                 line += piece.count(b"\n", 0, at)
                 raise ValueError(f"{source.label}, line {line}: a NUL byte. The file is damaged or is not text.")
             end = piece.rfind(b"\n") + 1
-            if limit_lines and len(pending) + (piece.find(b"\n") if end else len(piece)) > MAX_LINE_BYTES:
-                raise line_too_long(source.label, line)
+            if len(pending) + (piece.find(b"\n") if end else len(piece)) > longest:
+                raise line_too_long(source.label, line, longest)
             if end:
                 block = b"".join((pending, memoryview(piece)[:end]))
                 pending.clear()
                 yield decoder.to_utf8(block, line)
                 line += block.count(b"\n")
             pending += memoryview(piece)[end:]
-            if not limit_lines and len(pending) > MAX_LINE_BYTES and (cut := pending.rfind(b",") + 1):
-                yield decoder.to_utf8(bytes(pending[:cut]), line)
-                del pending[:cut]
     except DamagedError as error:
         raise DamagedError(f"{error} It breaks off at or after line {line}.") from None
     if pending:
         yield decoder.to_utf8(bytes(pending), line)
 
 
-def line_too_long(label: str, line: int) -> LimitError:
+def line_too_long(label: str, line: int, longest: int) -> LimitError:
     """Describe a line beyond the limit."""
     return LimitError(
-        f"{label}, line {line}: longer than the limit of {MAX_LINE_BYTES / 2**20:g} MiB for a line. "
+        f"{label}, line {line}: longer than the limit of {longest / 2**20:g} MiB for a line. "
         "Check that the file is a table and that no quote is left open."
     )
 

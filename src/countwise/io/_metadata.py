@@ -1,0 +1,252 @@
+"""Sample sheets: read one, find its column of names, and join it to the samples."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._core.checks import listing
+from ._files import PathLike, Source, open_source, single_file
+from ._matching import match_exactly, match_loosely, without_endings
+from ._table import annotation_frame, as_labels, as_numbers, first_repeat, names_index
+from ._text import words
+from ._text.cells import Cells
+from ._text.grid import Grid, quote
+from ._text.header import Header, commonest, name_columns
+
+logger = logging.getLogger("countwise")
+
+Metadata: TypeAlias = PathLike | pd.DataFrame | None
+
+
+@dataclass(frozen=True)
+class Match:
+    """The sheet's column of names, the sheet's row for each name that has one, and whether spellings are equal."""
+
+    column: int
+    rows: dict[int, int]
+    exact: bool
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Columns as typed, with the ``typed`` values of those whose type is given. A bare list has no ``headings``."""
+
+    label: str
+    headings: list[str]
+    cells: list[list[str]]
+    #: How to call each row in a message, and the line of the header if there is one.
+    lines: Sequence[int] | None = None
+    typed: dict[int, Any] = field(default_factory=dict)
+    source: Source | None = None
+    #: Rows that start with "#", which count only if they name a sample.
+    comments: frozenset[int] = frozenset()
+
+    def match(self, names: Sequence[str], *, loosely: bool = True) -> Match | None:
+        """Find the column that names the most of ``names``; another than the first must not repeat a name."""
+        columns = [
+            column
+            for column, cells in enumerate(self.cells)
+            if column == 0 or words.heads_samples(self.headings[column]) or _can_name(cells)
+        ]
+        found = [Match(column, match_exactly(names, self.cells[column]), exact=True) for column in columns]
+        best = max(found, key=lambda match: len(match.rows))
+        if loosely and len(best.rows) < min(len(names), len(self.cells[0]) - len(self.comments)):
+            for column in columns:
+                kept = [row for row, cell in enumerate(self.cells[column]) if cell and row not in self.comments]
+                pairs = match_loosely(names, [self.cells[column][row] for row in kept])
+                rows = {place: kept[row] for place, row in pairs.items()}
+                if len(rows) > len(best.rows) and best.rows.items() <= rows.items():
+                    return Match(column, rows, exact=False)
+        return best if best.rows else None
+
+    def among(self, names: Sequence[str]) -> list[str]:
+        """Return those of ``names`` that the sheet has."""
+        match = self.match(names)
+        return [names[place] for place in match.rows] if match else []
+
+    def frame(self, match: Match, names: Sequence[str], what: str) -> pd.DataFrame:
+        """Return the other columns with a row for each of ``names``, and report the names that have no partner."""
+        keys = self.cells[match.column]
+        self._refuse_repeats(match.column, what)
+        taken = set(match.rows.values())
+        if not match.exact:
+            place, row = next((place, row) for place, row in match.rows.items() if names[place] != keys[row])
+            logger.warning(
+                "%s spells the names differently: took its %r for %r, and so on.", self.label, keys[row], names[place]
+            )
+        if unused := [key for row, key in enumerate(keys) if key and row not in taken and row not in self.comments]:
+            level = logging.WARNING if what == "sample" else logging.INFO
+            logger.log(level, "%s names %ss that have no counts: %s.", self.label, what, listing(unused))
+        rows = np.array([match.rows.get(place, -1) for place in range(len(names))])
+        if len(self.cells) == 1 and not self.headings[0] and self.source is not None:
+            flag = without_endings(self.source.name).rsplit(".", 1)[0]
+            return annotation_frame([(flag, rows >= 0)], names, self.label)
+        if absent := [name for name, row in zip(names, rows, strict=True) if row < 0]:
+            logger.warning(
+                "%s lacks these %ss, whose annotations are left missing: %s.", self.label, what, listing(absent)
+            )
+        columns = []
+        for column, heading in enumerate(self.headings):
+            if column in self.typed and column != match.column:
+                values = pd.api.extensions.take(self.typed[column], rows, allow_fill=True)
+                columns.append((heading, _storable(values)))
+            elif column != match.column and (
+                heading or (any(self.cells[column]) and not _counts_rows(self.cells[column]))
+            ):
+                cells = [self.cells[column][row] if row >= 0 else "" for row in rows]
+                columns.append((heading or f"column_{column + 1}", cells))
+        return annotation_frame(columns, names, self.label)
+
+    def _refuse_repeats(self, column: int, what: str) -> None:
+        rows = [row for row, key in enumerate(self.cells[column]) if key and row not in self.comments]
+        if repeat := first_repeat([self.cells[column][row] for row in rows]):
+            unit = "row" if self.lines is None else "line"
+            earlier, later = (rows[k] + 1 if self.lines is None else self.lines[rows[k]] for k in repeat)
+            raise ValueError(
+                f"{self.label}, {unit} {later}, column {column + 1}: the duplicate {what} name "
+                f"{quote(self.cells[column][rows[repeat[0]]])} is also on {unit} {earlier}. Keep one row for each."
+            )
+
+    def mismatch(self, names: Sequence[str], what: str) -> ValueError:
+        """Describe a sheet that has none of ``names``."""
+        return ValueError(
+            f"{self.label} names none of the {what}s. The counts have {listing(names, 4)}; its first column has "
+            f"{listing(self.cells[0], 4)}. Spell the names alike."
+        )
+
+
+def _can_name(cells: list[str]) -> bool:
+    """Say whether a column is fit to name the rows; numbers could match samples called 1, 2, 3 by chance."""
+    filled = [cell for cell in cells if cell]
+    return len(set(filled)) == len(filled) and not all(cell.isdigit() for cell in filled)
+
+
+def _counts_rows(cells: list[str]) -> bool:
+    return any(cells == [str(k + start) for k in range(len(cells))] for start in (0, 1))
+
+
+def _storable(values: Any) -> Any:
+    if isinstance(values, pd.Categorical):
+        return values.remove_unused_categories()
+    if values.dtype.kind in "biuf":
+        return values
+    return as_labels(["" if pd.isna(value) else str(value) for value in values])
+
+
+def read_sheet(metadata: Metadata, encoding: str | None, *, qza_member: str | None = None) -> Sheet | None:
+    """Read a sample sheet, or a like table of features, from a file or a DataFrame."""
+    if metadata is None:
+        return None
+    if isinstance(metadata, pd.DataFrame):
+        return _from_frame(metadata)
+    source = single_file(open_source(metadata), qza_member)
+    cells = Cells(source, encoding=encoding)
+    header = _find_header(cells.head)
+    names = header.names
+    if repeat := first_repeat([name or f"\0{column}" for column, name in enumerate(names)]):
+        raise header.error(repeat[1], f"a duplicate column name, also in column {repeat[0] + 1 - header.shift}.")
+    columns: list[list[str]] = [[] for _ in names]
+    lines: list[int] = []
+    for grid in cells.body(header.first_line, names):
+        lines += grid.lines.tolist()
+        for column, so_far in enumerate(columns):
+            so_far += grid.column(column)
+    comments = frozenset(row for row, cell in enumerate(columns[0]) if cell.startswith("#"))
+    typed = _declared_types(source.label, names, columns, lines, comments)
+    return Sheet(source.label, names, columns, lines, typed, source, comments)
+
+
+def _from_frame(frame: pd.DataFrame) -> Sheet:
+    parts = [frame.index.to_series(), *(frame.iloc[:, column] for column in range(frame.shape[1]))]
+    headings = [str(frame.index.name or ""), *map(str, frame.columns)]
+    if isinstance(frame.index, pd.RangeIndex) and frame.index.name is None and frame.shape[1]:
+        parts, headings = parts[1:], headings[1:]
+    cells = [["" if pd.isna(value) else str(value) for value in part.to_numpy(object)] for part in parts]
+    typed = {k: part.to_numpy() if isinstance(part.dtype, np.dtype) else part.array for k, part in enumerate(parts)}
+    return Sheet("metadata", headings, cells, typed={k: values for k, values in typed.items() if headings[k]})
+
+
+def _find_header(head: Grid) -> Header:
+    """Take the first row that is as wide as the rows below it; QIIME's ``#SampleID`` is no comment."""
+    commented, leads = head.commented, head.column(0)
+    plain = np.flatnonzero(~commented)
+    if not len(plain):
+        raise head.error(0, None, "there are only comments, and no rows below a header.")
+    width = commonest(head.used[plain[len(plain) // 3 :]])
+    if head.used[plain].max() == 1:
+        named = words.heads_names(leads[plain[0]]) and len(plain) > 1
+        return (
+            Header(leads[plain[0] : plain[0] + 1], head[plain[1] :], head[plain[:1]]) if named else Header([""], head)
+        )
+    width = max(width, 2)
+    fits = (head.used >= max(width - 1, 2)) | ((width == 2) & np.array([" " not in lead for lead in leads]))
+    wide = [row for row in np.flatnonzero(fits).tolist() if not commented[row] or words.heads_names(leads[row])]
+    apart = np.diff(head.lines, prepend=-1) > 1
+    # Titles and export details may be as wide as the header, which then is known by its heading or by a gap.
+    headed = (row for row in wide[:30] if head.used[row] >= width and words.heads_names(leads[row]))
+    row = next((row for row in headed if row == wide[0] or apart[row] or leads[row] not in leads[row + 1 :]), wide[0])
+    if row == len(head) - 1:
+        raise head.error(row, None, "there are no rows below this header.")
+    return name_columns(head[row : row + 1], head[row + 1 :], width)
+
+
+def _declared_types(
+    label: str, names: list[str], columns: list[list[str]], lines: list[int], comments: frozenset[int]
+) -> dict[int, Any]:
+    """Type the columns as QIIME's ``#q2:types`` row says."""
+    typed: dict[int, Any] = {}
+    for row in (row for row in comments if columns[0][row].lower() == "#q2:types"):
+        for column in range(1, len(names)):
+            declared = columns[column][row].lower()
+            cells = ["" if k in comments else cell for k, cell in enumerate(columns[column])]
+            place = f"column {column + 1} ({quote(names[column])})"
+            if declared == "categorical":
+                typed[column] = as_labels(cells)
+            elif declared == "numeric":
+                values = pd.to_numeric(
+                    pd.Series(cells, dtype=object).str.replace(r",(?!\d{3}$)", ".", regex=True), "coerce"
+                )
+                for k in np.flatnonzero(values.isna()):
+                    if not words.is_missing(cells[k]):
+                        problem = f"{quote(cells[k])} is not a number, but #q2:types says numeric."
+                        raise ValueError(f"{label}, line {lines[k]}, {place}: {problem}")
+                whole = as_numbers([cell for k, cell in enumerate(cells) if k not in comments])
+                is_whole = whole is not None and whole.dtype.kind == "i"
+                typed[column] = values.fillna(0).to_numpy(np.int64) if is_whole else values.to_numpy(np.float64)
+            elif declared:
+                problem = f"the type {quote(declared)} is neither 'categorical' nor 'numeric'."
+                raise ValueError(f"{label}, line {lines[row]}, {place}: {problem}")
+    return typed
+
+
+def join_samples(adata: AnnData, sheet: Sheet | None, *, rename: bool = False) -> AnnData:
+    """Add the sheet's columns to ``obs``. With ``rename``, matched samples take the sheet's spelling."""
+    if sheet is None:
+        return adata
+    names = adata.obs_names.tolist()
+    codes = np.arange(len(names))
+    match = sheet.match(names, loosely="barcode" not in adata.obs)
+    if match is None and "sample" in adata.obs:  # Cells take the annotations of the sample that they came from.
+        codes, samples = pd.factorize(adata.obs["sample"].astype(str).to_numpy(object))
+        if (match := sheet.match(samples.tolist())) is not None:
+            names, rename = samples.tolist(), False
+    if match is None:
+        raise sheet.mismatch(names, "sample")
+    if (heading := sheet.headings[match.column]) in names and heading not in sheet.cells[match.column]:
+        raise ValueError(f"{sheet.label} starts with the sample {heading!r}. Add a header line that names the columns.")
+    frame = sheet.frame(match, names, "sample")
+    if rename:
+        keys = sheet.cells[match.column]
+        adata.obs_names = names_index(keys[match.rows[k]] if k in match.rows else name for k, name in enumerate(names))
+    if replaced := [column for column in frame if column in adata.obs]:
+        logger.warning("%s replaces these columns of obs: %s.", sheet.label, listing(replaced))
+    for column in frame:
+        adata.obs[column] = frame[column].iloc[codes].set_axis(adata.obs_names)
+    return adata

@@ -1,0 +1,82 @@
+"""The matrices that 10x Genomics' Cell Ranger and programs like it write."""
+
+from __future__ import annotations
+
+import io
+import logging
+import re
+from collections.abc import Sequence
+
+import h5py
+import pandas as pd
+from anndata.utils import make_index_unique
+
+from .._core.checks import listing
+from ._files import Source
+from ._hdf5 import load, load_rows, open_hdf5
+from ._source import source_text
+from ._table import Table, as_labels, checked_table, names_index
+
+logger = logging.getLogger("countwise")
+
+_NEW_NAMES = ("barcodes", "features/id", "features/name", "features/feature_type")
+_OLD_NAMES = ("barcodes", "genes", "gene_names")
+
+
+def is_matrix_market(file: Source) -> bool:
+    """Say whether a file is named like the matrix of a 10x folder."""
+    return file.name.lower().endswith(".mtx")
+
+
+def read_folder(matrices: Sequence[Source], files: Sequence[Source], encoding: str | None) -> Table:
+    """Read a matrix with the barcodes and features that lie beside it under the same prefix."""
+    from scipy.io import mmread
+
+    if len(matrices) > 1:
+        raise ValueError(f"There are several 10x matrices: {listing(file.label for file in matrices)}. Pass one.")
+    matrix = matrices[0]
+    prefix = re.sub(r"(matrix)?\.mtx$", "", matrix.name, flags=re.IGNORECASE)
+
+    def beside(*names: str) -> list[list[str]]:
+        for file in files:
+            if file.path.parent == matrix.path.parent and file.name in [prefix + name for name in names]:
+                return [line.split("\t") for line in source_text(file, encoding).split("\n") if line.strip()]
+        raise FileNotFoundError(f"{matrix.label} needs {prefix}{names[0]} (or .gz) beside it, to name its counts.")
+
+    barcodes, features = beside("barcodes.tsv"), beside("features.tsv", "genes.tsv")
+    content = matrix.read()
+    size = re.search(rb"^\s*\d+\s+\d+\s+(\d+)", content, re.MULTILINE)
+    try:
+        if size and 4 * int(size[1]) > len(content):
+            raise ValueError("it has fewer entries than its header says")
+        # Read as integers, a fraction would be cut off in silence.
+        counts = mmread(io.BytesIO(content.replace(b" integer ", b" real ", 1))).T
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"{matrix.label} is truncated or is not a Matrix Market file ({error}).") from None
+    columns = [list(column) for column in zip(*features, strict=False)] or [[]]
+    return _table(counts, [row[0] for row in barcodes], *columns[:3], label=matrix.label)
+
+
+def read_hdf5(source: Source) -> Table | None:
+    """Read either version of the HDF5 layout, or return ``None`` if the file has neither."""
+    with open_hdf5(source) as file:
+        groups = [item for item in file.values() if isinstance(item, h5py.Group) and "barcodes" in item]
+        if not groups:
+            return None
+        if len(groups) > 1:
+            raise ValueError(f"{source.label} holds several genomes. Choose one with scanpy.read_10x_h5(..., genome=).")
+        keys = _NEW_NAMES if "features" in groups[0] else _OLD_NAMES
+        barcodes, *features = ([name.decode() for name in load(groups[0][key])] for key in keys)
+        counts = load_rows(groups[0], (len(barcodes), len(features[0])))
+    return _table(counts, barcodes, *features, label=source.label)
+
+
+def _table(counts: object, barcodes: list[str], *features: list[str], label: str) -> Table:
+    """Name the features as scanpy does: by their symbols, made unique."""
+    var = pd.DataFrame(index=make_index_unique(names_index(features[min(1, len(features) - 1)])))
+    var["gene_ids"] = features[0]
+    if len(features) > 2:
+        var["feature_types"] = as_labels(features[2])
+        if len(kinds := var["feature_types"].cat.categories) > 1:
+            logger.warning("%s mixes %s: select one by var['feature_types'].", label, listing(kinds))
+    return checked_table(counts, pd.DataFrame(index=names_index(barcodes)), var, label)

@@ -1,0 +1,172 @@
+"""A text file or worksheet as a stream of grids, with its separator found from its first lines."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from .._files import Source, is_workbook, members
+from .._source import MAX_LINE_BYTES, line_too_long, text_blocks
+from . import kernels
+from .grid import Grid
+from .workbook import worksheet_blocks
+
+logger = logging.getLogger("countwise")
+
+#: The layout is worked out from this many rows at most.
+HEAD_ROWS = 500
+#: Cells that are looked at to tell numbers from text; of a wider table, fewer rows are.
+HEAD_CELLS = 1 << 22
+_HEAD_BYTES = 16 << 20
+
+
+class Cells:
+    """The rows of a table. ``head`` holds the first of them, and :meth:`grids` reads all."""
+
+    def __init__(self, source: Source, *, encoding: str | None = None, sheet: str | None = None) -> None:
+        self.source, self.label, self._encoding, self._sheet = source, source.label, encoding, sheet
+        #: A worksheet's rows end at their last value, so a short row is not ragged.
+        self.is_worksheet = is_workbook(members(source) or [])
+        if sheet is not None and not self.is_worksheet:
+            raise ValueError(f"sheet={sheet!r} was given, but {source.label} is not an Excel workbook.")
+        self._ends_with_line_end = True
+        self._unread: Iterator[bytes] | None = self._blocks()
+        self._opening = _opening(self._unread)
+        declared = re.match(rb'"?sep=(.)"?[,;\t]*\n', self._opening, re.IGNORECASE)
+        self._skipped = declared.end() - 1 if declared else 0
+        if self.is_worksheet or (declared and declared[1].isascii()):
+            self.separator = declared[1].decode() if declared and not self.is_worksheet else "\t"
+        else:
+            self.separator = _find_separator(self._opening)
+
+    @cached_property
+    def head(self) -> Grid:
+        """The first rows."""
+        head = Grid.split(self.label, self._opening[self._skipped :], self.separator)[0][:HEAD_ROWS]
+        if not len(head):
+            for grid in self.grids():  # Either a long run of blank lines, or an open quote to report.
+                return grid[:HEAD_ROWS]
+            raise ValueError(f"{self.label} is empty.")
+        return head[: max(HEAD_CELLS // int(head.widths.max()), 20)]
+
+    def _blocks(self) -> Iterator[bytes]:
+        if self.is_worksheet:
+            yield from worksheet_blocks(self.source, self._sheet)
+            return
+        for block in text_blocks(self.source, self._encoding):
+            self._ends_with_line_end = block.endswith(b"\n")
+            yield block if self._ends_with_line_end else block + b"\n"
+
+    def grids(self, first_line: int = 1) -> Iterator[Grid]:
+        """Yield the rows that start on ``first_line`` or later."""
+        blocks = self._blocks() if self._unread is None else chain([self._opening], self._unread)
+        self._unread = None
+        line, left = 1, b""
+        for block in chain([next(blocks, b"")[self._skipped :]], blocks):
+            text = left + block
+            if left and b'"' not in block:
+                left = text
+            else:
+                grid, n_bytes, n_lines = Grid.split(self.label, text, self.separator, line)
+                if n_lines > len(grid) and b'"' in text:
+                    _refuse_swallowed_rows(grid)
+                if line < first_line:
+                    grid = grid[grid.lines >= first_line]
+                if len(grid):
+                    yield grid
+                line, left = line + n_lines, text[n_bytes:]
+            if len(left) > MAX_LINE_BYTES:
+                raise line_too_long(self.label, line, MAX_LINE_BYTES)
+        if left:
+            raise ValueError(f"{self.label}, line {line}: a quote is never closed. Close it, or the file is truncated.")
+
+    def body(self, first_line: int, names: Sequence[str]) -> Iterator[Grid]:
+        """Yield the rows from ``first_line`` on, which must have a cell for each of ``names``, less comments."""
+        width = len(names)
+        for grid in self.grids(first_line):
+            odd = (grid.used > width) | (grid.widths < width)
+            short = grid.used < width
+            if not odd.any() and not short.any():
+                yield grid
+                continue
+            # A name may start with "#", so only a row that is not a row of the table is a comment.
+            kept = ~(grid.commented & (odd | (grid.used == 1)))
+            grid = grid[kept]
+            ragged = np.flatnonzero(grid.used > width if self.is_worksheet else odd[kept])
+            if len(ragged):
+                yield grid[: ragged[0]]
+                raise _ragged(grid, int(ragged[0]), names)
+            yield grid
+
+    def warn_if_cut_short(self) -> None:
+        """Say so if the last line has no line end, the only sign of a file that was cut inside its last cell."""
+        if not self._ends_with_line_end:
+            logger.warning("The last line of %s has no line end: check that the file was not cut short.", self.label)
+
+
+def _opening(blocks: Iterator[bytes]) -> bytes:
+    """Join the first blocks, until they hold enough lines to judge by."""
+    taken, n_lines, n_bytes = [], 0, 0
+    for block in blocks:
+        taken.append(block)
+        n_lines, n_bytes = n_lines + block.count(b"\n"), n_bytes + len(block)
+        if n_lines >= (HEAD_ROWS if n_bytes < _HEAD_BYTES else 4):
+            break
+    return b"".join(taken)
+
+
+def _find_separator(opening: bytes) -> str:
+    """Take tabs, else the sign that gives the most rows of one width and then the most numbers, else blanks."""
+    lines = opening.split(b"\n", HEAD_ROWS)[:-1]
+    sample = b"\n".join([*lines, b""])
+    scores = {}
+    for separator in "\t;,|":
+        if separator.encode() not in sample:
+            continue
+        grid = Grid.split("", sample, separator)[0]
+        grid = grid if grid.commented.all() else grid[~grid.commented]
+        split = grid.widths > 1
+        if not len(grid) or (2 * split.sum() <= len(grid) and not split[-2:].all()):
+            continue
+        if separator == "\t":
+            return separator
+        frequency = np.bincount(grid.widths[split])
+        kinds, _ = grid[-20:].numbers(np.arange(min(int(frequency.argmax()), 1000)))
+        scores[separator] = frequency.max(), np.count_nonzero(kinds < kernels.EMPTY)
+    blanks = Grid.split("", sample, " ")[0][-20:]
+    # Names in a table that blanks separate may hold commas or bars, which then leave no number standing alone.
+    if not scores or (max(scores.values())[1] == 0 and _ends_with_numbers(blanks)):
+        return " "
+    return max(scores, key=scores.__getitem__)
+
+
+def _ends_with_numbers(grid: Grid) -> bool:
+    if not len(grid) or not 1 < grid.used[-1] == grid.used[len(grid) // 2]:
+        return False
+    return bool((grid[len(grid) // 2 :].numbers([grid.used[-1] - 1])[0] == kernels.COUNT).all())
+
+
+def _refuse_swallowed_rows(grid: Grid) -> None:
+    """Refuse a quoted cell that holds whole rows: two stray quotes would hide the rows between them."""
+    gaps = np.diff(grid.rows[:, 3], append=np.iinfo(np.int32).max)
+    for row in np.flatnonzero(gaps > 1).tolist():
+        for column, cell in enumerate(grid.row(row)):
+            if "\n" in cell and cell.count(grid.separator) >= max(grid.widths[row] - 1, 1):
+                raise grid.error(row, column, "a quote opens here and takes in the rows below. Close or remove it.")
+
+
+def _ragged(grid: Grid, row: int, names: Sequence[str]) -> ValueError:
+    width = len(names)
+    if grid.used[row] > width:
+        cure = "Quote a name that holds the separator, and write counts without thousands separators."
+        found, column = grid.used[row], width
+    else:
+        cure = "Complete the row; if it is the last, the file may be truncated."
+        found = column = grid.widths[row]
+    problem = f"a ragged row, with {found} field{'s' * int(found > 1)} where the table has {width}. {cure}"
+    return grid.error(row, int(column), problem, names)

@@ -1,0 +1,155 @@
+"""Find the header of a count table among titles and comments, or find that it has none."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from ..._core.arrays import Array
+from . import kernels, words
+from .grid import Grid, quote
+
+logger = logging.getLogger("countwise")
+
+#: Returns those of some names that the sample sheet has.
+Among: TypeAlias = Callable[[Sequence[str]], list[str]]
+
+
+@dataclass(frozen=True)
+class Header:
+    """The columns' ``names``, all empty if there is no header, and the first rows of the ``body`` below."""
+
+    names: list[str]
+    body: Grid
+    #: The header as a grid of one row, and the number of names that R left out at its start.
+    row: Grid | None = None
+    shift: int = 0
+
+    @property
+    def first_line(self) -> int:
+        """The line on which the body starts."""
+        return int(self.body.lines[0] if self.row is None else self.row.lines[0] + 1)
+
+    def error(self, column: int, problem: str) -> ValueError:
+        """Describe a problem with a column."""
+        if self.row is None:
+            return self.body.error(0, column, problem)
+        return self.row.error(0, max(column - self.shift, 0), problem, self.names[self.shift :])
+
+
+def commonest(values: Array) -> int:
+    """Return the commonest of some widths, and the largest of those that tie."""
+    frequency = np.bincount(values)
+    return len(frequency) - 1 - int(frequency[::-1].argmax())
+
+
+def find_header(head: Grid, among: Among) -> Header:
+    """Split the first rows of a count table into titles, the header and the body."""
+    numbers = head.numbers(np.arange(min(head.used.max(), 2000)))[0] < kernels.EMPTY
+    candidates = np.flatnonzero(numbers.any(axis=1) & (head.used > 1) & ~head.commented)
+    if not len(candidates):
+        candidates = np.flatnonzero(numbers.any(axis=1) & (head.used > 1))
+    if not len(candidates):
+        raise head.error(
+            len(head) - 1 if len(head) < 3 else 1,
+            None,
+            "no counts were found. A count table has a header, then rows of a name and whole numbers, separated by "
+            "tabs, commas, semicolons or spaces.",
+        )
+    later = candidates[len(candidates) // 3 :]
+    width = commonest(head.used[later])
+    numeric = 2 * numbers[later].sum(axis=0) >= len(later)
+    numeric[0] &= numeric.sum() == 1
+    first = int(
+        next((row for row in candidates.tolist() if _is_row(head, row, width, numbers[row, numeric])), candidates[0])
+    )
+
+    row = _header_row(head, first, width, numeric, numbers, among)
+    if row is None:
+        return Header([""] * width, head[first:])
+    body = head[row + 1 :]
+    if not len(body):
+        raise head.error(row, None, "there are no rows of counts below this header.")
+    if row:
+        logger.info("%s: the header is on line %d, and the lines above it were skipped.", head.label, head.lines[row])
+    return name_columns(head[row : row + 1], body, width)
+
+
+def name_columns(row: Grid, body: Grid, width: int) -> Header:
+    """Give a header's names to the columns of rows that mostly have ``width`` cells."""
+    names = row.row(0)
+    if len(names) != width - 1 or 2 * np.count_nonzero(body.used == len(names)) >= len(body):
+        return Header(names, body, row)
+    # R leaves out the heading of the row names. A header that has one lacks another name instead.
+    if not names[0] or row.widths[0] >= commonest(body.widths) == width:
+        return Header([*names, ""], body, row)
+    if words.heads_names(names[0]) and (body[:20].numbers([1])[0] < kernels.EMPTY).all():
+        return Header(names, body, row)
+    return Header(["", *names], body, row, shift=1)
+
+
+def _is_row(head: Grid, row: int, width: int, numbers: Array) -> bool:
+    """Tell a row of the table, perhaps a faulty one, from a line such as ``Samples,12`` above it."""
+    return bool(numbers.any() and (head.used[row] >= width - 1 or 2 * numbers.sum() > len(numbers)))
+
+
+def _header_row(head: Grid, first: int, width: int, numeric: Array, numbers: Array, among: Among) -> int | None:
+    """Choose the header, given the ``first`` row that has numbers where the table has them."""
+    used, commented, lines = head.used, head.commented, head.lines
+    leads = head[: first + 12].column(0)
+    for row, lead in enumerate(leads):
+        # Above a narrow table, export details such as "Rows,12" pass for rows, but a blank line sets them apart.
+        in_place = row < first or (width <= 3 and row > 0 and lines[row] > lines[row - 1] + 1)
+        plain_header = used[row] >= width and not numbers[row, numeric].any() and words.heads_names(lead)
+        if in_place and plain_header and not (commented[row] and (~commented[row:first]).any()):
+            return row
+
+    above = [row for row in range(first) if used[row] >= max(width - 1, 2) and not commented[row]]
+    touching = [row for row in above if lines[row] + 1 == lines[first] or used[row] >= width]
+    if _is_numeric_header(head, first, width, numeric, among, alone=not touching):
+        return first
+    if not above:
+        if first and lines[first - 1] + 1 == lines[first] and _is_bare_header(head, first - 1, width):
+            return first - 1
+        return None
+    row = above[-1]
+    rival = above[-2] if len(above) > 1 else None
+    if rival is not None and lines[rival] + 1 == lines[row] and (used[rival] >= width or leads[row]):
+        raise head.error(
+            row,
+            None,
+            f"either this line or line {lines[rival]} ({quote(head.row(rival)[-1])}) could be the header. If this one "
+            "is, put '#' before the other; if it is not, it lacks its counts or should be removed.",
+        )
+    return row
+
+
+def _is_numeric_header(head: Grid, row: int, width: int, numeric: Array, among: Among, *, alone: bool) -> bool:
+    """Say whether a row with numbers in it is a header whose samples are called 1, 2, 3 or the like."""
+    lead, *rest = cells = head.row(row)
+    if not alone:
+        return False
+    if not lead or words.heads_names(lead) or (len(cells) == width - 1 and lead[0].isdigit()):
+        return True
+    if width <= 2:
+        return False
+    at_counts = [cell for cell, is_numeric in zip(cells, numeric, strict=False) if is_numeric]
+    kinds = head[row : row + 1].numbers(np.flatnonzero(numeric))[0][0]
+    worded = any(
+        kind == kernels.TEXT and not words.is_missing(cell) and not words.is_number_like(cell)
+        for kind, cell in zip(kinds, at_counts, strict=False)
+    )
+    padded = any(cell.isdigit() and cell != "0" and cell.startswith("0") for cell in rest)
+    listed = len(at_counts) > 1 and len(set(among(at_counts))) == len(at_counts)
+    return worded or padded or listed or (len(cells) == width - 1 and numeric.sum() > 1)
+
+
+def _is_bare_header(head: Grid, row: int, width: int) -> bool:
+    """Say whether a commented line names every column, or a single word is R's header for one sample."""
+    if head.commented[row]:
+        return bool(head.used[row] == width and head.cell(row, 0) != "#" and (width > 2 or head.separator == "\t"))
+    return width == 2 and not set(head.cell(row, 0)) & set(" :")

@@ -1,0 +1,93 @@
+"""What the headings and cells that pipelines write mean. Headings are compared by their letters and digits only."""
+
+from __future__ import annotations
+
+import re
+
+_SAMPLE = "sample|cell|library|lib|run|specimen|well|spot|replicate"
+_FEATURE = (
+    "feature|gene|ensgene|ensembl|ensg|entrez|symbol|hgnc|ncbi|refseq|transcript|tx|exon|locus|orf|otu|asv|taxon|taxa|"
+    "tax|taxonomy|species|genus|clade|sgrna|shrna|grna|guide|sequence|seq|peak|region|probe|target|protein|mirna|tag|"
+    "observation|antibody|tracking"
+)
+_NAME = "id|ids|name|names|identifier|accession|index|key|number|no"
+_SAMPLE_HEADING = re.compile(f"({_SAMPLE}|barcode)+s?({_NAME})?")
+_FEATURE_HEADING = re.compile(f"({_FEATURE})+s?({_NAME})?")
+_NAME_HEADING = re.compile(f"({_SAMPLE}|{_FEATURE}|barcode|row)*s?({_NAME})?|unnamed0")
+_COUNT_HEADING = re.compile(
+    "(raw|read|umi|n|num|total)?(count|counts|reads|umi|umis|value|abundance|freq|frequency)|n|x"
+)
+#: Numbers that describe a feature.
+_FEATURE_NUMBER = re.compile(
+    "(gene|transcript|tx|exon|exonic|feature|effective|eff|mean|avg|seq|sequence)?(length|len|width|size)(bp|kb|nt)?|"
+    "(percent|percentage|pct)?(gene)?gc(content|percent|pct)?|chr|chrom|chromosome(name)?|seqnames?|contig|strand|"
+    "(chrom|gene|tx|exon|peak)(start|end)(bp)?|(start|end)(position|pos|bp)|pos|position|tss|confidence|(peak)?score|"
+    f"(row|grand)?(total|sum|mean|average)s?(counts?|reads)?|basemean|taxonomy|description|({_FEATURE})+({_NAME})|"
+    "entrez(gene)?|id"
+)
+#: Numbers that describe a sample. Few, because the other headings are then genes, such as GC and MAX.
+_SAMPLE_NUMBER = re.compile(
+    "(row|grand)?(total|sum)s?(counts?|reads)?|length|depth|lib(rary)?size|ncounts?|numotus|age|batch|lane|day|time|"
+    "timepoint|dose|replicate|group|condition|cluster|donor|patient|subject|label|sex"
+)
+_SUMMARY_ROW = re.compile(
+    "__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)|no_feature|too_low_aQual|not_aligned|"
+    "alignment_not_unique|_(ambiguous|ambiguous_readpair_position|empty|lowaqual|notaligned)|"
+    "N_(unmapped|multimapping|noFeature|ambiguous)"
+)
+_MISSING = re.compile(r"|na|n/a|nan|<na>|null|none|nd|n\.d\.|-+|\.|\?|[-+]?inf(inity)?|#[a-z/0]+[!?]?", re.IGNORECASE)
+_NUMBER_LIKE = re.compile(r"[-+~<>\u2212]?\d[\d.,'\u2019\s]*%?")
+
+
+def plain(heading: str) -> str:
+    """Reduce a heading to its lower-case letters and digits."""
+    return re.sub(r"[\W_]+", "", heading.casefold())
+
+
+def _matches(pattern: re.Pattern[str], heading: str) -> bool:
+    return 0 < len(heading) <= 40 and bool((word := plain(heading)) and pattern.fullmatch(word))
+
+
+def heads_names(heading: str) -> bool:
+    """Say whether a heading is that of a column of names, such as ``gene_id`` or ``#OTU ID``."""
+    return plain(heading) != "s" and _matches(_NAME_HEADING, heading)
+
+
+def heads_samples(heading: str) -> bool:
+    """Say whether a heading is that of a column of sample names."""
+    return _matches(_SAMPLE_HEADING, heading)
+
+
+def heads_features(heading: str) -> bool:
+    """Say whether a heading is that of a column of feature names."""
+    return _matches(_FEATURE_HEADING, heading)
+
+
+def heads_counts(heading: str) -> bool:
+    """Say whether a heading says only that its column holds counts."""
+    return _matches(_COUNT_HEADING, heading)
+
+
+def heads_annotation(heading: str, *, of_samples: bool) -> bool:
+    """Say whether a heading is that of an annotation, even if its column holds numbers."""
+    return _matches(_SAMPLE_NUMBER if of_samples else _FEATURE_NUMBER, heading)
+
+
+def is_summary_row(name: str) -> bool:
+    """Say whether HTSeq, DEXSeq or STAR gives this name to reads that belong to no feature."""
+    return bool(_SUMMARY_ROW.fullmatch(name))
+
+
+def is_total(name: str) -> bool:
+    """Say whether a row's name is that of a row of totals."""
+    return plain(name) in ("total", "totals", "sum", "grandtotal", "totalcounts", "totalreads")
+
+
+def is_missing(cell: str) -> bool:
+    """Say whether a cell among numbers stands for one that is missing or failed."""
+    return bool(_MISSING.fullmatch(cell))
+
+
+def is_number_like(cell: str) -> bool:
+    """Say whether a cell is a number in a spelling that is not read, such as ``1 234`` or ``12%``."""
+    return bool(_NUMBER_LIKE.fullmatch(cell))

@@ -1,0 +1,88 @@
+"""An Excel worksheet as tab-separated text, one line a row, so that one parser serves both."""
+
+from __future__ import annotations
+
+import datetime
+import logging
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from ..._core.checks import alternatives, listing
+from .._files import Source
+
+logger = logging.getLogger("countwise")
+
+#: Excel turns names such as MARCH1 into dates, and shows them in these formats.
+_DATE_FORMATS = {"d-mmm": "{day}-{month}", "dd-mmm": "{day:02}-{month}", "mmm-yy": "{month}-{year:02}"}
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_ROWS_AT_ONCE = 1000
+
+
+def worksheet_blocks(source: Source, sheet: str | None) -> Iterator[bytes]:
+    """Yield the rows of the named sheet, or of the first visible sheet that holds anything."""
+    try:
+        import openpyxl
+    except ImportError:
+        raise ImportError(f"Reading {source.label} needs openpyxl: pip install 'countwise[xlsx]'.") from None
+    place = source.in_place()
+    with place.open("rb") if isinstance(place, Path) else place as stream:
+        with _reading(source.label):
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+        with closing(book):
+            with _reading(source.label):
+                for page in book.worksheets:
+                    page.reset_dimensions()  # Some programs record too small a range.
+                filled = [page.title for page in book.worksheets if page.sheet_state == "visible" and _is_filled(page)]
+            if sheet is not None and sheet not in book.sheetnames:
+                raise ValueError(f"{source.label} has no sheet {sheet!r}. {alternatives(sheet, book.sheetnames)}")
+            if sheet is None and not filled:
+                return
+            if sheet is None and len(filled) > 1:
+                logger.warning("%s: read sheet %r and not %s.", source.label, filled[0], listing(filled[1:]))
+            rows = book[filled[0] if sheet is None else sheet].iter_rows()
+            while True:
+                with _reading(source.label):
+                    lines = ["\t".join(map(_as_shown, row)) + "\n" for row in islice(rows, _ROWS_AT_ONCE)]
+                if not lines:
+                    return
+                yield unicodedata.normalize("NFC", "".join(lines)).encode()
+
+
+@contextmanager
+def _reading(label: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")  # About styles it drops.
+            yield
+    except MemoryError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise.
+        raise ValueError(f"{label} is a damaged workbook ({error}). Save it again from Excel.") from None
+
+
+def _is_filled(page: Any) -> bool:
+    return any(value is not None for row in page.iter_rows(values_only=True) for value in row)
+
+
+def _as_shown(cell: Any) -> str:
+    value = cell.value
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, int | float):
+        if value % 1:
+            text = repr(value)
+            return text + "0" if re.fullmatch(r"\d+\.\d{3}", text) else text  # No thousands separator.
+        return str(int(value)).zfill(len(cell.number_format) if not cell.number_format.strip("0") else 0)
+    if isinstance(value, datetime.datetime):
+        if form := _DATE_FORMATS.get(re.sub(r"\[.*?\]|\\|;@", "", cell.number_format).lower()):
+            return form.format(day=value.day, month=_MONTHS[value.month - 1], year=value.year % 100)
+        return str(value).removesuffix(" 00:00:00")
+    return '"' + re.sub(r"[\r\n]+", " ", str(value)).replace('"', '""') + '"'
