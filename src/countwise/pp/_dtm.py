@@ -1,0 +1,124 @@
+"""Residuals of the Dirichlet-tree multinomial."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from .._core.arrays import FloatType
+from .._core.checks import check_float_type
+from .._slots import find_fit, read_matrix, record, resolve_layer, write
+from ..stats._dtm.fit import Concentration, fit_tree
+from ..stats._dtm.model import TreeFit
+from ..stats._dtm.residuals import branch_residuals
+from ..stats._tree.match import match, resolve, shared_taxa, taxonomy_of
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from anndata import AnnData
+
+
+def dtm_residuals(
+    adata: AnnData,
+    tree: Any = None,
+    *,
+    layer: str | None = None,
+    use: Any = None,
+    concentration: Concentration = "node",
+    alpha0: ArrayLike | None = None,
+    taxonomy_key: str | Sequence[str] | None = None,
+    fit_from: AnnData | None = None,
+    dtype: FloatType = "float32",
+    key_added: str = "dtm_residuals",
+    copy: bool = False,
+    n_jobs: int | None = None,
+) -> AnnData | None:
+    r"""Normalise counts to sparse residuals on the branches of a tree over the features.
+
+    Each internal node divides its counts among its children as a Dirichlet-multinomial. Where :math:`x` of a
+    sample's :math:`N` counts at a node take a branch whose pooled share is :math:`\pi`:
+
+    .. math:: c = \sum_{m < x} \log \frac{\alpha_0 x / N + m}{\alpha_0 \pi + m}, \qquad
+              d = \operatorname{sign}(c) \sqrt{|c|}
+
+    Parameters
+    ----------
+    adata
+        Raw counts, in memory.
+    tree
+        A :class:`~countwise.stats.Tree`, Newick text or a scikit-bio tree, whose tips are matched to ``var_names``;
+        a ``var`` column of lineages, or a list of ``var`` columns of ranks; or a scipy linkage of the features.
+        Tips with no feature are pruned, and nodes with one child removed. Not needed with ``fit_from``.
+    layer
+        Read ``adata.layers[layer]`` instead of ``X``.
+    use
+        The same in scanpy 1.13's spelling: ``"X"``, ``"layers.counts"`` or an ``anndata.acc`` accessor.
+    concentration
+        Estimate one concentration for each ``"node"``, for each ``"depth"``, or one ``"global"`` for all.
+    alpha0
+        Use these concentrations instead: one number, or one for each row of the table ``nodes``.
+    taxonomy_key
+        A ``var`` column of lineages, or columns of ranks. Each branch is labelled with the lowest taxon that holds
+        all its leaves. By default the labels are the tree's own.
+    fit_from
+        Apply the tree and fit stored in this AnnData instead of fitting. Features are matched by name; those that
+        ``adata`` lacks count as zero, so the columns of both results agree.
+    dtype
+        ``"float32"`` or ``"float64"``.
+    key_added
+        Base name of every output.
+    copy
+        Work on and return a copy.
+    n_jobs
+        Threads; ``None`` is every core the process may use.
+
+    Returns
+    -------
+    AnnData | None
+        Writes ``obsm[key_added]`` (CSR, samples x branches) and ``uns[key_added]`` with the fit's
+        ``log_likelihood``, the table ``branches`` (a row for each column of the residuals) and the table ``nodes``
+        (with ``alpha0``). :meth:`Tree.from_branches <countwise.stats.Tree.from_branches>` recovers the tree.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> adata = cw.datasets.simulate_tree(n_samples=300, n_features=8, alpha0=20)
+    >>> cw.pp.dtm_residuals(adata, adata.uns["tree"], concentration="global")
+    >>> adata.obsm["dtm_residuals"].shape
+    (300, 14)
+    >>> bool(18 < adata.uns["dtm_residuals"]["nodes"].loc[0, "alpha0"] < 22)
+    True
+    """
+    layer, float_type = resolve_layer(layer, use), check_float_type(dtype)
+    counts = read_matrix(adata, "dtm_residuals", layer=layer, n_jobs=n_jobs)
+    counts.require_memory()
+    if alpha0 is not None and concentration != "node":
+        raise ValueError("Give alpha0 or concentration, not both: with alpha0 nothing is estimated.")
+    if fit_from is not None:
+        if alpha0 is not None or concentration != "node" or taxonomy_key is not None:
+            raise ValueError("fit_from applies a stored fit, so it takes no alpha0, concentration or taxonomy_key.")
+        stored = find_fit(fit_from, key_added, "pp.dtm_residuals")
+        fit = TreeFit.from_tables(stored["branches"], stored["nodes"], stored["log_likelihood"])
+        fit = fit.for_features(adata.var_names, None if tree is None else resolve(tree, adata.var)[0])
+        concentration = stored["params"]["concentration"]
+    elif tree is None:
+        raise TypeError("dtm_residuals needs a tree, such as countwise.io.read_newick(path), or fit_from.")
+    else:
+        matched = match(*resolve(tree, adata.var))
+        if taxonomy_key is not None:
+            taxa = shared_taxa(matched, *taxonomy_of(adata.var, taxonomy_key, "taxonomy_key"))
+            matched = replace(matched, taxa=taxa)
+        fit = fit_tree(counts, matched, concentration, alpha0)
+    params = {
+        "layer": layer,
+        "concentration": concentration,
+        "alpha0": alpha0,
+        "taxonomy_key": taxonomy_key,
+        "fit_from": fit_from is not None,
+        "dtype": float_type.name,
+    }
+    entry = record("pp.dtm_residuals", params, **fit.tables())
+    return write(adata, copy=copy, obsm={key_added: branch_residuals(fit, counts, float_type)}, uns={key_added: entry})

@@ -1,0 +1,116 @@
+"""Residuals of the generalised Dirichlet-multinomial, for features in an order."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.arrays import FloatType
+from .._core.checks import check_fits, check_float_type
+from .._slots import find_fit, read_column, read_matrix, record, resolve_layer, write
+from ..stats._dtm import ordered
+from ..stats._dtm.fit import fit_tree
+from ..stats._dtm.residuals import stage_residuals
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def gdm_residuals(
+    adata: AnnData,
+    *,
+    order: str | ArrayLike | None = None,
+    layer: str | None = None,
+    use: Any = None,
+    alpha0: ArrayLike | None = None,
+    fit_from: AnnData | None = None,
+    dtype: FloatType = "float32",
+    key_added: str = "gdm_residuals",
+    copy: bool = False,
+    n_jobs: int | None = None,
+) -> AnnData | None:
+    r"""Normalise counts of ordered features to one residual for each stage.
+
+    At each stage, a feature takes :math:`x` of the :math:`N` counts that remain and passes :math:`R = N - x` on.
+    The split is beta-binomial, with the pooled share :math:`\pi` and a concentration of its own:
+
+    .. math:: c = \sum_{m < x} \log \frac{\alpha_0 x / N + m}{\alpha_0 \pi + m}
+                + \sum_{m < R} \log \frac{\alpha_0 R / N + m}{\alpha_0 (1 - \pi) + m}, \qquad
+              d = \operatorname{sign}(x - N \pi) \sqrt{|c|}
+
+    A zero count has a residual too, so the result is dense; a size that cannot fit in memory is refused.
+
+    Parameters
+    ----------
+    adata
+        Raw counts, in memory.
+    order
+        A ``var`` column to sort by (numbers, dates or an ordered categorical), or the names or positions of the
+        features, first to last. By default, the order of ``var_names``.
+    layer
+        Read ``adata.layers[layer]`` instead of ``X``.
+    use
+        The same in scanpy 1.13's spelling: ``"X"``, ``"layers.counts"`` or an ``anndata.acc`` accessor.
+    alpha0
+        Use these concentrations instead of estimating them: one number, or one for each stage.
+    fit_from
+        Apply the order and fit stored in this AnnData instead of fitting. Features are matched by name; those that
+        ``adata`` lacks count as zero.
+    dtype
+        ``"float32"`` or ``"float64"``.
+    key_added
+        Base name of every output.
+    copy
+        Work on and return a copy.
+    n_jobs
+        Threads; ``None`` is every core the process may use.
+
+    Returns
+    -------
+    AnnData | None
+        Writes ``obsm[key_added]`` (dense, samples x stages; the last feature has no stage) and ``uns[key_added]``
+        with the fit's ``log_likelihood``, the names in ``order``, and the table ``stages`` (with ``alpha0``).
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> adata = cw.datasets.simulate_tree(tree=cw.stats.Tree.from_order(["early", "middle", "late"]))
+    >>> cw.pp.gdm_residuals(adata, order=["early", "middle", "late"])
+    >>> adata.uns["gdm_residuals"]["stages"]["feature"].tolist()
+    ['early', 'middle']
+    """
+    layer, float_type = resolve_layer(layer, use), check_float_type(dtype)
+    counts = read_matrix(adata, "gdm_residuals", layer=layer, n_jobs=n_jobs)
+    counts.require_memory()
+    if fit_from is not None:
+        if alpha0 is not None:
+            raise ValueError("fit_from applies a stored fit, so it takes no alpha0.")
+        stored = find_fit(fit_from, key_added, "pp.gdm_residuals")
+        fit = ordered.from_stages(stored["order"], stored["stages"], stored["log_likelihood"])
+        _check_size(adata.n_obs, len(stored["order"]), float_type)
+        fit = fit.for_features(adata.var_names, None if order is None else _comb(adata, order).tree)
+    else:
+        _check_size(*adata.shape, float_type)
+        fit = fit_tree(counts, _comb(adata, order), alpha0=alpha0)
+    params = {
+        "order": order if isinstance(order, str) else None,
+        "layer": layer,
+        "alpha0": alpha0,
+        "fit_from": fit_from is not None,
+        "dtype": float_type.name,
+    }
+    entry = record("pp.gdm_residuals", params, **ordered.tables(fit))
+    return write(adata, copy=copy, obsm={key_added: stage_residuals(fit, counts, float_type)}, uns={key_added: entry})
+
+
+def _comb(adata: AnnData, order: Any) -> ordered.Matched:
+    if isinstance(order, str):
+        order = ordered.sort_features(read_column(adata, "var", order, "order"), f"adata.var[{order!r}]")
+    return ordered.comb(np.arange(adata.n_vars) if order is None else order, adata.var_names)
+
+
+def _check_size(n_samples: int, n_features: int, dtype: np.dtype[Any]) -> None:
+    what = f"The dense residuals of {n_samples:,} samples x {n_features - 1:,} stages"
+    check_fits(n_samples * (n_features - 1) * dtype.itemsize, what, "Use fewer features, or pp.dm_residuals.")

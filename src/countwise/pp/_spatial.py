@@ -1,0 +1,112 @@
+"""Residuals on a quadtree over spots."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .._core.arrays import FloatType
+from .._core.checks import alternatives, check_float_type, check_integer
+from .._slots import read_matrix, record, resolve_layer, write
+from ..stats._dtm.fit import Concentration, fit_tree
+from ..stats._dtm.residuals import branch_residuals
+from ..stats._dtm.spatial import embed_leaves, quadtree_over, transposed
+from ..stats._tree.quadtree import check_coordinates
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_DEFAULT_COMPONENTS = 30
+
+
+def spatial_residuals(
+    adata: AnnData,
+    *,
+    spatial_key: str = "spatial",
+    n_comps: int | None = None,
+    layer: str | None = None,
+    use: Any = None,
+    concentration: Concentration = "node",
+    dtype: FloatType = "float32",
+    key_added: str = "spatial_residuals",
+    copy: bool = False,
+    n_jobs: int | None = None,
+) -> AnnData | None:
+    """Find where on a slide, and at what scale, each gene departs from the pooled counts; and embed the spots.
+
+    This is :func:`dtm_residuals` with the roles swapped: the spots are the leaves of a quadtree, and each gene is
+    a sample whose counts are divided among them. A spot's value for a gene is the sum of the gene's residuals on
+    the path from the root to the spot, and the embedding is the PCA of those values. Near spots share most of
+    their path, so the embedding is smooth in space by construction.
+
+    Parameters
+    ----------
+    adata
+        Raw counts of one section, in memory.
+    spatial_key
+        The entry of ``obsm`` that holds the coordinates, in one to three columns. Spots may coincide.
+    n_comps
+        Components of the embedding. By default 30, or as many as a smaller matrix allows.
+    layer
+        Read ``adata.layers[layer]`` instead of ``X``.
+    use
+        The same in scanpy 1.13's spelling: ``"X"``, ``"layers.counts"`` or an ``anndata.acc`` accessor.
+    concentration
+        Estimate one concentration for each ``"node"``, for each ``"depth"``, or one ``"global"`` for all.
+    dtype
+        ``"float32"`` or ``"float64"``.
+    key_added
+        Base name of every output.
+    copy
+        Work on and return a copy.
+    n_jobs
+        Threads; ``None`` is every core the process may use.
+
+    Returns
+    -------
+    AnnData | None
+        Writes ``varm[key_added]`` (CSR, genes x branches), ``obsm["X_" + key_added]`` (spots x components),
+        ``varm[key_added + "_loadings"]`` and ``uns[key_added]`` with each component's ``variance`` and with
+        ``log_likelihood``, ``branches`` and ``nodes`` as in :func:`dtm_residuals`.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> import numpy as np
+    >>> adata = cw.datasets.simulate_dm(n_samples=64, n_features=50)
+    >>> adata.obsm["spatial"] = np.indices((8, 8)).reshape(2, -1).T
+    >>> cw.pp.spatial_residuals(adata, n_comps=5)
+    >>> adata.obsm["X_spatial_residuals"].shape, adata.varm["spatial_residuals"].shape
+    ((64, 5), (50, 84))
+    """
+    layer, float_type = resolve_layer(layer, use), check_float_type(dtype)
+    counts = read_matrix(adata, "spatial_residuals", layer=layer, n_jobs=n_jobs)
+    counts.require_memory()
+    if spatial_key not in adata.obsm:
+        raise KeyError(f"spatial_key={spatial_key!r} is not in adata.obsm. {alternatives(spatial_key, adata.obsm)}")
+    coordinates = check_coordinates(adata.obsm[spatial_key], f"adata.obsm[{spatial_key!r}]")
+    most = min(adata.shape) - 1
+    if most < 1:
+        raise ValueError(f"spatial_residuals needs at least two spots and two genes, but adata is {adata.shape}.")
+    n_comps = min(_DEFAULT_COMPONENTS, most) if n_comps is None else check_integer("n_comps", n_comps)
+    if n_comps > most:
+        raise ValueError(
+            f"n_comps can be at most {most} for {adata.n_obs} spots x {adata.n_vars} genes, not {n_comps}."
+        )
+    genes = transposed(counts)
+    fit = fit_tree(genes, quadtree_over(coordinates, adata.obs_names), concentration)
+    residuals = branch_residuals(fit, genes, float_type)
+    components = embed_leaves(residuals, fit.matched, n_comps)
+    params = {
+        "spatial_key": spatial_key,
+        "n_comps": n_comps,
+        "layer": layer,
+        "concentration": concentration,
+        "dtype": float_type.name,
+    }
+    return write(
+        adata,
+        copy=copy,
+        varm={key_added: residuals, f"{key_added}_loadings": components.loadings.astype(float_type)},
+        obsm={f"X_{key_added}": components.scores.astype(float_type)},
+        uns={key_added: record("pp.spatial_residuals", params, variance=components.variance, **fit.tables())},
+    )

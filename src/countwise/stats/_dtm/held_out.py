@@ -1,0 +1,32 @@
+"""Score counts that the fit did not see."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from ..._core.matrix import Matrix
+from .._dm.histogram import summarise
+from .._tree.match import match, resolve
+from .fit import Concentration, Terms, fit_tree
+from .model import TreeFit
+from .node_counts import over_nodes
+
+
+def log_likelihood(fit: TreeFit, matrix: Matrix) -> float:
+    """Return the total log-probability of the rows given their totals, with half a count for unseen features."""
+    tally = summarise(over_nodes(matrix, fit.matched)).entries
+    return Terms(fit.matched.tree, tally, fit.smoothed_shares(), matrix.n_jobs).log_likelihood(fit.alpha0)
+
+
+def held_out_log_likelihood(
+    train: Matrix, test: Matrix, tree: Any, feature_names: Any, concentration: Concentration = "node"
+) -> float:
+    """Fit on ``train`` and return the total log-likelihood of ``test``, with the multinomial coefficients.
+
+    ``tree`` is any form that `resolve` takes. ``feature_names`` are those of the columns, or a DataFrame indexed
+    by them, which lets ``tree`` name taxonomy columns.
+    """
+    features = feature_names if isinstance(feature_names, pd.DataFrame) else pd.DataFrame(index=feature_names)
+    return log_likelihood(fit_tree(train, match(*resolve(tree, features)), concentration), test)
