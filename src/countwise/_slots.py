@@ -16,6 +16,7 @@ from ._core.checks import alternatives, listing
 from ._core.labels import Labels
 from ._core.matrix import Matrix, as_matrix
 from ._core.origin import Origin
+from .stats._dm.fit import fit_dm
 from .stats._dm.model import DMFit, pooled_pi, restricted
 
 if TYPE_CHECKING:
@@ -211,19 +212,30 @@ def match_features(names: pd.Index, known: pd.Index) -> Ints:
     return places
 
 
-def read_fit(fit_from: AnnData, names: pd.Index, key: str = "dm_residuals") -> DMFit:
-    """Fetch the flat fit stored in ``fit_from``, preferably under ``key``, for the features ``names``."""
+def _fit_key(fit_from: AnnData, key: str, *functions: str) -> str:
     if not hasattr(fit_from, "uns"):
         raise TypeError(f"fit_from must be an AnnData that holds a fit, not {type(fit_from).__name__}.")
-    functions = ("pp.dm_residuals", "pp.dm_scores")
     available = stored_keys(fit_from, *functions)
-    choices = [name for name in (key, "dm_residuals", "dm_scores") if name in available] or available
-    if choices is available and len(available) > 1:
+    for name in (key, *(function.partition(".")[2] for function in functions)):
+        if name in available:
+            return name
+    if len(available) > 1:
         raise ValueError(
             f"fit_from holds several fits ({listing(available)}): name one as key_added, or delete the rest."
         )
-    key = choices[0] if choices else key
-    entry = read_result(fit_from, key, *functions, owner="fit_from")
+    return available[0] if available else key
+
+
+def find_fit(fit_from: AnnData, key: str, *functions: str) -> Mapping[str, Any]:
+    """Fetch a fit by one of ``functions``: the one under ``key``, else under a default key, else the only one."""
+    return read_result(fit_from, _fit_key(fit_from, key, *functions), *functions, owner="fit_from")
+
+
+def read_fit(fit_from: AnnData, names: pd.Index, key: str = "dm_residuals") -> DMFit:
+    """Fetch the flat fit stored in ``fit_from``, preferably under ``key``, for the features ``names``."""
+    functions = ("pp.dm_residuals", "pp.dm_scores")
+    key = _fit_key(fit_from, key, *functions)
+    entry = find_fit(fit_from, key, *functions)
     batches = tuple(map(str, entry["batches"])) if "batches" in entry else None
     slot = "var" if batches is None else "varm"
     if f"{key}_pi" not in getattr(fit_from, slot):
@@ -240,6 +252,21 @@ def read_fit(fit_from: AnnData, names: pd.Index, key: str = "dm_residuals") -> D
     return restricted(fit, match_features(names, fit_from.var_names))
 
 
+def obtain_fit(
+    adata: AnnData, counts: Matrix, key: str, params: Mapping[str, Any], fit_from: AnnData | None
+) -> tuple[DMFit, Labels | None]:
+    """Fit the flat model as ``params`` say, or take it from ``fit_from``; also return the rows' batches."""
+    if key == params["layer"]:
+        raise ValueError(f"key_added={key!r} would overwrite the counts. Choose another name.")
+    batch = None if params["batch_key"] is None else read_labels(adata, "obs", params["batch_key"], "batch_key")
+    options = {name: params[name] for name in ("alpha0", "method", "joint")}
+    if fit_from is None:
+        return fit_dm(counts, batch=batch, **options), batch
+    if options != {"alpha0": None, "method": "newton", "joint": False}:
+        raise ValueError("fit_from applies a stored fit, so it cannot be combined with alpha0, method or joint.")
+    return read_fit(fit_from, adata.var_names, key), batch
+
+
 def fit_slots(fit: DMFit, key: str, function: str, params: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """Lay a flat fit out for :func:`write`, as :func:`read_fit` finds it."""
     fields = ("alpha0", "log_likelihood", "converged", "n_iterations", "n_counts")
@@ -250,6 +277,13 @@ def fit_slots(fit: DMFit, key: str, function: str, params: Mapping[str, Any]) ->
     return {"var": {f"{key}_pi": pooled_pi(fit)}, "varm": {f"{key}_pi": by_batch}, "uns": {key: entry}}
 
 
+def check_key(key: Any) -> str:
+    """Require a name that h5ad and zarr can store."""
+    if not isinstance(key, str) or key in ("", ".", "..") or "/" in key:
+        raise ValueError(f"key_added must be a name without '/', so that it can be saved; got {key!r}.")
+    return key
+
+
 def write(adata: AnnData, *, copy: bool, **slots: Mapping[str, Any]) -> AnnData | None:
     """Store results, all or none, in ``adata`` or in a copy that is returned.
 
@@ -257,8 +291,7 @@ def write(adata: AnnData, *, copy: bool, **slots: Mapping[str, Any]) -> AnnData 
     A value of ``None`` removes what an earlier call, with other options, left under that key.
     """
     for key in (key for entries in slots.values() for key in entries):
-        if not isinstance(key, str) or key in ("", ".") or "/" in key:
-            raise ValueError(f"key_added must be a name without '/', so that it can be saved; got {key!r}.")
+        check_key(key)
     if adata.isbacked and (copy or adata.is_view):
         raise ValueError(
             "Results cannot be stored in a copy or a view of a backed AnnData. Pass the whole object with "

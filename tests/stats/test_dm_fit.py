@@ -128,8 +128,8 @@ def test_the_histogram_survives_compaction_and_huge_counts(monkeypatch, scale):
     counts = SMALL * scale
     entries = histogram.summarise(as_matrix(counts, "test"), BATCH * 5000, 5001).entries
     rows, columns = np.nonzero(counts)
-    pairs, weights = np.unique([BATCH[rows] * 40_000 + columns, counts[rows, columns]], axis=1, return_counts=True)
-    np.testing.assert_array_equal(entries, [*pairs, weights])
+    pairs, weights = np.unique([counts[rows, columns], BATCH[rows] * 40_000 + columns], axis=1, return_counts=True)
+    np.testing.assert_array_equal(entries, [*pairs[::-1], weights])
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from countwise.stats._dm.model import smoothed
 
 WIDE_RANGE = np.array(
     [
-        [1, 2, 3, 4, 5, 12, 13, 47, 48, 49, 0],
+        [1, 2, 3, 4, 5, 12, 13, 63, 64, 65, 0],
         [10**8, 10**7, 1000, 1, 0, 2, 30, 5, 10**5, 3, 1],
         [10**8 + 3, 10**7, 1000, 1, 0, 2, 30, 5, 10**5, 3, 0],
         [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0],
@@ -40,9 +40,9 @@ def exact(counts, alpha0):
 
 
 @pytest.mark.parametrize("alpha0", [1e-6, 1e-3, 1.0, 50.0, 5e3, 1e6, 1e9, 1e12, 1e15, math.inf])
-@pytest.mark.parametrize("deep_features", [3, 2048])
-def test_residuals_and_scores_match_mpmath(alpha0, deep_features, monkeypatch):
-    monkeypatch.setattr(transforms, "_DEEP_FEATURES", deep_features)
+@pytest.mark.parametrize("breadth", [6, 1 << 16])
+def test_residuals_and_scores_match_mpmath(alpha0, breadth, monkeypatch):
+    monkeypatch.setattr(transforms, "_BREADTH", breadth)
     fit = cw.stats.fit_dm(WIDE_RANGE, alpha0=alpha0)
     residuals, scores = exact(WIDE_RANGE, alpha0)
     np.testing.assert_allclose(fit.residuals(WIDE_RANGE, dtype="float64").toarray(), residuals, rtol=1e-8, atol=1e-7)

@@ -15,7 +15,7 @@ import numpy as np
 from .arrays import Array
 from .block import BLOCK_ENTRIES, SparseRows, balanced_bounds
 from .jobs import Chunk, Scan, Scanned, Split, Transform, assemble
-from .threads import map_tasks, run_lanes
+from .threads import map_tasks, run_lanes, stream_tasks
 
 #: Stored entries that a thread takes, or reads from disk, at a time.
 CHUNK_ENTRIES = 1 << 22
@@ -99,6 +99,14 @@ class ThreadEngine:
         if end < len(data):
             indices, data = indices[:end].copy(), data[:end].copy()
         return assemble(lengths, indices, data, job.n_columns), sum(seen)
+
+    def stream(self, job: Transform, per_row: Sequence[Array]) -> Iterator[Any]:
+        """Yield the transformed matrix a chunk at a time."""
+
+        def transform(span: tuple[int, int]) -> Any:
+            return job.run(self.chunk(span, per_row))
+
+        return stream_tasks(transform, self.ranges, n_jobs=self.n_jobs, label=self.label)
 
     def shuffle(
         self,

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -94,6 +94,12 @@ class Matrix:
         if n_nonzero is not None:
             self._saw(n_nonzero)
         return result
+
+    def stream_values(self, fill: Callable[..., None], *per_row: Array, dtype: Any) -> Iterator[sparse.csr_matrix]:
+        """Yield what :meth:`map_values` would return, a few rows at a time. Not for Dask, which has its own way."""
+        job = Transform(self.reader, fill, np.dtype(dtype), self.shape[1], drop_zeros=False)
+        with self._naming_errors():
+            yield from cast(ThreadEngine, self.engine).stream(job, per_row)
 
     def shuffle(
         self,

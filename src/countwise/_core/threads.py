@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -78,3 +79,15 @@ def map_tasks(task: Callable[[T], R], items: Sequence[T], *, n_jobs: int | None,
     queue = iter(range(len(items)))
     run_lanes(lane, [queue] * max(1, min(resolve_jobs(n_jobs), len(items))), len(items), label)
     return [results[position] for position in range(len(items))]
+
+
+def stream_tasks(task: Callable[[T], R], items: Sequence[T], *, n_jobs: int, label: str) -> Iterator[R]:
+    """Yield ``task(item)`` in order, while threads work at most ``n_jobs`` items ahead."""
+    pending: deque[Future[R]] = deque()
+    with progress(len(items), label) as advance, ThreadPoolExecutor(n_jobs, thread_name_prefix="countwise") as pool:
+        for position in range(len(items) + n_jobs):
+            if position < len(items):
+                pending.append(pool.submit(task, items[position]))
+            if position >= n_jobs:
+                yield pending.popleft().result()
+                advance(1)

@@ -10,7 +10,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .._core.arrays import Seed
+from .._core.arrays import Floats, Ints, Seed
 from .._core.checks import check_integer
 from .._core.concentration import check_alpha0
 
@@ -55,15 +55,7 @@ def simulate_dm(
     """
     n_samples, n_features = check_integer("n_samples", n_samples), check_integer("n_features", n_features)
     alpha0, generator = check_alpha0(alpha0), np.random.default_rng(rng)
-    depths = np.asarray(depth)
-    if depths.shape not in ((), (n_samples,)) or not ((depths >= 0) & (depths == np.floor(depths))).all():
-        raise ValueError(f"depth must be one whole number from 0 up, or one for each of the {n_samples} samples.")
-    depths = np.broadcast_to(depths, n_samples).astype(np.int64)
-    shares = generator.lognormal(size=n_features) if pi is None else np.array(pi, np.float64)
-    if shares.shape != (n_features,) or not (shares >= 0).all() or not 0 < shares.sum() < math.inf:
-        raise ValueError(f"pi must hold n_features={n_features} finite shares from 0 up, not all zero.")
-    shares /= shares.sum()
-
+    depths, shares = sample_depths(depth, n_samples), composition(pi, n_features, generator)
     blocks = []
     for part in np.array_split(depths, min(n_samples, -(-n_samples * n_features // _CELLS_AT_ONCE))):
         compositions = shares if math.isinf(alpha0) else generator.dirichlet(alpha0 * shares, len(part))
@@ -74,3 +66,19 @@ def simulate_dm(
         var=pd.DataFrame({"pi": shares}, index=[f"feature_{j}" for j in range(n_features)]),
         uns={"simulation": {"alpha0": alpha0}},
     )
+
+
+def sample_depths(depth: ArrayLike, n_samples: int) -> Ints:
+    """Return one total a sample."""
+    depths = np.asarray(depth)
+    if depths.shape not in ((), (n_samples,)) or not ((depths >= 0) & (depths == np.floor(depths))).all():
+        raise ValueError(f"depth must be one whole number from 0 up, or one for each of the {n_samples} samples.")
+    return np.broadcast_to(depths, n_samples).astype(np.int64)
+
+
+def composition(pi: ArrayLike | None, n_features: int, generator: np.random.Generator) -> Floats:
+    """Scale ``pi`` to sum to 1, or draw a log-normal composition."""
+    shares = generator.lognormal(size=n_features) if pi is None else np.array(pi, np.float64)
+    if shares.shape != (n_features,) or not (shares >= 0).all() or not 0 < shares.sum() < math.inf:
+        raise ValueError(f"pi must hold n_features={n_features} finite shares from 0 up, not all zero.")
+    return shares / shares.sum()

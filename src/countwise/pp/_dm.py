@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from .._core.arrays import FloatType
 from .._core.checks import check_float_type
-from .._slots import fit_slots, read_fit, read_labels, read_matrix, resolve_layer, write
-from ..stats._dm.fit import FitMethod, fit_dm
+from .._slots import fit_slots, obtain_fit, read_matrix, resolve_layer, write
+from ..stats._dm.fit import FitMethod
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -82,9 +82,9 @@ def dm_residuals(
     >>> round(adata.uns["dm_residuals"]["alpha0"])
     532
     """
-    options = {"alpha0": alpha0, "method": method, "joint": joint}
     layer = resolve_layer(layer, use)
-    return _transform(adata, "residuals", layer, options, batch_key, fit_from, dtype, key_added, copy, n_jobs)
+    params = {"layer": layer, "alpha0": alpha0, "method": method, "joint": joint, "batch_key": batch_key}
+    return _transform(adata, "residuals", params, fit_from, dtype, key_added, copy, n_jobs)
 
 
 def dm_scores(
@@ -128,34 +128,23 @@ def dm_scores(
     >>> adata.obsm["X_pca"].shape
     (700, 10)
     """
-    options = {"alpha0": alpha0, "method": method, "joint": joint}
     layer = resolve_layer(layer, use)
-    return _transform(adata, "scores", layer, options, batch_key, fit_from, dtype, key_added, copy, n_jobs)
+    params = {"layer": layer, "alpha0": alpha0, "method": method, "joint": joint, "batch_key": batch_key}
+    return _transform(adata, "scores", params, fit_from, dtype, key_added, copy, n_jobs)
 
 
 def _transform(
     adata: AnnData,
     kind: Literal["residuals", "scores"],
-    layer: str | None,
-    options: dict[str, Any],
-    batch_key: str | None,
+    params: dict[str, Any],
     fit_from: AnnData | None,
     dtype: FloatType,
     key: str,
     copy: bool,
     n_jobs: int | None,
 ) -> AnnData | None:
-    dtype_name = check_float_type(dtype).name
-    counts = read_matrix(adata, f"dm_{kind}", layer=layer, n_jobs=n_jobs)
-    if key == layer:
-        raise ValueError(f"key_added={key!r} would overwrite the counts. Choose another name.")
-    batch = None if batch_key is None else read_labels(adata, "obs", batch_key, "batch_key")
-    if fit_from is None:
-        fit = fit_dm(counts, batch=batch, **options)
-    elif options == {"alpha0": None, "method": "newton", "joint": False}:
-        fit = read_fit(fit_from, adata.var_names, key)
-    else:
-        raise ValueError("fit_from applies a stored fit, so it cannot be combined with alpha0, method or joint.")
+    params |= {"fit_from": fit_from is not None, "dtype": check_float_type(dtype).name}
+    counts = read_matrix(adata, f"dm_{kind}", layer=params["layer"], n_jobs=n_jobs)
+    fit, batch = obtain_fit(adata, counts, key, params, fit_from)
     values = getattr(fit, kind)(counts, batch=batch, dtype=dtype)
-    params = {"layer": layer, **options, "batch_key": batch_key, "fit_from": fit_from is not None, "dtype": dtype_name}
     return write(adata, copy=copy, layers={key: values}, **fit_slots(fit, key, f"pp.dm_{kind}", params))

@@ -26,7 +26,7 @@ _LIST_LENGTH = 1 << 20
 
 
 class Tally(NamedTuple):
-    """Distinct (key, count) pairs in sorted order, and how often each occurs."""
+    """Distinct (key, count) pairs, sorted by count and then key, and how often each occurs."""
 
     keys: Ints
     counts: Ints
@@ -41,9 +41,9 @@ def _merge(tallies: Sequence[Tally]) -> Tally:
     keys, counts, weights = (np.concatenate(parts) for parts in zip(*tallies, strict=True))
     if len(keys) == 0:
         return Tally(keys, counts, weights)
-    span = int(counts.max()) + 1
-    packs = span * (int(keys.max()) + 1) < 1 << 63
-    order = np.argsort(keys * span + counts) if packs else np.lexsort((counts, keys))
+    span = int(keys.max()) + 1
+    packs = span * (int(counts.max()) + 1) < 1 << 63
+    order = np.argsort(counts * span + keys, kind="stable") if packs else np.lexsort((keys, counts))
     keys, counts = keys[order], counts[order]
     firsts = np.flatnonzero(np.concatenate([[True], (keys[1:] != keys[:-1]) | (counts[1:] != counts[:-1])]))
     return Tally(keys[firsts], counts[firsts], np.add.reduceat(weights[order], firsts))

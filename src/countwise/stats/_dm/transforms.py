@@ -7,18 +7,23 @@ sparse matrix, take them from tables; the rest are computed directly.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
 from ..._core.block import Block
-from ..._core.jit import kernel
-from ..._core.special import deviance_term, log_rising_excess, scaled_digamma_rise, signed_root
+from ..._core.jit import kernel, simd_kernel
+from ..._core.special import deviance_term, lane_log, log_rising_excess, scaled_digamma_rise, signed_root
 
-#: Every feature has a table for the counts up to `_SHALLOW`, and the most abundant ones up to `_DEEP`.
-_SHALLOW = 4
-_DEEP = 48
-_DEEP_FEATURES = 2048
+#: The largest tabulated count.
+_DEPTH = 64
+#: The count x is tabulated for the `_BREADTH` / x most abundant features.
+_BREADTH = 1 << 16
+#: A contrast nearer to 0 than this has lost too many digits in the tables for its square root.
+_TINY = 1e-6
+
+_COUNTS = np.arange(1.0, _DEPTH + 1)
 
 
 class _Tables:
@@ -31,6 +36,25 @@ class _Tables:
         codes = np.zeros(block.n_rows, np.int64) if codes is None else codes
         return *block.arrays, block.row_totals(), frozen(codes), self.alpha0, frozen(self.pi)
 
+    def _tabulate(self, term: Callable[[Floats, int], Floats]) -> tuple[Array, ...]:
+        """Tabulate the sum over m < x of ``term(pi, m)`` for `_look_up`.
+
+        Features are ranked by abundance, which keeps the busy part of the table in cache. Each count has a run
+        of the table that ends in NaN, where the rarer features and the larger counts land.
+        """
+        order = np.argsort(-self.pi.sum(axis=0), kind="stable")
+        ranks = np.empty(len(order), np.uint32)
+        ranks[order] = np.arange(len(order))
+        widths = np.minimum(len(order), [0, len(order), *(_BREADTH // np.arange(2, _DEPTH + 1)), 0])
+        starts = np.cumsum(widths + 1) - (widths + 1)
+        table = np.full((len(self.pi), starts[-1] + 1), np.nan)
+        pi, running = self.pi[:, order], np.zeros(self.pi.shape)
+        for count in range(1, _DEPTH + 1):
+            width = widths[count]
+            running[:, :width] += term(pi[:, :width], count - 1)
+            table[:, starts[count] : starts[count] + width] = running[:, :width]
+        return table, ranks, starts.astype(np.uint32), widths.astype(np.uint32)
+
 
 class Contrast(_Tables):
     """The contrast c = sum over m < x of log((alpha0 x / n + m) / (alpha0 pi + m)), or with ``root`` the residual."""
@@ -38,19 +62,11 @@ class Contrast(_Tables):
     def __init__(self, alpha0: float, pi: Floats, *, root: bool) -> None:
         super().__init__(alpha0, pi)
         self.root = root
-        abundant = np.argsort(-self.pi.sum(axis=0))[:_DEEP_FEATURES]
-        self.deep_place = np.full(self.pi.shape[1], -1, np.int32)
-        self.deep_place[abundant] = np.arange(len(abundant))
-        self.shallow, self.deep = self._log_rising(self.pi, _SHALLOW), self._log_rising(self.pi[:, abundant], _DEEP)
-
-    def _log_rising(self, pi: Floats, depth: int) -> Floats:
-        """Tabulate the sum over m < x of log(pi + m / alpha0) as (n_batches, x - 1, feature)."""
-        return np.cumsum(np.log(pi[:, None, :] + np.arange(depth)[:, None] / self.alpha0), axis=1)
+        self.tables = self._tabulate(lambda share, m: np.log(share + m / alpha0))
 
     def fill(self, block: Block, out: Array, codes: Ints | None = None) -> None:
         """Write the value of each stored entry to ``out``."""
-        tables = map(frozen, (self.shallow, self.deep, self.deep_place))
-        _fill_contrasts(*self._arguments(block, codes), *tables, self.root, out)
+        _fill_contrasts(*self._arguments(block, codes), *map(frozen, self.tables), self.root, out)
 
 
 class Score(_Tables):
@@ -58,12 +74,11 @@ class Score(_Tables):
 
     def __init__(self, alpha0: float, pi: Floats) -> None:
         super().__init__(alpha0, pi)
-        steps = 1 / (1 + np.arange(_SHALLOW)[:, None] / alpha0 / self.pi[:, None, :])
-        self.shallow = np.cumsum(steps, axis=1) / np.sqrt(self.pi[:, None, :] + 1 / alpha0)
+        self.tables = self._tabulate(lambda share, m: share / (share + m / alpha0) / np.sqrt(share + 1 / alpha0))
 
     def fill(self, block: Block, out: Array, codes: Ints | None = None) -> None:
         """Write the value of each stored entry to ``out``."""
-        _fill_scores(*self._arguments(block, codes), frozen(self.shallow), out)
+        _fill_scores(*self._arguments(block, codes), *map(frozen, self.tables), out)
 
 
 class LogProbability(_Tables):
@@ -77,14 +92,28 @@ class LogProbability(_Tables):
 
 
 @kernel
-def _row_log_rising(count: int, total: float, inverse_alpha0: float) -> float:
-    """Return the sum over m < count of log(count / total + m / alpha0)."""
-    share, product, result = count / total, 1.0, 0.0
-    for m in range(count):
-        product *= share + m * inverse_alpha0
-        if not 1e-200 < product < 1e200:
-            result, product = result + math.log(product), 1.0
-    return result + math.log(product)
+def _look_up(count: int, column: int, table: Floats, ranks: Array, starts: Array, widths: Array) -> float:
+    """Read a table without a branch; NaN if the entry is not in it. Unsigned indices spare numba's wraparound."""
+    level = np.uint64(min(count, _DEPTH + 1))
+    return table[starts[level] + min(ranks[np.uint32(column)], widths[level])]
+
+
+@simd_kernel
+def _tabulate_row(counts: Ints, total: float, alpha0: float, terms: Floats) -> None:
+    """Set ``terms[x - 1]`` to the sum over m < x of log(x / total + m / alpha0), up to the row's largest count."""
+    largest = 0
+    for k in range(len(counts)):
+        largest = max(largest, counts[k])
+    # In this unit every factor is below 2 * _DEPTH, and only the first can be small: no product leaves the range.
+    unit = 1.0 / total + 1.0 / alpha0
+    per_count, per_step, log_unit = 1.0 / total / unit, 1.0 / alpha0 / unit, math.log(unit)
+    for x in range(_DEPTH):
+        terms[x] = 1.0
+    for m in range(min(largest, _DEPTH)):
+        for x in range(_DEPTH):
+            terms[x] *= _COUNTS[x] * per_count + m * per_step if _COUNTS[x] > m else 1.0
+    for x in range(_DEPTH):
+        terms[x] = lane_log(terms[x]) + _COUNTS[x] * log_unit
 
 
 @kernel
@@ -96,42 +125,31 @@ def _fill_contrasts(
     codes: Ints,
     alpha0: float,
     pi: Floats,
-    shallow: Floats,
-    deep: Floats,
-    deep_place: Indices,
+    tables: Floats,
+    ranks: Array,
+    starts: Array,
+    widths: Array,
     root: bool,
     out: Array,
 ) -> None:
-    longest = 0
-    for row in range(len(totals)):
-        longest = max(longest, indptr[row + 1] - indptr[row])
-    contrasts, later = np.empty(longest), np.empty(longest + 1, np.uint32)
-    row_terms, known_for = np.empty(_DEEP + 1), np.full(_DEEP + 1, -1)
+    row_terms = np.zeros(_DEPTH + 2)
+    tabulated = row_terms[1:]
     for row in range(len(totals)):
         first, last, total = indptr[row], indptr[row + 1], float(totals[row])
         if first == last:
             continue
-        columns, counts, target = indices[first:last], data[first:last], out[first:last]
-        feature_terms, batch = shallow[codes[row]], codes[row]
-        for count in range(1, _SHALLOW + 1):
-            row_terms[count] = _row_log_rising(count, total, 1.0 / alpha0)
-        # No branch on the count here: the few large ones are noted, and put right afterwards.
-        n_later = np.uint64(0)
+        columns, counts, target, table = indices[first:last], data[first:last], out[first:last], tables[codes[row]]
+        _tabulate_row(counts, total, alpha0, tabulated)
         for k in range(len(counts)):
-            level = np.uint64(min(counts[k], _SHALLOW))
-            contrasts[k] = row_terms[level] - feature_terms[level - np.uint64(1), np.uint32(columns[k])]
-            later[n_later] = k
-            n_later += np.uint64(counts[k] > _SHALLOW)
-        for k in later[:n_later]:
-            count, place = counts[k], deep_place[columns[k]]
-            if count <= _DEEP and place >= 0:
-                if known_for[count] != row:
-                    row_terms[count], known_for[count] = _row_log_rising(count, total, 1.0 / alpha0), row
-                contrasts[k] = row_terms[count] - deep[batch, count - 1, place]
-            else:
-                contrasts[k] = deviance_term(float(count), count / total, pi[batch, columns[k]], alpha0)
-        for k in range(len(counts)):
-            target[k] = signed_root(contrasts[k]) if root else contrasts[k]
+            count = counts[k]
+            value = row_terms[np.uint64(min(count, _DEPTH + 1))]
+            value -= _look_up(count, columns[k], table, ranks, starts, widths)
+            if not abs(value) > _TINY:
+                value = deviance_term(float(count), count / total, pi[codes[row], columns[k]], alpha0)
+            target[k] = value
+        if root:
+            for k in range(len(counts)):
+                target[k] = signed_root(target[k])
 
 
 @kernel
@@ -143,20 +161,22 @@ def _fill_scores(
     codes: Ints,
     alpha0: float,
     pi: Floats,
-    shallow: Floats,
+    tables: Floats,
+    ranks: Array,
+    starts: Array,
+    widths: Array,
     out: Array,
 ) -> None:
     for row in range(len(totals)):
         scale = 1.0 / max(scaled_digamma_rise(alpha0, float(totals[row])), 1.0)
-        first, last, feature_terms = indptr[row], indptr[row + 1], shallow[codes[row]]
+        first, last, table = indptr[row], indptr[row + 1], tables[codes[row]]
         columns, counts, target = indices[first:last], data[first:last], out[first:last]
         for k in range(len(counts)):
-            if counts[k] <= _SHALLOW:
-                target[k] = scale * feature_terms[np.uint64(counts[k] - 1), np.uint32(columns[k])]
-            else:
+            value = _look_up(counts[k], columns[k], table, ranks, starts, widths)
+            if math.isnan(value):
                 share = pi[codes[row], columns[k]]
-                rise = scaled_digamma_rise(alpha0 * share, float(counts[k]))
-                target[k] = scale * rise / math.sqrt(share + 1.0 / alpha0)
+                value = scaled_digamma_rise(alpha0 * share, float(counts[k])) / math.sqrt(share + 1.0 / alpha0)
+            target[k] = scale * value
 
 
 @kernel

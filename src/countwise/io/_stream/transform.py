@@ -1,0 +1,138 @@
+"""From one AnnData file to another with a normalised layer added, in bounded memory."""
+
+from __future__ import annotations
+
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, Literal, TypeAlias, cast
+
+import h5py
+from anndata import AnnData
+from anndata.io import read_elem, write_elem
+
+from ..._core.arrays import FloatType
+from ..._core.checks import check_choice, check_float_type
+from ..._slots import check_key, fit_slots, obtain_fit, read_matrix, resolve_layer
+from ...stats._dm.fit import FitMethod
+from ...stats._dm.model import DMFit, prepare
+from ...stats._dm.transforms import Contrast, Score
+from . import stores
+
+TransformName: TypeAlias = Literal["dm_residuals", "dm_scores"]
+
+_TRANSFORMS: dict[str, Any] = {"dm_residuals": partial(Contrast, root=True), "dm_scores": Score}
+
+
+def transform_file(
+    source: str | os.PathLike[str],
+    destination: str | os.PathLike[str],
+    *,
+    transform: TransformName = "dm_residuals",
+    layer: str | None = None,
+    use: Any = None,
+    alpha0: float | None = None,
+    method: FitMethod = "newton",
+    joint: bool = False,
+    batch_key: str | None = None,
+    fit_from: AnnData | None = None,
+    dtype: FloatType = "float32",
+    key_added: str | None = None,
+    overwrite: bool = False,
+    n_jobs: int | None = None,
+) -> DMFit:
+    """Copy an h5ad or zarr file and add a normalised layer, without holding any matrix in memory.
+
+    The result is what :func:`countwise.pp.dm_residuals` or :func:`countwise.pp.dm_scores` would store, and every
+    other slot is kept. The new file is written under a hidden temporary name beside ``destination`` and renamed at
+    the end: a kill or a full disk leaves ``source`` intact and nothing under the final name. Dask is not needed.
+
+    Parameters
+    ----------
+    source
+        An h5ad file or a zarr folder, with CSR or dense counts.
+    destination
+        The new file: zarr if its name ends in ``.zarr``, else h5ad.
+    transform
+        ``"dm_residuals"`` or ``"dm_scores"``.
+    layer, use, alpha0, method, joint, batch_key, fit_from, dtype, n_jobs
+        As in :func:`countwise.pp.dm_residuals`.
+    key_added
+        Base name of every output; ``transform`` by default.
+    overwrite
+        Replace ``destination`` if it exists.
+
+    Returns
+    -------
+    DMFit
+        The fit, which is also stored in the new file.
+
+    Examples
+    --------
+    >>> import tempfile, anndata, countwise as cw
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cw.datasets.pbmc().write_h5ad(f"{folder}/counts.h5ad")
+    ...     fit = cw.io.transform_file(f"{folder}/counts.h5ad", f"{folder}/normalised.h5ad")
+    ...     anndata.read_h5ad(f"{folder}/normalised.h5ad").layers["dm_residuals"].nnz
+    174400
+    """
+    check_choice("transform", transform, TransformName)
+    source, destination = Path(source).expanduser(), Path(destination).expanduser()
+    _check_paths(source, destination, overwrite)
+    key, layer = check_key(transform if key_added is None else key_added), resolve_layer(layer, use)
+    params = {"layer": layer, "alpha0": alpha0, "method": method, "joint": joint, "batch_key": batch_key}
+    params |= {"fit_from": fit_from is not None, "dtype": check_float_type(dtype).name}
+    as_zarr = destination.suffix.lower() == ".zarr"
+
+    with stores.opened(source, "r", as_zarr=stores.is_zarr(source)) as old, stores.staged(destination) as draft:
+        adata = _left_on_disk(old, source)
+        counts = read_matrix(adata, transform, layer=layer, n_jobs=n_jobs)
+        stop = threading.Event()
+        with ThreadPoolExecutor(1) as pool:
+            copying = pool.submit(stores.copy_store, source, draft, as_zarr=as_zarr, stop=stop)
+            try:
+                fit, batch = obtain_fit(adata, counts, key, params, fit_from)
+                copying.result()
+            finally:
+                stop.set()
+
+        _, pi, codes = prepare(fit, counts, batch, transform)
+        pieces = counts.stream_values(_TRANSFORMS[transform](fit.alpha0, pi).fill, *codes, dtype=dtype)
+        slots = fit_slots(fit, key, f"pp.{transform}", params)
+        with stores.opened(draft, "r+", as_zarr=as_zarr) as new:
+            stores.write_layer(new, key, counts.shape, params["dtype"], pieces)
+            write_elem(new, "var", adata.var.assign(**slots.pop("var")))
+            for slot, entries in slots.items():
+                for name, value in entries.items():
+                    stores.put(new, slot, name, value)
+    return fit
+
+
+def _check_paths(source: Path, destination: Path, overwrite: bool) -> None:
+    if not source.exists():
+        raise FileNotFoundError(f"{source} does not exist.")
+    if not (stores.is_zarr(source) or h5py.is_hdf5(source)):
+        raise ValueError(f"{source} is neither an h5ad file nor a zarr folder. Load other formats with read_counts.")
+    if not destination.parent.is_dir():
+        raise FileNotFoundError(f"The folder {destination.parent} does not exist.")
+    here, there = source.resolve(), destination.resolve()
+    if here.is_relative_to(there) or there.is_relative_to(here):
+        raise ValueError(f"The destination must lie apart from the source, {source}, which is never changed.")
+    if destination.exists() and not overwrite:
+        raise FileExistsError(f"{destination} exists: pass overwrite=True to replace it.")
+    if destination.is_dir() and not stores.is_zarr(destination):
+        raise IsADirectoryError(f"{destination} is a folder that holds no zarr store, so it is not replaced.")
+
+
+def _left_on_disk(root: Any, path: Path) -> AnnData:
+    """Stand in for the stored AnnData, with its annotations read and its matrices not."""
+    if not all(axis in root and root[axis].attrs.get("encoding-type") == "dataframe" for axis in ("obs", "var")):
+        raise ValueError(f"{path} holds no AnnData in a current format. Load it with read_counts and save it again.")
+    obs, var = read_elem(root["obs"]), read_elem(root["var"])
+    layers = {name: stores.on_disk(root["layers"][name]) for name in root.get("layers", ())}
+    matrix = stores.on_disk(root["X"]) if "X" in root and getattr(root["X"], "ndim", 2) else None
+    fields = {"obs": obs, "var": var, "obs_names": obs.index, "var_names": var.index}
+    return cast(AnnData, SimpleNamespace(X=matrix, layers=layers, raw=None, **fields))

@@ -1,0 +1,93 @@
+"""The distribution of stored p-values against the uniform."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from .._core.arrays import Floats
+from .._core.checks import listing
+from .._slots import read_result, stored_keys
+from ._canvas import GREY, PALETTE, axes, finish
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+#: For each function that stores p-values: what is tested, and the columns to draw with their legends.
+_TESTS: dict[str, tuple[str, Mapping[str, str]]] = {
+    "tl.oasis_test": ("tables", {"pvalue": "OASIS bound", "chi2_pvalue": "Pearson's χ²"}),
+    "tl.dm_test": ("tested features", {"pvalue": "DM test"}),
+    "tl.exchangeability_test": ("tests", {"pvalue": "V test"}),
+    "tl.dm_evalues": ("samples", {"pvalue": "1 / e-value"}),
+    "tl.oasis_iter": ("components", {"pvalue": "OASIS bound"}),
+    "tl.counts_aggregation": ("components", {"pvalue": "OASIS bound"}),
+}
+#: The logarithmic axis ends here; smaller p-values are counted at its edge.
+_SMALLEST = 1e-20
+
+
+def pvalue_ecdf(
+    adata: AnnData, key: str | None = None, *, log: bool = False, ax: Axes | None = None, show: bool | None = None
+) -> Axes | None:
+    """Draw the share of p-values at or below each level, beside the uniform diagonal.
+
+    Where nothing differs, a valid test stays on or under the diagonal. OASIS is drawn beside Pearson's test.
+
+    Parameters
+    ----------
+    adata
+        Holds a result with p-values.
+    key
+        The result's key in ``uns``. By default ``"oasis"``, or else the only result that has p-values.
+    log
+        Use logarithmic axes, which show the tail down to 1e-20.
+    ax
+        Draw on these axes.
+    show
+        Show the figure. With ``False`` the axes are returned.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> adata = cw.datasets.pbmc()
+    >>> cw.tl.oasis_test(adata, within="cell_type")
+    >>> cw.pl.pvalue_ecdf(adata, log=True, show=False).get_xscale()
+    'log'
+    """
+    unit, curves = _read_pvalues(adata, key)
+    given, ax = ax is not None, axes(ax)
+    n_tests = max(map(len, curves.values()))
+    low = min(max(min(pvalues[0] for pvalues in curves.values()) / 2, _SMALLEST), 0.1 / n_tests) if log else 0.0
+    for (name, pvalues), shade, dashes in zip(curves.items(), PALETTE, ("-", "-."), strict=False):
+        levels, counts = np.unique(np.concatenate([[low], np.maximum(pvalues, low), [1.0]]), return_counts=True)
+        shares = np.minimum((np.cumsum(counts) - 1) / len(pvalues), 1.0)
+        ax.step(levels, shares, dashes, where="post", color=shade, label=name)
+    ax.plot([low, 1], [low, 1], "--", color=GREY, linewidth=1, label="Uniform", zorder=0)
+    ax.set(xlabel="p-value", ylabel=f"Share of {n_tests:,} {unit} at or below it")
+    if log:
+        ax.set(xscale="log", yscale="log", xlim=(low, 1.5), ylim=(0.5 / n_tests, 1.3))
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, frameon=False)
+    return finish(ax, show, given=given)
+
+
+def _read_pvalues(adata: AnnData, key: str | None) -> tuple[str, dict[str, Floats]]:
+    """Return what was tested, and the sorted p-values of each curve."""
+    if key is None:
+        available = stored_keys(adata, *_TESTS)
+        if len(available) > 1 and "oasis" not in available:
+            raise ValueError(f"Several results have p-values ({listing(available)}): name one as key.")
+        key = available[0] if len(available) == 1 else "oasis"
+    entry = read_result(adata, key, *_TESTS)
+    unit, columns = _TESTS[str(entry["function"])]
+    results = pd.DataFrame(entry["results"])
+    if "tested" in results:
+        results = results[results["tested"].to_numpy()]
+    curves = {name: np.sort(results[column].dropna().to_numpy(np.float64)) for column, name in columns.items()}
+    curves = {name: pvalues for name, pvalues in curves.items() if len(pvalues)}
+    if not curves:
+        raise ValueError(f"adata.uns[{key!r}] has no p-value to draw: nothing was tested.")
+    return unit, curves

@@ -1,0 +1,139 @@
+"""Scatter plots of samples in an embedding."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from .._core.arrays import Floats
+from .._core.checks import alternatives, check_integer, listing
+from .._core.labels import Labels
+from .._slots import read_column
+from ._canvas import GREY, PALETTE, axes, finish, group_styles, literal, side_legend
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_MOST_GROUPS = 120
+
+
+def embedding(
+    adata: AnnData,
+    basis: str | None = None,
+    *,
+    color: str | None = None,
+    components: Sequence[int] | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Draw the samples in an embedding.
+
+    Parameters
+    ----------
+    adata
+        Holds the embedding in ``obsm``.
+    basis
+        Its key, with or without ``"X_"``: ``"embedding_aggregation"``, ``"counts_aggregation"``, ``"oasis_iter"``,
+        ``"spatial_residuals"``, or any other, such as ``"umap"``. It may be left out if there is only one.
+    color
+        Column of ``obs``. Labels take the colours in ``uns[color + "_colors"]`` if there are any.
+    components
+        One or two components, counted from 1; the first two by default. A single one is drawn with the points
+        spread vertically.
+    ax
+        Draw on these axes.
+    show
+        Show the figure. With ``False`` the axes are returned.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> import scanpy as sc
+    >>> adata = cw.datasets.pbmc()
+    >>> cw.pp.dm_scores(adata)
+    >>> sc.pp.pca(adata, layer="dm_scores", n_comps=5)
+    >>> cw.pl.embedding(adata, "pca", color="cell_type", show=False).get_xlabel()
+    'Component 1'
+    """
+    key = _find(adata, basis)
+    stored = adata.obsm[key]
+    chosen = _components(components, stored.shape[1], key)
+    points = getattr(stored, "values", stored)[:, [number - 1 for number in chosen]]
+    points = np.asarray(points.toarray() if hasattr(points, "toarray") else points, np.float64)
+    values = None if color is None else read_column(adata, "obs", color, "color")
+    continuous = values is not None and values.dtype.kind in "iuf"
+    labels = None if values is None or continuous else Labels.of(values, f"adata.obs[{color!r}]")
+    if labels is not None and len(labels.names) > _MOST_GROUPS:
+        raise ValueError(f"{labels.source} has {len(labels.names):,} labels; at most {_MOST_GROUPS} can be drawn.")
+
+    given, ax = ax is not None, axes(ax, (5.0, 4.5))
+    ax.set(xlabel=f"Component {chosen[0]}", title=literal(key.removeprefix("X_").replace("_", " "), 50))
+    if len(chosen) == 1:
+        points = np.column_stack([points, np.random.default_rng(0).uniform(size=len(points))])
+        ax.set(yticks=[], ylabel="Samples, spread at random")
+    else:
+        ax.set_ylabel(f"Component {chosen[1]}")
+    style = {"s": np.clip(8000 / len(points), 1, 45), "linewidths": 0, "alpha": 0.85, "rasterized": len(points) > 5000}
+    if labels is not None:
+        _draw_groups(ax, points, labels, group_styles(adata, str(color), labels), str(color), style, grow=not given)
+    elif values is not None:
+        _draw_gradient(ax, points, values, style)
+    else:
+        ax.scatter(*points.T, color=PALETTE[0], **style)
+    ax.locator_params(axis="x", nbins=6)
+    return finish(ax, show, given=given)
+
+
+def _find(adata: AnnData, basis: str | None) -> str:
+    embeddings = [key for key in adata.obsm if key.startswith("X_")]
+    if basis is None and len(embeddings) != 1:
+        raise ValueError(f"Name the embedding to draw as basis. adata.obsm has: {listing(embeddings)}.")
+    for key in embeddings if basis is None else (f"X_{basis}", basis):
+        if key in adata.obsm:
+            return key
+    raise KeyError(f"adata.obsm has no embedding {basis!r}. {alternatives(f'X_{basis}', adata.obsm)}")
+
+
+def _components(components: Sequence[int] | None, available: int, key: str) -> list[int]:
+    if available == 0:
+        raise ValueError(f"adata.obsm[{key!r}] has no component to draw: no significant structure was found.")
+    if components is None:
+        return [1, 2][:available]
+    chosen = [check_integer("Each of components", number) for number in np.atleast_1d(components)]
+    if len(chosen) not in (1, 2) or max(chosen) > available:
+        raise ValueError(f"components must be one or two of the numbers 1 to {available}, not {components!r}.")
+    return chosen
+
+
+def _draw_gradient(ax: Axes, points: Floats, values: pd.Series, style: dict[str, Any]) -> None:
+    shades = values.to_numpy(np.float64, na_value=np.nan)
+    known = np.isfinite(shades)
+    if not known.all():
+        ax.scatter(*points[~known].T, color=GREY, **style)
+    drawn = ax.scatter(*points[known].T, c=shades[known], cmap="viridis", **style)
+    ax.figure.colorbar(drawn, ax=ax, label=literal(values.name))
+
+
+def _draw_groups(
+    ax: Axes,
+    points: Floats,
+    labels: Labels,
+    looks: list[tuple[str, str]],
+    title: str,
+    style: dict[str, Any],
+    *,
+    grow: bool,
+) -> None:
+    names = [*labels.names, "no label"] if labels.n_missing else labels.names
+    looks = [*looks, (GREY, "o")]
+    if labels.n_missing:
+        ax.scatter(*points[labels.codes < 0].T, color=GREY, **style)
+    for code in np.argsort(-labels.sizes, kind="stable"):  # Small groups last, so that they stay visible.
+        ax.scatter(*points[labels.codes == code].T, color=looks[code][0], marker=looks[code][1], **style)
+    handles = [Line2D([], [], color=shade, marker=marker, linestyle="") for shade, marker in looks[: len(names)]]
+    side_legend(ax, handles, names, title, grow=grow)

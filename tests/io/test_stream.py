@@ -1,0 +1,132 @@
+import errno
+import os
+import subprocess
+import sys
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import countwise as cw
+from countwise.io._stream import stores
+from tests.storage import assert_same
+
+pytestmark = pytest.mark.filterwarnings("ignore:::anndata", "ignore:::zarr")
+
+
+@pytest.fixture
+def adata(monkeypatch):
+    monkeypatch.setattr("countwise._core.engine.BLOCK_ENTRIES", 100)
+    monkeypatch.setattr("countwise._core.engine.CHUNK_ENTRIES", 300)
+    monkeypatch.setattr(stores, "_CHUNK", 256)
+    data = cw.datasets.simulate_dm(50, 20, depth=60)
+    data.obs["batch"] = pd.Categorical(["a/b", "c"] * 25)
+    data.layers["other"] = data.X.tocsc()
+    data.obsm["X_pca"] = np.arange(100.0).reshape(50, 2)
+    data.obsp["graph"] = sparse.csr_matrix((50, 50))
+    data.uns["note"] = {"text": "kept", "nothing": None, "names": np.array(["x", "y"], dtype=object)}
+    data.raw = data.copy()
+    return data
+
+
+def save(adata, path):
+    getattr(adata, f"write_{path.suffix[1:]}")(path)
+    return path
+
+
+def load(path):
+    return getattr(ad, f"read_{path.suffix[1:]}")(path)
+
+
+def names(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+@pytest.mark.parametrize("source", ["h5ad", "zarr"])
+@pytest.mark.parametrize("destination", ["h5ad", "zarr"])
+def test_the_new_file_equals_the_call_in_memory(adata, tmp_path, source, destination):
+    out = tmp_path / f"out.{destination}"
+    fit = cw.io.transform_file(save(adata, tmp_path / f"in.{source}"), out, batch_key="batch")
+    cw.pp.dm_residuals(adata, batch_key="batch")
+    result = load(out)
+    assert_same(result, adata, 1e-12)
+    assert_same(result.raw.X, adata.raw.X)
+    assert result.obsp["graph"].shape == (50, 50)
+    assert fit.alpha0 == pytest.approx(adata.uns["dm_residuals"]["alpha0"])
+    assert names(tmp_path) == [f"in.{source}", out.name]
+
+
+@pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
+def test_a_second_run_replaces_the_first_runs_outputs(adata, tmp_path, suffix):
+    adata.layers["counts"] = adata.X.toarray()
+    cw.pp.dm_scores(adata, batch_key="batch")
+    source, out = save(adata, tmp_path / f"in.{suffix}"), save(adata, tmp_path / f"out.{suffix}")
+    options = {"layer": "counts", "alpha0": 3.0, "dtype": "float64"}
+    cw.io.transform_file(source, out, transform="dm_scores", overwrite=True, **options)
+    assert_same(load(out), cw.pp.dm_scores(adata, copy=True, **options), 1e-12)
+
+
+def test_files_are_copied_where_the_kernel_cannot_do_it(adata, tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "copy_file_range", raising=False)
+    cw.io.transform_file(save(adata, tmp_path / "in.h5ad"), tmp_path / "out.h5ad")
+    assert_same(load(tmp_path / "out.h5ad").X, adata.X)
+
+
+@pytest.mark.parametrize("stored_fit", [False, True])
+def test_a_bad_value_in_the_last_rows_leaves_no_output(adata, tmp_path, stored_fit):
+    fit_from = cw.pp.dm_residuals(adata, copy=True) if stored_fit else None
+    adata.X = adata.X.astype(np.float32)
+    adata.X.data[-1] = 0.5
+    del adata.layers["other"]
+    with pytest.raises(ValueError, match=rf"holds 0.5 \(cell 'sample_49', gene 'feature_{adata.X.indices[-1]}'\)"):
+        cw.io.transform_file(save(adata, tmp_path / "in.h5ad"), tmp_path / "out.h5ad", fit_from=fit_from)
+    assert names(tmp_path) == ["in.h5ad"]
+
+
+def test_a_full_disk_keeps_the_previous_output(adata, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(stores, "write_layer", full)
+    (tmp_path / "out.h5ad").write_text("previous")
+    with pytest.raises(OSError, match="No space"):
+        cw.io.transform_file(save(adata, tmp_path / "in.h5ad"), tmp_path / "out.h5ad", overwrite=True)
+    assert (tmp_path / "out.h5ad").read_text() == "previous"
+    assert names(tmp_path) == ["in.h5ad", "out.h5ad"]
+
+
+@pytest.mark.compiled
+def test_a_killed_run_leaves_the_input_intact_and_no_output(adata, tmp_path):
+    source = save(adata, tmp_path / "in.h5ad")
+    before = source.read_bytes()
+    script = (
+        "import os, signal, countwise as cw; from countwise.io._stream import stores\n"
+        "write = stores.write_layer\n"
+        "stores.write_layer = lambda *args: (write(*args), os.kill(os.getpid(), signal.SIGKILL))\n"
+        "cw.io.transform_file('in.h5ad', 'out.h5ad')"
+    )
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -9
+    assert source.read_bytes() == before
+    assert [name for name in names(tmp_path) if not name.startswith(".out.h5ad.partial-")] == ["in.h5ad"]
+
+
+def test_unusable_paths_are_refused(adata, tmp_path):
+    source = save(adata, tmp_path / "in.h5ad")
+    (tmp_path / "table.csv").write_text("a,b\n")
+    (tmp_path / "folder").mkdir()
+    with stores.opened(tmp_path / "plain.h5", "w", as_zarr=False):
+        pass
+    for old, new, overwrite, message in [
+        ("missing.h5ad", "out.h5ad", False, "does not exist"),
+        ("table.csv", "out.h5ad", False, "neither an h5ad file nor a zarr folder"),
+        ("plain.h5", "out.h5ad", False, "holds no AnnData"),
+        ("in.h5ad", "nowhere/out.h5ad", False, "does not exist"),
+        ("in.h5ad", "in.h5ad", True, "never changed"),
+        ("in.h5ad", "table.csv", False, "overwrite=True"),
+        ("in.h5ad", "folder", True, "holds no zarr store"),
+    ]:
+        with pytest.raises((OSError, ValueError), match=message):
+            cw.io.transform_file(tmp_path / old, tmp_path / new, overwrite=overwrite)
+    assert_same(load(source), adata)
