@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from .._core.arrays import Floats, Indices, Ints, Seed, frozen
 from .._core.block import Block
+from .._core.concentration import climb
 from .._core.jit import kernel
 from .._core.labels import Labels
 from .._core.matrix import Matrix
 from .._core.pvalues import adjust, neg_log10
-from .._core.random import draw_seed
+from .._core.random import State, draw_seed
 from .._core.special import log_rising_excess
 from ._dm import solvers
 from ._dm.histogram import Histogram, Tally, summarise
@@ -68,8 +71,14 @@ def cross_fitted_nulls(counts: Matrix, rng: Seed) -> RowNulls:
             "folds need counts. Drop empty samples, or pass fit_from."
         )
     others = totals.sum(axis=0) - totals
-    alpha0 = [solvers.newton(_without(histogram, k), _shares(others[k] - totals)).alpha0 for k in range(n_folds)]
-    return RowNulls(np.array(alpha0), _shares(others), folds)
+    alpha0 = np.full(n_folds, math.inf)
+    for k in range(n_folds):
+        rest, pi = _without(histogram, k), _shares(others[k] - totals)
+        if math.isinf(alpha0[k - 1]):
+            alpha0[k] = solvers.newton(rest, pi).alpha0
+        else:  # The last fold's estimate is close, and saves the search for a start.
+            alpha0[k] = climb(*rest.terms(pi), alpha0[k - 1], 1e-7)[0]
+    return RowNulls(alpha0, _shares(others), folds)
 
 
 def _shares(totals: Floats) -> Floats:
@@ -82,10 +91,13 @@ def _without(histogram: Histogram, fold: int) -> Histogram:
     return Histogram(Tally(*(x[kept_entries] for x in entries)), Tally(*(x[kept_totals] for x in totals)), shape)
 
 
-def log_evalues(counts: Matrix, nulls: RowNulls, method: EValueMethod, rng: Seed) -> Floats:
+def log_evalues(counts: Matrix, nulls: RowNulls, method: EValueMethod, n_splits: int, rng: Seed) -> Floats:
     """Return the natural logarithm of each row's e-value."""
-    urn = Urn.binomial(draw_seed(rng), 0.5, counts.shape[1]) if method == "split" else None
-    return counts.map_rows(_Evidence(nulls.alpha0, nulls.pi, urn).of_rows, nulls.codes)
+    if method == "mixture":
+        return counts.map_rows(partial(_by_mixture, nulls.alpha0, nulls.pi), nulls.codes)
+    generator = np.random.default_rng(rng)
+    seeds = [draw_seed(generator) for _ in range(n_splits)]
+    return counts.map_rows(partial(_by_splits, nulls.alpha0, nulls.pi, seeds), nulls.codes)
 
 
 def evidence_table(log_evalue: Floats, names: pd.Index) -> pd.DataFrame:
@@ -107,20 +119,20 @@ def first_crossing(log_evalue: Floats, level: float) -> int:
     return int(crossed.argmax()) if crossed.any() else -1
 
 
-@dataclass(frozen=True, eq=False)
-class _Evidence:
-    alpha0: Floats
-    pi: Floats
-    urn: Urn | None
+def _by_mixture(alpha0: Floats, pi: Floats, block: Block, codes: Ints) -> Floats:
+    out = np.empty(block.n_rows)
+    mixture_ratios(*block.arrays, frozen(codes), frozen(alpha0), frozen(pi), frozen(MIXTURE_GRID), out)
+    return out
 
-    def of_rows(self, block: Block, codes: Ints) -> Floats:
-        out = np.empty(block.n_rows)
-        arguments = (*block.arrays, frozen(codes), frozen(self.alpha0), frozen(self.pi))
-        if self.urn is None:
-            mixture_ratios(*arguments, frozen(MIXTURE_GRID), out)
-        else:
-            split_ratios(*arguments, self.urn.train(block), out)
-        return out
+
+def _by_splits(alpha0: Floats, pi: Floats, seeds: list[State], block: Block, codes: Ints) -> Floats:
+    """Average over the splits, and over which half trains: a mean of e-values is one."""
+    ratios = np.empty((len(seeds), 2, block.n_rows))
+    for seed, pair in zip(seeds, ratios, strict=True):
+        half = Urn.binomial(seed, 0.5, block.n_columns).train(block)
+        for train, out in zip((half, block.data - half), pair, strict=True):
+            split_ratios(*block.arrays, frozen(codes), frozen(alpha0), frozen(pi), train, out)
+    return logsumexp(ratios, axis=(0, 1)) - math.log(2 * len(seeds))
 
 
 @kernel

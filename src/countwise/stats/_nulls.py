@@ -64,11 +64,12 @@ def _score_flat_nulls(train: Matrix, test: Matrix) -> tuple[dict[str, float], fl
     fixed = fit_histogram(seen)
     pi, joint = smoothed(fixed).pi, smoothed(fit_histogram(seen, joint=True))
     sizes = negative_binomial.fit_sizes(train, fixed.pi)
+    given = negative_binomial.log_probability_of_totals(test, pi, sizes)
     scores = {
         "multinomial": unseen.multinomial_log_likelihood(pi),
         "dm": solvers.log_likelihood(unseen, fixed.alpha0, pi),
         "dm_joint": solvers.log_likelihood(unseen, joint.alpha0, joint.pi),
-        "negative_binomial": negative_binomial.log_likelihood(test, pi, sizes),
+        "negative_binomial": negative_binomial.log_likelihood(test, pi, sizes) - given,
     }
     return scores, float(unseen.feature_totals().sum())
 

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .._core.arrays import Seed
+from .._core.checks import check_choice
 from .._core.totals import column_totals
 from .._slots import read_mask, read_matrix, record, resolve_layer, restrict, write
+from ..stats._dtm import Concentration, held_out_log_likelihood
 from ..stats._nulls import compare
 from ..stats._split import HoldOut
+from ..stats._tree.match import resolve
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -17,6 +21,8 @@ if TYPE_CHECKING:
 def compare_nulls(
     adata: AnnData,
     *,
+    tree: Any = None,
+    concentration: Concentration = "node",
     layer: str | None = None,
     use: Any = None,
     mask_var: Any = None,
@@ -32,13 +38,19 @@ def compare_nulls(
 
     The nulls are ``"multinomial"``, ``"dm"`` (Dirichlet-multinomial at the pooled composition), ``"dm_joint"``
     (composition fitted too) and ``"negative_binomial"`` (independent features with mean :math:`n_i \pi_j` and a size
-    each). All are fitted and scored on the same splits, with their combinatorial coefficients. Features with no
-    counts are dropped first; one that only the training part lacks gets half a count.
+    each). All are fitted and scored on the same splits, given each sample's total (for the negative binomial, the
+    total's own probability is approximated by its moments). Features with no counts are dropped first; one that only
+    the training part lacks gets half a count.
 
     Parameters
     ----------
     adata
         Raw counts, in memory.
+    tree
+        Also score the Dirichlet-tree multinomial on this tree, as the null ``"tree"``. It may have any form that
+        :func:`~countwise.pp.dtm_residuals` takes.
+    concentration
+        For the tree: one concentration for each ``"node"``, for each ``"depth"``, or one ``"global"`` for all.
     layer
         Read ``adata.layers[layer]`` instead of ``X``.
     use
@@ -76,17 +88,25 @@ def compare_nulls(
     >>> bool(gain["dm"] > gain["multinomial"])
     True
     """
+    check_choice("concentration", concentration, Concentration)
     layer = resolve_layer(layer, use)
     counts = read_matrix(adata, "compare_nulls", layer=layer, n_jobs=n_jobs)
     counts.require_memory()
     mask = read_mask(adata, mask_var) & (column_totals(counts) > 0)
     if not mask.any():
         raise ValueError("The features of mask_var have no counts.")
-    comparison = compare(
-        restrict(counts, mask), hold_out=hold_out, test_fraction=test_fraction, n_splits=n_splits, rng=rng
-    )
-    params = {"layer": layer, "mask_var": mask_var, "hold_out": hold_out, "test_fraction": test_fraction}
-    params |= {"n_splits": n_splits, "rng": rng}
+    score_tree = None
+    if tree is not None:
+        tree, names = resolve(tree, adata.var)
+        score_tree = partial(held_out_log_likelihood, tree=tree, feature_names=names[mask], concentration=concentration)
+    splitting: dict[str, Any] = {"hold_out": hold_out, "test_fraction": test_fraction, "n_splits": n_splits, "rng": rng}
+    comparison = compare(restrict(counts, mask), score_tree=score_tree, **splitting)
+    params = {
+        "tree": tree is not None,
+        "concentration": concentration,
+        "layer": layer,
+        "mask_var": mask_var,
+    } | splitting
     best = str(comparison.results["gain_per_count"].idxmax())
     entry = record("tl.compare_nulls", params, results=comparison.results, splits=comparison.splits, best=best)
     return write(adata, copy=copy, uns={key_added: entry})

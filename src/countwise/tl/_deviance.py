@@ -73,7 +73,7 @@ def dm_deviance(
     --------
     >>> import countwise as cw
     >>> adata = cw.datasets.pbmc()
-    >>> cw.tl.dm_deviance(adata, groupby="bulk_labels")
+    >>> cw.tl.dm_deviance(adata, groupby="cell_type")
     >>> blocks = adata.uns["dm_deviance"]["blocks"]
     >>> len(blocks), int(blocks["n_counts"].sum())
     (10, 486651)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import logging
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._core.arrays import Seed
-from .._core.checks import check_choice, check_fraction
+from .._core.checks import check_choice, check_fraction, check_integer
 from .._slots import read_fit, read_labels, read_mask, read_matrix, record, resolve_layer, restrict, write
 from ..stats._evalues import (
     EValueMethod,
@@ -21,6 +22,11 @@ from ..stats._evalues import (
 if TYPE_CHECKING:
     from anndata import AnnData
 
+logger = logging.getLogger("countwise")
+
+#: Fewer reference samples than this leave errors in the fit that read as evidence against it.
+_ENOUGH_REFERENCES = 50
+
 
 def dm_evalues(
     adata: AnnData,
@@ -32,6 +38,7 @@ def dm_evalues(
     fit_from: AnnData | None = None,
     batch_key: str | None = None,
     level: float = 0.05,
+    n_splits: int = 10,
     rng: Seed = 0,
     key_added: str = "dm_evalues",
     copy: bool = False,
@@ -54,7 +61,7 @@ def dm_evalues(
         Raw counts: in memory, backed, or a Dask array.
     method
         ``"mixture"``, or ``"split"``, which adapts a composition to a random half of each sample's counts and
-        scores the other half. The mixture has more power.
+        scores the other half. The mixture has more power, and the split has none at depths far above ``alpha0``.
     layer
         Read ``adata.layers[layer]`` instead of ``X``.
     use
@@ -63,11 +70,14 @@ def dm_evalues(
         Boolean array or column of ``var``. The other features are left out, also from the samples' totals.
     fit_from
         Reference samples, other than those tested, on which :func:`~countwise.pp.dm_residuals` or
-        :func:`~countwise.pp.dm_scores` was run. Their fit is taken as exact, so use many. Features are matched by name.
+        :func:`~countwise.pp.dm_scores` was run. Their fit is taken as exact, so use 50 or more, about as deep as
+        those tested. Features are matched by name.
     batch_key
         Column of ``obs`` that names each sample's batch, for a ``fit_from`` that was fitted with batches.
     level
         The error rate of the first crossing.
+    n_splits
+        For ``"split"``: how many random splits to average, each with both halves in turn as the training half.
     rng
         Anything that :func:`numpy.random.default_rng` takes.
     key_added
@@ -91,7 +101,7 @@ def dm_evalues(
     --------
     >>> import countwise as cw
     >>> adata = cw.datasets.pbmc()
-    >>> labels = adata.obs["bulk_labels"]
+    >>> labels = adata.obs["cell_type"]
     >>> monocytes, b_cells = adata[labels == "CD14+ Monocyte"].copy(), adata[labels == "CD19+ B"].copy()
     >>> cw.pp.dm_residuals(monocytes)
     >>> cw.tl.dm_evalues(b_cells, fit_from=monocytes)
@@ -99,7 +109,8 @@ def dm_evalues(
     0
     """
     check_choice("method", method, EValueMethod)
-    level, layer = check_fraction("level", level), resolve_layer(layer, use)
+    level, n_splits = check_fraction("level", level), check_integer("n_splits", n_splits)
+    layer = resolve_layer(layer, use)
     counts = read_matrix(adata, "dm_evalues", layer=layer, n_jobs=n_jobs)
     if fit_from is adata:
         raise ValueError("The null must not be fitted on the samples that it tests. Leave fit_from out to cross-fit.")
@@ -112,12 +123,18 @@ def dm_evalues(
     else:
         batch = None if batch_key is None else read_labels(adata, "obs", batch_key, "batch_key")
         nulls = stored_nulls(counts, read_fit(fit_from, adata.var_names[mask], key_added), batch)
-    log_evalue = log_evalues(counts, nulls, method, generator)
+        if (n_references := fit_from.n_obs // max(len(nulls.pi) - 1, 1)) < _ENOUGH_REFERENCES:
+            logger.warning(
+                "fit_from has only %d samples behind a composition, so samples from the same source can be rejected. "
+                "Concatenate them with adata and leave fit_from out: cross-fitting allows for the error of the fit.",
+                n_references,
+            )
+    log_evalue = log_evalues(counts, nulls, method, n_splits, generator)
     results, sequential = evidence_table(log_evalue, adata.obs_names), fit_from is not None
     params = {"method": method, "layer": layer, "mask_var": mask_var, "fit_from": sequential, "batch_key": batch_key}
     entry = record(
         "tl.dm_evalues",
-        {**params, "level": level, "rng": rng},
+        {**params, "level": level, "n_splits": n_splits, "rng": rng},
         results=results,
         alpha0=float(np.median(nulls.alpha0)),
         anytime_valid=sequential,

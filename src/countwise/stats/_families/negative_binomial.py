@@ -49,6 +49,20 @@ def log_likelihood(counts: Matrix, pi: Floats, sizes: Floats) -> float:
     return all_zero + math.fsum(counts.map_blocks(partial(_gain_over_zeros, pi, sizes)))
 
 
+def log_probability_of_totals(counts: Matrix, pi: Floats, sizes: Floats) -> float:
+    """Return the log-probability of the row totals, which the other nulls take as given.
+
+    A total is taken as negative binomial with the right mean and variance. That is exact for Poisson features
+    and for sizes proportional to ``pi``.
+    """
+    totals, spread = counts.map_rows(Block.row_totals).astype(np.float64), float(np.sum(pi**2 / sizes))
+    if spread == 0:
+        return float(np.sum(special.xlogy(totals, totals) - totals - special.gammaln(totals + 1.0)))
+    size = np.full(len(totals), 1 / spread)
+    rest = special.xlogy(totals, totals) - (size + totals) * np.log1p(totals / size) - special.gammaln(totals + 1.0)
+    return _sum_excess(size, totals) + float(rest.sum())
+
+
 def _gain_over_zeros(pi: Floats, sizes: Floats, block: Block) -> float:
     x, size = block.data.astype(np.float64), sizes[block.indices]
     mean = np.repeat(block.row_totals(), np.diff(block.indptr)) * pi[block.indices]
