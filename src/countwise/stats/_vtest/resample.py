@@ -1,0 +1,284 @@
+"""The distances' sum of squares in permuted or bootstrapped data, by whichever of four routes is cheapest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..._core.arrays import Array, Floats, Ints
+from ..._core.jit import kernel, simd_kernel
+from ..._core.random import State
+from ..._core.threads import map_tasks
+from .columns import is_binary
+from .fragments import Fragments, deal
+from .gram import SCATTER_SECONDS, SLAB_ENTRIES, dense_seconds, gram_seconds, wide_arrays
+from .powers import overlap_seconds, power_effort, power_total
+from .squared import centred_squares, sample_total
+
+#: The most entries of distance matrices that are made in order to save time.
+TABLE_ENTRIES = 1 << 27
+
+
+class Draws(NamedTuple):
+    """The resamples ``first`` to ``last`` of a random stream, with or without replacement."""
+
+    stream: State
+    first: int
+    last: int
+    replace: bool
+
+
+@dataclass(frozen=True)
+class Route:
+    """``prepare()`` returns a function of :class:`Draws` and a number of threads, which gives their totals.
+
+    ``seconds`` is the estimated cost of one resample, and ``batch`` the most that are computed at a time.
+    """
+
+    seconds: float
+    prepare: Callable[[], Callable[[Draws, int], Floats]]
+    batch: int = 64
+
+    def run(self, stream: State, count: int, *, replace: bool, n_jobs: int) -> Floats:
+        """Return the totals of ``count`` resamples."""
+        totals = self.prepare()
+        step = max(1, min(self.batch, int(0.05 / self.seconds)))
+        batches = [Draws(stream, first, min(first + step, count), replace) for first in range(0, count, step)]
+        # The threads share each long resample, which leaves Ctrl-C working and one copy of the data in memory.
+        outer, inner = (1, n_jobs) if self.seconds > 1.0 else (n_jobs if count * self.seconds > 0.01 else 1, 1)
+        return np.concatenate(map_tasks(lambda draws: totals(draws, inner), batches, n_jobs=outer, label="V test"))
+
+
+def table_route(n_blocks: int, n: int, tables: Callable[[], Floats]) -> Route:
+    """Look distances up in ``tables()``, one N x N matrix a block."""
+    return Route(n_blocks * n * (n / 4 + 8) * SCATTER_SECONDS, lambda: partial(_from_tables, tables()))
+
+
+def routes(sample: sparse.csr_matrix, blocks: Ints, power: float, count: int) -> dict[str, Route]:
+    """List the ways to resample a standardised group ``count`` times."""
+    n, width = sample.shape
+    short, long = sorted(sample.shape)
+    n_blocks, binary = int(blocks.max()) + 1, is_binary(sample)
+    power = 2.0 if binary else power
+    lengths, counts = np.diff(sample.indptr), np.bincount(sample.indices, minlength=width)
+    dealing = 8 * sample.nnz * SCATTER_SECONDS
+
+    def on_fragments(totals: Callable[..., Floats], *arguments: float) -> Callable[[], Callable[[Draws, int], Floats]]:
+        return lambda: partial(totals, Fragments.of(sample, blocks), n, *arguments)
+
+    if power == 2:
+        products = min(gram_seconds(lengths, width), gram_seconds(counts, n))
+    else:
+        products = overlap_seconds(counts, n, power)
+    found = {"sparse": Route(1e-3 + 5 * dealing + products, on_fragments(_from_sparse, power))}
+    if binary and n * width <= 64 * max(SLAB_ENTRIES, sample.nnz):
+        found["bits"] = Route(dealing + short**2 * (long / 64 + 2) * SCATTER_SECONDS / 8, on_fragments(_from_bits))
+    if power == 2 and n * width <= max(SLAB_ENTRIES, 3 * sample.nnz) and short**2 <= 4 * SLAB_ENTRIES:
+        batch = max(1, min(64, (1 << 17) // (n * width)))
+        found["dense"] = Route(dealing + dense_seconds(long, short), on_fragments(_from_dense), batch)
+    if n_blocks * n * n <= TABLE_ENTRIES:
+        route = table_route(n_blocks, n, partial(_make_tables, sample, blocks, power))
+        making = n * n * width * power_effort(power) * SCATTER_SECONDS / 2
+        found["tables"] = Route(route.seconds + making / count, route.prepare)
+    return found
+
+
+def _from_sparse(fragments: Fragments, n: int, power: float, draws: Draws, n_jobs: int) -> Floats:
+    totals = []
+    for draw in range(draws.first, draws.last):
+        sources, targets = deal(draws.stream, draw, fragments.starts, n, draws.replace)
+        pieces = fragments.matrix[sources.view(np.int64)] if draws.replace else fragments.matrix
+        rows = np.repeat(targets.view(np.int32), np.diff(pieces.indptr))
+        sample = sparse.csr_matrix((pieces.data, (rows, pieces.indices)), shape=(n, pieces.shape[1]))
+        totals.append(sample_total(sample, n_jobs) if power == 2 else power_total(sample, power, n_jobs))
+    return np.array(totals)
+
+
+def _from_dense(fragments: Fragments, n: int, draws: Draws, n_jobs: int) -> Floats:
+    width = fragments.matrix.shape[1]
+    samples, sums = np.zeros((draws.last - draws.first, width, n)), np.zeros((draws.last - draws.first, 4))
+    _fill_dense(
+        draws.stream, draws.first, draws.replace, fragments.starts, *wide_arrays(fragments.matrix), samples, sums
+    )
+    sides = samples if width <= n else samples.swapaxes(1, 2)
+    grams = sides @ sides.swapaxes(1, 2)
+    t, t_squares, projections, mean_squares = sums.T
+    return centred_squares(n, t, t_squares, projections, mean_squares, np.einsum("rij,rij->r", grams, grams))
+
+
+def _from_bits(fragments: Fragments, n: int, draws: Draws, n_jobs: int) -> Floats:
+    sums = np.zeros((draws.last - draws.first, 5))
+    pattern = wide_arrays(fragments.matrix)[:2]
+    _count_bits(
+        draws.stream, draws.first, draws.replace, fragments.starts, *pattern, n, fragments.matrix.shape[1], sums
+    )
+    return centred_squares(n, *sums.T)
+
+
+def _from_tables(tables: Floats, draws: Draws, n_jobs: int) -> Floats:
+    totals = np.empty(draws.last - draws.first)
+    _look_up(draws.stream, draws.first, draws.replace, np.arange(len(tables) + 1) * tables.shape[1], tables, totals)
+    return totals
+
+
+def _make_tables(sample: sparse.csr_matrix, blocks: Ints, power: float) -> Floats:
+    n, columns = sample.shape[0], sample.T.tocsr()
+    tables = np.zeros((blocks.max() + 1, n, n))
+    step = max(1, min(SLAB_ENTRIES // n, int(2e8 / (n * n * power_effort(power)))))
+    for first in range(0, len(blocks), step):
+        _add_distances(columns[first : first + step].toarray(), blocks[first : first + step].copy(), power, tables)
+    for table in tables:
+        table += table.T
+    return tables
+
+
+@simd_kernel
+def _add_distances(columns: Floats, blocks: Ints, power: float, tables: Floats) -> None:
+    """Add each of ``columns`` (width, n) to the lower triangle of its block's table."""
+    for column in range(len(columns)):
+        values = columns[column]
+        for i in range(len(values)):
+            target = tables[blocks[column], i]
+            if power == 2.0:
+                for j in range(i):
+                    target[j] += (values[i] - values[j]) * (values[i] - values[j])
+            elif power == 1.0:
+                for j in range(i):
+                    target[j] += abs(values[i] - values[j])
+            else:
+                for j in range(i):
+                    target[j] += abs(values[i] - values[j]) ** power
+
+
+@simd_kernel
+def _look_up(stream: State, first: int, replace: bool, starts: Ints, tables: Floats, totals: Floats) -> None:
+    n_blocks, n = tables.shape[:2]
+    origins, distances = np.empty((n_blocks, n), np.uint32), np.zeros(n)
+    for draw in range(len(totals)):
+        sources, targets = deal(stream, first + draw, starts, n, replace)
+        for block in range(n_blocks):
+            for k in range(block * n, (block + 1) * n):
+                origins[block, targets[k]] = np.int64(sources[k]) - block * n
+        # One of the distances serves as a centre, which keeps the sums from cancelling.
+        centre = total = squares = 0.0
+        for block in range(n_blocks):
+            centre += tables[block, origins[block, 1], origins[block, 0]]
+        for i in range(1, n):
+            for block in range(n_blocks):
+                origin = origins[block]
+                row = tables[block, origin[i]]
+                for j in range(i):
+                    distances[j] += row[origin[j]]
+            for j in range(i):
+                total += distances[j] - centre
+                squares += (distances[j] - centre) * (distances[j] - centre)
+                distances[j] = 0.0
+        totals[draw] = squares - total * total / (n * (n - 1) / 2)
+
+
+@simd_kernel
+def _finish_rows(squares: Floats, dots: Floats, sums: Floats) -> None:
+    """Add up t, t^2 and (x.m)^2 from each row's |x|^2 and x.m."""
+    for row in range(len(squares)):
+        t = squares[row] - 2.0 * dots[row]
+        sums[0] += t
+        sums[1] += t * t
+        sums[2] += dots[row] * dots[row]
+
+
+@simd_kernel
+def _fill_dense(
+    stream: State,
+    first: int,
+    replace: bool,
+    starts: Ints,
+    indptr: Ints,
+    indices: Array,
+    data: Floats,
+    samples: Floats,
+    sums: Floats,
+) -> None:
+    """Write resamples into ``samples`` (draws, width, n), and their sums of t, t^2, (x.m)^2 and |m|^2."""
+    n = samples.shape[2]
+    for draw in range(len(samples)):
+        sample, squares, dots = samples[draw], np.zeros(n), np.zeros(n)
+        sources, targets = deal(stream, first + draw, starts, n, replace)
+        stops = indptr[1:]
+        for k in range(len(sources)):
+            for entry in range(np.uint64(indptr[sources[k]]), np.uint64(stops[sources[k]])):
+                sample[indices[entry], targets[k]] = data[entry]
+        for column in range(len(sample)):
+            values, mean = sample[column], 0.0
+            for row in range(n):
+                mean += values[row]
+            mean /= n
+            for row in range(n):
+                squares[row] += values[row] * values[row]
+                dots[row] += values[row] * mean
+            sums[draw, 3] += mean * mean
+        _finish_rows(squares, dots, sums[draw])
+
+
+@kernel
+def _ones_in(word: np.uint64) -> int:
+    """Count the set bits. The compiler knows this idiom and uses the processor's instruction."""
+    word = word - ((word >> np.uint64(1)) & np.uint64(0x5555555555555555))
+    word = (word & np.uint64(0x3333333333333333)) + ((word >> np.uint64(2)) & np.uint64(0x3333333333333333))
+    word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
+    return np.int64((word * np.uint64(0x0101010101010101)) >> np.uint64(56))  # type: ignore[return-value]
+
+
+@simd_kernel
+def _bit_gram_squares(bits: Array) -> float:
+    """Return the sum of squares of the Gram matrix of the vectors packed down the columns of ``bits``."""
+    shared, total = np.zeros(bits.shape[1], np.int64), 0.0
+    for i in range(len(shared)):
+        for word in range(len(bits)):
+            others, own = bits[word], bits[word, i]
+            for j in range(i + 1):
+                shared[j] += _ones_in(own & others[j])
+        total -= float(shared[i]) * shared[i]
+        for j in range(i + 1):
+            total += 2.0 * shared[j] * shared[j]
+            shared[j] = 0
+    return total
+
+
+@kernel
+def _count_bits(
+    stream: State,
+    first: int,
+    replace: bool,
+    starts: Ints,
+    indptr: Ints,
+    indices: Array,
+    n: int,
+    width: int,
+    sums: Floats,
+) -> None:
+    """Fill ``sums`` (draws, 5) with the sums of t, t^2, (x.m)^2, |m|^2 and |X'X|^2 of binary resamples."""
+    stops = indptr[1:]
+    for draw in range(len(sums)):
+        sources, targets = deal(stream, first + draw, starts, n, replace)
+        bits = np.zeros(((max(n, width) + 63) // 64, min(n, width)), np.uint64)
+        counts, squares, dots = np.zeros(width, np.int64), np.zeros(n), np.zeros(n)
+        for k in range(len(sources)):
+            for entry in range(np.uint64(indptr[sources[k]]), np.uint64(stops[sources[k]])):
+                counts[indices[entry]] += 1
+        for k in range(len(sources)):
+            row = targets[k]
+            for entry in range(np.uint64(indptr[sources[k]]), np.uint64(stops[sources[k]])):
+                column = indices[entry]
+                squares[row] += 1.0
+                dots[row] += counts[column] * (1.0 / n)
+                place, vector = (row, column) if width <= n else (column, row)
+                bits[np.uint64(place) >> np.uint64(6), vector] |= np.uint64(1) << (np.uint64(place) & np.uint64(63))
+        _finish_rows(squares, dots, sums[draw])
+        for column in range(width):
+            sums[draw, 3] += (counts[column] / n) * (counts[column] / n)
+        sums[draw, 4] = _bit_gram_squares(bits)

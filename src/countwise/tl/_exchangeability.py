@@ -1,0 +1,202 @@
+"""The V test of an AnnData's samples, all together or cluster by cluster."""
+
+from __future__ import annotations
+
+import logging
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _slots
+from .._core.arrays import Ints, Seed
+from .._core.checks import alternatives, check_choice, check_integer, listing
+from .._core.matrix import Matrix, as_matrix
+from .._core.origin import Origin
+from .._core.pvalues import Correction, adjust
+from ..stats._vtest import Method, Options, VTestResult, v_test_groups
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_CALLER = "exchangeability_test"
+_MEASURES = ("z_score", "null_mean", "null_sd", "n_samples", "n_blocks")
+
+logger = logging.getLogger("countwise")
+
+
+def exchangeability_test(
+    adata: AnnData,
+    *,
+    within: str | None = None,
+    block_key: str | None = None,
+    power: float = 2,
+    method: Method = "auto",
+    n_perms: int = 1000,
+    unbiased: bool = False,
+    correction: Correction = "bh",
+    layer: str | None = None,
+    use: Any = None,
+    use_rep: str | None = None,
+    n_comps: int | None = None,
+    mask_var: Any = None,
+    max_hours: float = 1.0,
+    key_added: str = "exchangeability",
+    copy: bool = False,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+) -> AnnData | None:
+    r"""Test whether samples, or those of each cluster, have any structure left: the V test.
+
+    V is the variance of the distances :math:`\sum_p |x_{ip} - x_{jp}|^\text{power}` between samples, divided by
+    the number of features. It is compared with its values when each feature, or block, is permuted on its own.
+    A rejection means that the samples are not exchangeable *or* that the blocks depend on each other. Differences
+    in depth alone make raw counts reject, and often normalised ones too.
+
+    Parameters
+    ----------
+    adata
+        Samples x features, with any finite values. The ``"chi2"`` and ``"normal"`` nulls at power 2 also run on
+        backed files and Dask arrays.
+    within
+        A column of ``obs``: test each of its groups. Samples with a missing label are left out.
+    block_key
+        A column of ``var``. Features with the same label may depend on each other and are permuted together.
+        Features with a missing label are left out.
+    power
+        Any exponent above 0; no root is taken. On 0/1 data every power gives the Hamming distance.
+    method
+        The null: ``"auto"``, ``"permutation"``, ``"chi2"``, ``"normal"`` or ``"bootstrap"``, as in
+        :func:`countwise.stats.v_test`. ``"auto"`` chooses for each group.
+    n_perms
+        The number of permutations or bootstrap samples, R.
+    unbiased
+        Report #{V* > V} / R, which can be 0, instead of the valid p-value (1 + #{V* >= V}) / (R + 1).
+    correction
+        Across groups: ``"bh"`` (Benjamini-Hochberg), ``"by"`` (Benjamini-Yekutieli) or ``"bonferroni"``.
+    layer
+        Read this layer, such as ``"dm_scores"``, instead of ``X``.
+    use
+        The same as ``"X"``, ``"layers.<name>"`` or an ``anndata.acc`` accessor.
+    use_rep
+        Read ``obsm[use_rep]``, such as ``"X_pca"``, instead. Its columns are then the features.
+    n_comps
+        Use only this many leading columns of ``use_rep``.
+    mask_var
+        A boolean array, or a column of ``var``, that selects the features.
+    max_hours
+        Refuse a test that is estimated to need more processor time than this.
+    key_added
+        Where in ``uns`` the result goes.
+    copy
+        Work on and return a copy.
+    rng
+        Seed of the resampling.
+    n_jobs
+        Threads; ``None`` uses every core.
+
+    Returns
+    -------
+    A copy if ``copy``, else ``None``. Sets, in ``uns[key_added]``:
+
+    ``"results"``
+        A row for each group, or the one row ``"all"``: ``statistic``, ``pvalue``, ``pvalue_adj``,
+        ``neg_log10_pvalue``, ``method``, ``z_score``, ``null_mean``, ``null_sd``, ``n_samples`` and ``n_blocks``
+        (see :class:`countwise.stats.VTestResult`). A group with too few samples, or under two blocks that vary,
+        has ``n_blocks`` below 2 and p = 1, and is left out of the correction.
+    ``"null_probabilities"``, ``"null_edges"``
+        A histogram of V under the null for each row of the results.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> adata = cw.datasets.pbmc()
+    >>> cw.pp.dm_scores(adata)
+    >>> cw.tl.exchangeability_test(adata, layer="dm_scores", within="cell_type")
+    >>> results = adata.uns["exchangeability"]["results"]
+    >>> bool(results.loc["Dendritic", "pvalue_adj"] < 0.05)
+    True
+    """
+    options = Options.of(method, n_perms, unbiased, max_hours, rng)
+    check_choice("correction", correction, Correction)
+    if use_rep is None:
+        if n_comps is not None:
+            raise ValueError(
+                "n_comps counts the columns of use_rep: pass use_rep='X_pca' too, or select with mask_var."
+            )
+        matrix, blocks = _read_features(adata, layer, use, mask_var, block_key, n_jobs)
+    else:
+        others = {"layer": layer, "use": use, "mask_var": mask_var, "block_key": block_key}
+        if given := [name for name, value in others.items() if value is not None]:
+            raise ValueError(
+                f"use_rep reads adata.obsm, to which {listing(given)} cannot apply. For blocks of its columns, "
+                "call countwise.stats.v_test on the array."
+            )
+        matrix, blocks = _read_representation(adata, use_rep, n_comps, n_jobs), None
+    options.check_samples(adata.n_obs)
+    if within is None:
+        names, codes = ["all"], np.zeros(adata.n_obs, np.int64)
+    else:
+        groups = _slots.read_labels(adata, "obs", within, "within")
+        names, codes = groups.names, groups.codes
+
+    results = v_test_groups(matrix, codes, len(names), blocks, power, options)
+
+    probabilities, edges = map(np.array, zip(*(result.null_histogram() for result in results), strict=True))
+    params = {
+        "within": within,
+        "block_key": block_key,
+        "power": float(power),
+        "method": method,
+        "n_perms": n_perms,
+        "unbiased": unbiased,
+        "correction": correction,
+        "layer": _slots.resolve_layer(layer, use),
+        "use_rep": use_rep,
+        "n_comps": n_comps,
+        "mask_var": mask_var,
+        "rng": rng,
+    }
+    table = _table(results, names, correction)
+    entry = _slots.record(f"tl.{_CALLER}", params, results=table, null_probabilities=probabilities, null_edges=edges)
+    return _slots.write(adata, copy=copy, uns={key_added: entry})
+
+
+def _read_features(
+    adata: AnnData, layer: str | None, use: Any, mask_var: Any, block_key: str | None, n_jobs: int | None
+) -> tuple[Matrix, Ints | None]:
+    if isinstance(use, str) and use.startswith("obsm."):
+        raise ValueError(f"use names X or a layer. For an embedding, pass use_rep={use.removeprefix('obsm.')!r}.")
+    matrix = _slots.read_matrix(adata, _CALLER, layer=layer, use=use, n_jobs=n_jobs, domain="real")
+    mask = _slots.read_mask(adata, mask_var)
+    if block_key is None:
+        return _slots.restrict(matrix, mask), None
+    blocks = _slots.read_labels(adata, "var", block_key, "block_key").codes
+    mask = mask & (blocks >= 0)
+    if not mask.any():
+        raise ValueError(f"None of the features that mask_var selects has a label in adata.var[{block_key!r}].")
+    return _slots.restrict(matrix, mask), blocks[mask]
+
+
+def _read_representation(adata: AnnData, key: str, n_comps: int | None, n_jobs: int | None) -> Matrix:
+    if key not in adata.obsm:
+        raise KeyError(f"use_rep={key!r} is not in adata.obsm. {alternatives(key, adata.obsm)}")
+    matrix = as_matrix(adata.obsm[key], Origin(_CALLER, f"adata.obsm[{key!r}]"), domain="real", n_jobs=n_jobs)
+    width = matrix.shape[1]
+    if n_comps is not None and check_integer("n_comps", n_comps, 2) > width:
+        raise ValueError(f"n_comps={n_comps}, but adata.obsm[{key!r}] has only {width} columns.")
+    return _slots.restrict(matrix, np.arange(width) < (n_comps or width))
+
+
+def _table(results: list[VTestResult], names: list[str], correction: Correction) -> pd.DataFrame:
+    fields = ("statistic", "pvalue", "neg_log10_pvalue", "method", *_MEASURES)
+    table = pd.DataFrame({name: [getattr(result, name) for result in results] for name in fields}, index=names)
+    tested = table["n_blocks"].to_numpy() > 1
+    if not tested.all():
+        logger.warning(
+            "Not tested (p = 1), for too few samples or under two blocks of features that vary: %s.",
+            listing(table.index[~tested]),
+        )
+    adjusted = _slots.expand(adjust(table["pvalue"].to_numpy()[tested], correction), tested, 1.0)
+    table.insert(2, "pvalue_adj", adjusted)
+    return table.astype({"method": "category"})
