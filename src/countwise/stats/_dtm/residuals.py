@@ -13,10 +13,13 @@ from ..._core.block import Block
 from ..._core.checks import check_fits
 from ..._core.jit import kernel
 from ..._core.jobs import assemble
+from ..._core.lanes import deviance_terms
 from ..._core.matrix import Matrix
-from ..._core.special import deviance_term, signed_root
+from ..._core.special import signed_root
 from .model import TreeFit
 from .node_counts import over_nodes
+
+_STRIP = 512
 
 
 def branch_residuals(fit: TreeFit, matrix: Matrix, dtype: np.dtype[Any]) -> sparse.csr_matrix:
@@ -31,7 +34,7 @@ def branch_residuals(fit: TreeFit, matrix: Matrix, dtype: np.dtype[Any]) -> spar
 
     def fill(block: Block) -> None:
         room = slice(offsets[block.start], offsets[block.start + block.n_rows])
-        _fill_branches(*block.arrays, *model, indices[room], data[room])
+        _write_branches(block.indptr, block.indices, _contrasts(block, *model), indices[room], data[room])
 
     nodes.map_blocks(fill)
     return assemble(lengths, indices, data, len(parents) - 1)
@@ -40,10 +43,11 @@ def branch_residuals(fit: TreeFit, matrix: Matrix, dtype: np.dtype[Any]) -> spar
 def stage_residuals(fit: TreeFit, matrix: Matrix, dtype: np.dtype[Any]) -> Array:
     """Return dense samples x stages, for a fit on a comb. ``matrix`` must be in memory."""
     residuals = np.zeros((matrix.shape[0], fit.matched.tree.n_leaves - 1), dtype)
-    model = frozen(fit.shares()), frozen(fit.alpha0)
+    model = fit.matched.tree.parents, frozen(fit.shares()), frozen(fit.alpha0)
 
     def fill(block: Block) -> None:
-        _fill_stages(*block.arrays, *model, residuals[block.start : block.start + block.n_rows])
+        rows = residuals[block.start : block.start + block.n_rows]
+        _write_stages(block.indptr, block.indices, _contrasts(block, *model), rows)
 
     over_nodes(matrix, fit.matched).map_blocks(fill)
     return residuals
@@ -53,41 +57,51 @@ def _count_branches(block: Block) -> Ints:
     return np.maximum(np.diff(block.indptr) - 1, 0)
 
 
+def _contrasts(block: Block, parents: Ints, shares: Floats, alpha0: Floats) -> Floats:
+    """Return the contrast c of every entry of a block of node counts; the root's means nothing."""
+    contrasts = np.empty(len(block.data))
+    _fill_contrasts(block.indices, block.data, parents, shares, alpha0, np.ones(len(parents)), contrasts)
+    return contrasts
+
+
 @kernel
-def _fill_branches(
-    indptr: Ints,
-    nodes: Indices,
-    counts: Ints,
-    parents: Ints,
-    shares: Floats,
-    alpha0: Floats,
-    indices: Indices,
-    out: Array,
+def _fill_contrasts(
+    nodes: Indices, counts: Ints, parents: Ints, shares: Floats, alpha0: Floats, reached: Floats, out: Floats
 ) -> None:
-    """Write the column and residual of every entry of a block of node counts, except the root's."""
-    reached, written = np.empty(len(parents)), 0
-    for k in range(len(nodes)):
-        node, count = nodes[k], float(counts[k])
-        reached[node] = count
-        if node > 0:
-            parent = parents[node]
-            indices[written] = node - 1
-            out[written] = signed_root(deviance_term(count, count / reached[parent], shares[node], alpha0[parent]))
-            written += 1
+    """Gather a strip of entries at a time. ``reached`` keeps each node's latest count, which its children need."""
+    count, observed, expected, scale = np.empty(_STRIP), np.empty(_STRIP), np.empty(_STRIP), np.empty(_STRIP)
+    for start in range(0, len(nodes), _STRIP):
+        strip, values = nodes[start : start + _STRIP], counts[start : start + _STRIP]
+        for k in range(len(strip)):
+            node = np.uint32(strip[k])
+            parent = np.uint64(max(parents[node], 0))
+            reached[node] = count[k] = values[k]
+            observed[k], expected[k], scale[k] = count[k] / reached[parent], shares[node], alpha0[parent]
+        deviance_terms(count[: len(strip)], observed, expected, scale, out[start : start + _STRIP])
 
 
 @kernel
-def _fill_stages(indptr: Ints, nodes: Indices, counts: Ints, shares: Floats, alpha0: Floats, out: Array) -> None:
-    """Fill ``out`` (n_rows, n_stages). In a comb, stage j is node 2 j, and its feature is node 2 j + 1."""
+def _write_branches(indptr: Ints, nodes: Indices, contrasts: Floats, indices: Indices, out: Array) -> None:
+    """Write the column and residual of every entry but the root's, which is the first of its row."""
+    written = 0
+    for row in range(len(indptr) - 1):
+        reached, values = nodes[indptr[row] + 1 : indptr[row + 1]], contrasts[indptr[row] + 1 : indptr[row + 1]]
+        columns, target = indices[written:], out[written:]
+        for k in range(len(values)):
+            columns[k], target[k] = reached[k] - 1, signed_root(values[k])
+        written += len(values)
+
+
+@kernel
+def _write_stages(indptr: Ints, nodes: Indices, contrasts: Floats, out: Array) -> None:
+    """Fill ``out`` (n_rows, n_stages). In a comb, stage j sends counts to node 2 j + 1 and the rest to 2 j + 2."""
     for row in range(len(out)):
-        for k in range(indptr[row], indptr[row + 1] - 1):
-            node = nodes[k]
-            if node % 2 == 0:
-                total = float(counts[k])
-                taken = float(counts[k + 1]) if nodes[k + 1] == node + 1 else 0.0
-                contrast = 0.0
-                if taken > 0.0:
-                    contrast += deviance_term(taken, taken / total, shares[node + 1], alpha0[node])
-                if taken < total:
-                    contrast += deviance_term(total - taken, (total - taken) / total, shares[node + 2], alpha0[node])
-                out[row, node // 2] = math.copysign(math.sqrt(abs(contrast)), taken - total * shares[node + 1])
+        k = indptr[row] + 1
+        while k < indptr[row + 1]:
+            stage, taken, passed = (nodes[k] - 1) // 2, 0.0, 0.0
+            if nodes[k] == 2 * stage + 1:
+                taken, k = contrasts[k], k + 1
+            if k < indptr[row + 1] and nodes[k] == 2 * stage + 2:
+                passed, k = contrasts[k], k + 1
+            # A branch's contrast has the sign of its surplus, and one's surplus is the other's deficit.
+            out[row, stage] = math.copysign(math.sqrt(abs(taken + passed)), taken - passed)

@@ -1,0 +1,54 @@
+"""The whole-array special functions, against mpmath."""
+
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from countwise._core.lanes import deviance_terms, sum_excess, sum_excess_slopes
+
+counts = st.one_of(st.integers(1, 15), st.integers(1, 10**8))
+concentrations = st.floats(-12, 15).map(lambda power: 10**power)
+shares = st.floats(-16, 0).map(lambda power: 10**power)
+
+#: Long enough to use both the vector loop and its remainder.
+N = 19
+
+
+def filled(*values):
+    return [np.full(N, float(value)) for value in values]
+
+
+def log_rising(b, x):
+    return mpmath.loggamma(b + x) - mpmath.loggamma(b)
+
+
+@given(counts, concentrations, shares)
+def test_the_excess_and_its_slopes(x, alpha0, share):
+    with mpmath.workdps(80):
+        b = mpmath.mpf(alpha0) * share
+        rise = b * (mpmath.digamma(b + x) - mpmath.digamma(b))
+        fall = b * b * (mpmath.psi(1, b) - mpmath.psi(1, b + x))
+        expected = [float(value) for value in (log_rising(b, x) - x * mpmath.log(b), rise - x, rise - fall)]
+    terms = filled(share, x, 2 / N)
+    found = [sum_excess(*terms, alpha0), *sum_excess_slopes(*terms, alpha0)]
+    np.testing.assert_allclose(found, 2 * np.array(expected), rtol=1e-11, atol=1e-50)
+
+
+@given(counts, concentrations, shares, shares, st.booleans())
+def test_the_contrast(x, alpha0, observed, expected, close):
+    observed = expected * (1 - 1e-9) if close else observed
+    with mpmath.workdps(80):
+        exact = log_rising(mpmath.mpf(alpha0) * observed, x) - log_rising(mpmath.mpf(alpha0) * expected, x)
+    out = np.empty(N)
+    deviance_terms(*filled(x, observed, expected, alpha0), out)
+    np.testing.assert_allclose(out, float(exact), rtol=1e-11, atol=1e-17)
+
+
+@pytest.mark.parametrize("x", [1, 7, 10**8])
+def test_an_infinite_concentration_is_the_multinomial(x):
+    out = np.empty(N)
+    deviance_terms(*filled(x, 0.5, 1e-20, np.inf), out)
+    np.testing.assert_allclose(out, x * np.log(0.5e20), rtol=1e-12)
+    assert sum_excess(*filled(0.5, x, 1), np.inf) == 0
