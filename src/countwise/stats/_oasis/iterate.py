@@ -1,0 +1,111 @@
+"""OASIS-iter: one direction after another, each at right angles to those before."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from ..._core.arrays import Array, Floats, Seed
+from ..._core.matrix import Matrix
+from ..._core.random import draw_seed
+from .batches import Batch, Layout, map_tables
+from .bound import Evidence, best_of, evaluate
+from .options import Options
+from .procedure import avoiding, choose_f, concentrations, orient, pvalue_columns
+from .products import FREE, contrasts, masses
+from .splits import composition, split
+from .tables import Part, Tables, unit_length
+
+
+@dataclass(frozen=True)
+class Components:
+    """Held-out evidence for each direction tried; c (samples x components) and f refitted on the whole table."""
+
+    results: pd.DataFrame
+    c: Floats
+    f: Floats
+    alpha0: float
+
+
+def directions(part: Part, options: Options, streams: Array, key: int, stop: Array) -> Iterator[tuple[Floats, Floats]]:
+    """Yield f and c of a single table for ever; c is 0 once the table has no direction left."""
+    found = np.empty((0, len(part.weights.root)))
+    while True:
+        constraint = avoiding(found, part)
+        f = choose_f(part, constraint, options, streams, key + (len(found) << 32), stop)
+        c = contrasts(part, constraint, f)
+        yield f, c
+        found = np.vstack([found, unit_length(c, part.counts.row_starts)])
+
+
+def held_out_evidence(
+    halves: Sequence[tuple[Part, Part]], options: Options, streams: Array, stop: Array
+) -> Iterator[Evidence]:
+    """Yield the evidence for each direction in turn, corrected for the number of splits."""
+    runs = [
+        _test_in_turn(directions(train, options, streams, number + 1, stop), held_out)
+        for number, (train, held_out) in enumerate(halves)
+    ]
+    for trials in zip(*runs, strict=True):
+        yield best_of(list(trials), len(halves))
+
+
+def _test_in_turn(pairs: Iterator[tuple[Floats, Floats]], held_out: Part) -> Iterator[Evidence]:
+    """Test each direction, and let it count only for what the earlier ones leave unexplained.
+
+    The earlier contrasts were estimated with noise, so part of their signal lies at right angles to them and
+    would pass for a new direction. Each c is therefore tested again without what the earlier f show on the
+    held-out counts, and the weaker result stands.
+    """
+    explained = np.empty((0, len(held_out.weights.root)))
+    for f, c in pairs:
+        basis = avoiding(explained, held_out).basis
+        trials = [evaluate(held_out, f, c)]
+        if len(basis):
+            trials.append(evaluate(held_out, f, c - basis @ c @ basis))
+        yield max(trials, key=lambda trial: trial.log_bound[0])
+        explained = np.vstack([explained, unit_length(contrasts(held_out, FREE, f), held_out.counts.row_starts)])
+
+
+def refit(whole: Part, n_comps: int, options: Options, streams: Array, stop: Array) -> tuple[Floats, Floats, Floats]:
+    """Return f (columns x n_comps), c (rows x n_comps) and the statistic of the first directions of a table."""
+    mass = masses(whole)[0]
+    f, c, spectrum = np.zeros((len(mass), n_comps)), np.zeros((len(whole.weights.root), n_comps)), np.zeros(n_comps)
+    for k, (weights, contrast) in enumerate(islice(directions(whole, options, streams, 0, stop), n_comps)):
+        f[:, k], c[:, k] = orient(whole, FREE, mass, weights, contrast)
+        spectrum[k] = np.linalg.norm(contrast)
+    return f, c, spectrum
+
+
+def tabulate(evidence: Sequence[Evidence]) -> pd.DataFrame:
+    """Make a row for each direction, named from 1."""
+    names = pd.Index([str(k + 1) for k in range(len(evidence))], dtype=object)
+    return pd.DataFrame(pvalue_columns(Evidence(*np.concatenate(evidence, axis=1))), index=names)
+
+
+def find_components(matrix: Matrix, options: Options, max_comps: int, level: float, rng: Seed) -> Components:
+    """Add directions until one is not significant at ``level``."""
+    process = partial(_iterate, matrix.shape, options, max_comps, level)
+    return map_tables(matrix, Layout.single(matrix.shape), draw_seed(rng), process)[0]
+
+
+def _iterate(
+    shape: tuple[int, int], options: Options, max_comps: int, level: float, tables: Tables, batch: Batch
+) -> Components:
+    shares = composition(tables)
+    alpha0 = concentrations(tables, shares, options)
+    halves = [split(tables, number, options.train_fraction, alpha0, shares) for number in range(options.n_splits)]
+    tried, n_found = [], 0
+    for evidence in islice(held_out_evidence(halves, options, tables.streams, batch.stop), max_comps):
+        tried.append(evidence)
+        if evidence.log_bound[0] > np.log(level):
+            break
+        n_found += 1
+    c, f = np.zeros((shape[0], n_found)), np.zeros((shape[1], n_found))
+    f[tables.places], c[tables.samples], _ = refit(tables.whole(alpha0), n_found, options, tables.streams, batch.stop)
+    return Components(tabulate(tried).assign(significant=np.arange(len(tried)) < n_found), c, f, float(alpha0[0]))

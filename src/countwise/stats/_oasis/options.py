@@ -1,0 +1,90 @@
+"""The checked arguments of an OASIS test, and the sample metadata that may steer it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ..._core.arrays import Floats, Ints
+from ..._core.checks import check_choice, check_fraction, check_integer
+from ..._core.concentration import check_alpha0
+from ..._core.labels import Labels
+
+Method: TypeAlias = Literal["opt", "rand", "asymptotic"]
+Null: TypeAlias = Literal["multinomial", "dm"]
+Contrast: TypeAlias = Literal["fixed", "signs"]
+
+_MOST_ENUMERATED = 24
+
+
+@dataclass(frozen=True)
+class Options:
+    """See :func:`countwise.stats.oasis_test`."""
+
+    method: Method = "opt"
+    null: Null = "multinomial"
+    alpha0: float | None = None
+    contrast: Contrast = "fixed"
+    n_splits: int = 5
+    train_fraction: float = 0.25
+    n_restarts: int = 10
+    max_enumerated: int = 10
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, Method)
+        check_choice("null", self.null, Null)
+        check_choice("contrast", self.contrast, Contrast)
+        # Plain Python numbers keep the kernels to one specialisation.
+        for name, minimum in (("n_splits", 1), ("n_restarts", 1), ("max_enumerated", 0)):
+            object.__setattr__(self, name, check_integer(name, getattr(self, name), minimum))
+        object.__setattr__(self, "train_fraction", check_fraction("train_fraction", self.train_fraction))
+        if self.max_enumerated > _MOST_ENUMERATED:
+            raise ValueError(f"max_enumerated must be at most {_MOST_ENUMERATED}: each feature doubles the work.")
+        if self.alpha0 is not None:
+            if self.null != "dm":
+                raise ValueError("alpha0 is the concentration of the overdispersed null: pass null='dm' with it.")
+            object.__setattr__(self, "alpha0", check_alpha0(self.alpha0))
+        if self.method == "rand" and self.contrast == "signs":
+            raise ValueError("contrast='signs' learns weights from a split, and method='rand' makes none. Use 'opt'.")
+
+    @property
+    def known_alpha0(self) -> float | None:
+        """The concentration of every table, or ``None`` if each is to be fitted."""
+        return self.alpha0 if self.null == "dm" else math.inf
+
+
+@dataclass(frozen=True)
+class Design:
+    """Each sample's group, or -1 if it is left out, and its loading. A covariate loads on a single group."""
+
+    groups: Ints
+    loadings: Floats
+    n_groups: int
+
+    @classmethod
+    def of(cls, values: Any, source: str) -> Design:
+        """Read numbers as a covariate, and anything else as labels."""
+        if np.ndim(values) != 1:
+            raise ValueError(f"{source} must hold one label or number a sample, but has shape {np.shape(values)}.")
+        column = pd.Series(values)
+        if column.dtype.kind in "mM":
+            column = (column - column.min()).dt.total_seconds()
+        if column.dtype.kind not in "iuf":
+            labels = Labels.of(column, source)
+            design, varies = cls(labels.codes, np.ones(len(column)), len(labels.names)), len(labels.names) > 1
+        else:
+            numbers = column.to_numpy(np.float64, na_value=np.nan)
+            if np.isinf(numbers).any():
+                raise ValueError(f"{source} holds an infinite value. Make it NaN to leave the sample out.")
+            known = ~np.isnan(numbers)
+            low, high = numbers.min(initial=np.inf, where=known), numbers.max(initial=-np.inf, where=known)
+            varies = bool(low < high)
+            scaled = np.nan_to_num((numbers - low) / (high - low)) if varies else numbers
+            design = cls(np.where(known, 0, -1), scaled, 1)
+        if not varies:
+            raise ValueError(f"{source} needs at least two groups or two different values to contrast.")
+        return design

@@ -1,0 +1,167 @@
+"""Find the f in {0, 1} that maximises the statistic, by enumeration or by ascent from several starts."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.arrays import Array, Floats
+from ..._core.jit import kernel
+from ..._core.random import bits, branch
+from .batches import check_running
+from .lanes import WIDTH, allocate, if_positive, load, store
+from .products import Constraint, constrain, deviations, gradient, masses
+from .tables import Counts, Part, Weights
+
+_MAX_STEPS = 100
+#: A lane goes on while a step raises its objective by this factor.
+_PROGRESS = 1.00001
+#: Steps of power iteration towards the eigenvector before it is rounded.
+_POWER_STEPS = 3
+#: Bit k of word j is bit j of k, so that the lanes run through all values of four features.
+_COUNTING = (0xAAAA, 0xCCCC, 0xF0F0, 0xFF00)
+
+# Rows of `_Room.lanes`.
+_VALUE, _RECORD, _ALIVE, _BOLD, _SMOOTH = range(5)
+
+
+class _Room(NamedTuple):
+    """Working space for the largest table of a batch. In the lanes, f is -1 or 1."""
+
+    f: Array
+    g: Array
+    c: Array
+    sums: Array
+    norms: Floats
+    lanes: Array
+
+
+def search(
+    part: Part, constraint: Constraint, streams: Array, key: int, n_restarts: int, max_enumerated: int, stop: Array
+) -> Floats:
+    """Return the best f found for each table. A column with no counts here gets the table's mean of f."""
+    counts = part.counts._replace(values=part.counts.values.astype(np.float32))
+    height, width = (int(np.diff(starts).max()) for starts in (counts.row_starts, counts.column_starts))
+    n_groups = constraint.n_groups
+    room = _Room(*map(allocate, (width, width, height, n_groups)), np.empty(n_groups), allocate(5))
+    if n_groups in (1, 2) and not constraint.signs:
+        max_enumerated = min(max_enumerated, 5)  # With one contrast to follow, a single step is exact.
+    f = np.zeros(counts.column_starts[-1])
+    _search_each(
+        counts, part.weights, constraint, *masses(part), streams, key, n_restarts, max_enumerated, room, stop, f
+    )
+    check_running(stop)
+    return f
+
+
+@kernel
+def _search_each(
+    counts: Counts,
+    weights: Weights,
+    constraint: Constraint,
+    all_mass: Floats,
+    all_energy: Floats,
+    streams: Array,
+    key: int,
+    n_restarts: int,
+    max_enumerated: int,
+    room: _Room,
+    stop: Array,
+    all_f: Floats,
+) -> None:
+    f, g, c, sums, norms, lanes = room
+    for table in range(len(streams)):
+        first, last = counts.row_starts[table], counts.row_starts[table + 1]
+        start, end = counts.column_starts[table], counts.column_starts[table + 1]
+        mass, energy, best = all_mass[start:end], all_energy[start:end], all_f[start:end]
+        n_seen = 0
+        for column in range(len(mass)):
+            n_seen += mass[column] > 0.0
+        if n_seen < 2 or last - first < 2:
+            continue
+        exact = n_seen <= max_enumerated
+        n_starts = 1 << (n_seen - 1) if exact else n_restarts + 1
+        state, record = branch(streams[table], -1 - key), 0.0
+        for done in range(0, n_starts, WIDTH):
+            state = _start(state, exact, done, n_starts, constraint.n_groups == 0, mass, f, lanes)
+            for step in range(_MAX_STEPS):
+                if stop[0]:
+                    return
+                deviations(counts, weights, table, f, c)
+                store(lanes, _VALUE, constrain(constraint, first, last, weights.root, weights.root, c, sums, norms))
+                record, rising = _keep_best(record, f, lanes, best)
+                if exact or not rising:
+                    break
+                gradient(counts, weights, table, c, g)
+                _advance(step, mass, energy, g, f, lanes)
+        _fill_unseen(mass, best)
+
+
+@kernel
+def _start(
+    state: np.uint64, exact: bool, done: int, n_starts: int, free: bool, mass: Floats, f: Array, lanes: Array
+) -> np.uint64:
+    """Fill the lanes with the next starts: consecutive corners, or random ones of which the first is smoothed."""
+    for lane in range(WIDTH):
+        lanes[_RECORD, lane] = 0.0
+        lanes[_ALIVE, lane] = done + lane < n_starts
+        lanes[_BOLD, lane] = free and lane % 2 == 0
+        lanes[_SMOOTH, lane] = not exact and done + lane == 0
+    seen = 0
+    for column in range(len(mass)):
+        if exact:
+            word = _COUNTING[seen] if seen < 4 else -((done >> seen) & 1)
+            seen += mass[column] > 0.0
+        else:
+            state, drawn = bits(state)
+            word = np.int64(drawn >> np.uint64(48))
+        for lane in range(WIDTH):
+            f[column, lane] = (word >> lane) & 1
+        store(f, column, if_positive(load(f, column), 1.0, -1.0) * load(lanes, _ALIVE))
+    return state
+
+
+@kernel
+def _keep_best(record: float, f: Array, lanes: Array, best: Floats) -> tuple[float, bool]:
+    """Copy out a lane that beats ``record``; return the new record and whether any lane still improves."""
+    winner, rising = -1, False
+    for lane in range(WIDTH):
+        value = lanes[_VALUE, lane]
+        if lanes[_SMOOTH, lane] > 0.0:
+            rising = True
+        elif value > lanes[_RECORD, lane] * _PROGRESS:
+            lanes[_RECORD, lane], rising = value, True
+            if value > record:
+                winner, record = lane, value
+    if winner >= 0:
+        for column in range(len(best)):
+            best[column] = f[column, winner] > 0.0
+    return record, rising
+
+
+@kernel
+def _advance(step: int, mass: Floats, energy: Floats, g: Array, f: Array, lanes: Array) -> None:
+    """Move each lane to the sign of its gradient.
+
+    A feature's own counts pull it to stay where it is, which traps plain ascent at corners that one flip would
+    improve. Bold lanes leave that pull out. The smooth lane does power iteration until it is rounded.
+    """
+    if step == _POWER_STEPS:
+        lanes[_SMOOTH, 0] = 0.0
+    alive, bold, smooth = load(lanes, _ALIVE), load(lanes, _BOLD), load(lanes, _SMOOTH)
+    for column in range(len(mass)):
+        pull = load(g, column)
+        corner = if_positive(pull - bold * load(f, column) * energy[column], 1.0, -1.0) * alive
+        store(f, column, if_positive(smooth, pull * (1.0 / (mass[column] + 1e-30)), corner))
+
+
+@kernel
+def _fill_unseen(mass: Floats, f: Floats) -> None:
+    marked = total = 0.0
+    for column in range(len(f)):
+        marked += mass[column] * f[column]
+        total += mass[column]
+    for column in range(len(f)):
+        if mass[column] == 0.0:
+            f[column] = marked / total

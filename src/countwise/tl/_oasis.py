@@ -1,0 +1,182 @@
+"""OASIS tests of one table or many."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from .._core.arrays import Bools, MatrixLike, Seed
+from .._core.checks import check_choice, check_fits
+from .._core.labels import Labels
+from .._core.pvalues import Correction, adjust
+from .._slots import read_column, read_labels, read_mask, read_matrix, record, resolve_layer, write
+from ..stats._oasis.batches import Layout
+from ..stats._oasis.options import Contrast, Design, Method, Null, Options
+from ..stats._oasis.procedure import Plan, Scattered, examine_tables
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+#: Samples x tables from which the contrasts are stored sparse, if that is smaller.
+_MOST_DENSE = 1 << 27
+
+
+def oasis_test(
+    adata: AnnData,
+    *,
+    table_key: str | None = None,
+    within: str | None = None,
+    groupby: str | None = None,
+    contrast: Contrast = "fixed",
+    method: Method = "opt",
+    null: Null = "multinomial",
+    alpha0: float | None = None,
+    n_splits: int = 5,
+    train_fraction: float = 0.25,
+    n_restarts: int = 10,
+    max_enumerated: int = 10,
+    correction: Correction = "by",
+    layer: str | None = None,
+    use: Any = None,
+    mask_var: Any = None,
+    key_added: str = "oasis",
+    copy: bool = False,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+) -> AnnData | None:
+    r"""Test whether samples share a composition, in one table or many, and say how they differ.
+
+    Each table's counts are split at random. Feature weights f in [0, 1] and a sample contrast c of length 1 are
+    chosen on one part. On the other, with :math:`n_i` the total of sample *i* and :math:`\mu_i` its mean of f,
+
+    .. math:: S = \sum_i c_i \sqrt{n_i} (\mu_i - \bar\mu), \qquad p \le 2 \exp(-2 S^2 / (1 - \gamma)),
+
+    at any depth (see :func:`countwise.stats.oasis_statistic`). The best of ``n_splits`` bounds is multiplied by
+    ``n_splits``. A table with one sample, one feature or no counts gets p = 1.
+
+    Parameters
+    ----------
+    adata
+        Raw counts: in memory, backed, or a Dask array. Each table, but not the matrix, must fit in memory.
+    table_key
+        Column of ``var`` that groups features into tables: targets by anchor, exons by gene. Features with a
+        missing value are in no table. By default all features form one table, named ``"all"``.
+    within
+        Column of ``obs``; each of its groups is tested on its own. Together with ``table_key``, there is a table
+        for every pair, named ``"<group>|<table>"``.
+    groupby
+        Column of ``obs`` that the contrast must follow: labels, or numbers such as time. Samples where it is
+        missing are left out. Numbered groups must be categorical, or they are read as a trend.
+    contrast
+        With ``groupby``: ``"fixed"`` pools each group, or follows the numbers linearly. ``"signs"`` keeps only
+        the sign of that contrast, and learns a weight for each sample.
+    method
+        ``"opt"`` minimises the bound, with f in {0, 1}. ``"asymptotic"`` minimises the asymptotic p-value, with
+        f an eigenvector. ``"rand"`` makes no split, and tries ``n_restarts`` random f with 50 random c.
+    null
+        ``"multinomial"`` allows only sampling noise. ``"dm"`` also allows Dirichlet-multinomial overdispersion:
+        use it, with ``groupby``, for biological replicates.
+    alpha0
+        The concentration under ``null="dm"``. By default it is fitted for each table.
+    n_splits
+        The number of random splits.
+    train_fraction
+        The share of the counts on which f and c are chosen.
+    n_restarts
+        Random starts of the search for f. The rounded eigenvector is one more.
+    max_enumerated
+        In a table with at most this many features, every f is tried instead. 0 switches that off.
+    correction
+        Across tables: ``"by"`` (Benjamini-Yekutieli, for any dependence), ``"bh"`` or ``"bonferroni"``.
+    layer
+        Read ``adata.layers[layer]`` instead of ``X``.
+    use
+        The same in scanpy 1.13's spelling: ``"X"``, ``"layers.counts"`` or an ``anndata.acc`` accessor.
+    mask_var
+        Boolean array or ``var`` column that restricts the features.
+    key_added
+        Base name of every output.
+    copy
+        Work on and return a copy.
+    rng
+        Seed of the splits and the starts; anything that ``np.random.default_rng`` takes.
+    n_jobs
+        Threads; ``None`` is every core the process may use.
+
+    Returns
+    -------
+    AnnData | None
+        ``uns[key_added]["results"]`` has a row a table. From held-out counts: ``pvalue`` (the bound),
+        ``pvalue_adj``, ``pvalue_asymptotic``, ``statistic`` and ``effect_size``. From the whole table:
+        ``n_counts``, ``n_samples``, ``n_features``, ``chi2_pvalue`` and ``alpha0``. P-values have ``neg_log10_``
+        twins. Refitted on the whole table are ``obsm[key_added + "_c"]`` (samples x tables, float32; CSR when it
+        is mostly 0 and would pass 512 MB) and ``var[key_added + "_f"]`` (NaN for a feature in no table). With
+        ``within``, f is in ``varm`` instead, with a column for each of ``uns[key_added]["groups"]``.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> adata = cw.datasets.simulate_strains()
+    >>> cw.tl.oasis_test(adata, table_key="anchor")
+    >>> results = adata.uns["oasis"]["results"]
+    >>> len(results), int((results["pvalue_adj"] < 0.05).sum())
+    (200, 60)
+    """
+    options = Options(method, null, alpha0, contrast, n_splits, train_fraction, n_restarts, max_enumerated)
+    check_choice("correction", correction, Correction)
+    layer = resolve_layer(layer, use)
+    counts = read_matrix(adata, "oasis_test", layer=layer, n_jobs=n_jobs)
+    groups = None if within is None else read_labels(adata, "obs", within, "within")
+    sets = None if table_key is None else read_labels(adata, "var", table_key, "table_key")
+    layout = _layout(adata.n_obs, groups, sets, read_mask(adata, mask_var))
+    design = None if groupby is None else _read_design(adata, groupby, within)
+    n_groups = len(layout.names) // layout.n_sets
+    check_fits(8 * adata.n_vars * n_groups, f"f for {n_groups:,} groups", "Use fewer groups, or subset the features.")
+
+    findings = examine_tables(counts, layout, Plan(options, design), rng)
+    results = findings.results
+    results.insert(1, "pvalue_adj", adjust(results["pvalue"].to_numpy(), correction))
+    f = np.where(layout.feature_sets[:, None] < 0, np.nan, np.zeros(n_groups))
+    f[findings.f.members, findings.f.tables // layout.n_sets] = findings.f.values
+    params = {"table_key": table_key, "within": within, "groupby": groupby, **asdict(options)}
+    params |= {"correction": correction, "layer": layer, "mask_var": mask_var, "rng": rng}
+    fields = {} if groups is None else {"groups": np.array(groups.names, object)}
+    return write(
+        adata,
+        copy=copy,
+        uns={key_added: record("tl.oasis_test", params, results=results, **fields)},
+        obsm={f"{key_added}_c": _contrast_matrix(findings.c, (adata.n_obs, len(results)))},
+        var={f"{key_added}_f": f[:, 0] if groups is None else None},
+        varm={f"{key_added}_f": None if groups is None else f},
+    )
+
+
+def _layout(n_samples: int, groups: Labels | None, sets: Labels | None, mask: Bools) -> Layout:
+    names, codes = ["all"], np.where(mask, 0, -1)
+    if sets is not None:
+        codes = np.where(mask, sets.codes, -1)
+        used = np.bincount(codes + 1, minlength=len(sets.names) + 1)[1:] > 0
+        if not used.any():
+            raise ValueError(f"No table is left: {sets.source} is missing for every feature in mask_var.")
+        names, codes = [sets.names[k] for k in np.flatnonzero(used)], np.append(np.cumsum(used) - 1, -1)[codes]
+    if groups is None:
+        return Layout(np.zeros(n_samples, np.int64), codes, len(names), names)
+    pairs = groups.names if sets is None else [f"{group}|{name}" for group in groups.names for name in names]
+    return Layout(groups.codes, codes, len(names), pairs)
+
+
+def _read_design(adata: AnnData, groupby: str, within: str | None) -> Design:
+    if groupby == within:
+        raise ValueError(f"groupby and within are both {groupby!r}, so no table would hold two groups to contrast.")
+    return Design.of(read_column(adata, "obs", groupby, "groupby"), f"adata.obs[{groupby!r}]")
+
+
+def _contrast_matrix(c: Scattered, shape: tuple[int, int]) -> MatrixLike:
+    if shape[0] * shape[1] > max(_MOST_DENSE, 2 * len(c.values)):
+        return sparse.csr_matrix((c.values, (c.members, c.tables)), shape=shape, dtype=np.float32)
+    dense = np.zeros(shape, np.float32)
+    dense[c.members, c.tables] = c.values
+    return dense
