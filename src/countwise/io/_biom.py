@@ -98,7 +98,9 @@ def read_hdf5(source: Source) -> Table:
     """Read BIOM 2."""
     with open_hdf5(source) as file:
         if "observation/ids" not in file:
-            raise ValueError(f"{source.label} is an HDF5 file, but not a BIOM table. It holds {listing(file)}.")
+            raise ValueError(
+                f"{source.label} is an HDF5 file, but not of a format that is read here. It holds {listing(file)}."
+            )
         obs, var = (_hdf5_frame(file[axis], source.label) for axis in ("sample", "observation"))
         matrix = load_rows(file["sample/matrix"], (len(obs), len(var)))
     return checked_table(matrix, obs, var, source.label)
@@ -124,14 +126,17 @@ def read_json(source: Source, encoding: str | None) -> Table:
         raise _damaged(source, error) from None
     try:
         obs, var = (_json_frame(document[axis], source.label) for axis in ("columns", "rows"))
-        shape, data = tuple(document.get("shape", (len(var), len(obs)))), np.array(document["data"], np.float64)
+        shape, data = (len(var), len(obs)), np.array(document["data"], np.float64)
+        if tuple(map(float, document.get("shape", shape))) != shape:
+            raise ValueError(f"its shape is {document['shape']}, but it names {shape[0]} rows and {shape[1]} columns")
         if document["matrix_type"].lower() == "dense":
             matrix = sparse.coo_matrix(data.reshape(shape) if not data.size else data)
         else:
-            rows, columns, values = data.reshape(len(data), 3).T
-            if (rows != np.floor(rows)).any() or (columns != np.floor(columns)).any():
-                raise ValueError("an index is not a whole number")
-            matrix = sparse.coo_matrix((values, (rows.astype(np.int64), columns.astype(np.int64))), shape=shape)
+            entries = data.reshape(len(data), 3)
+            places = entries[:, :2]
+            if not ((places >= 0) & (places < shape) & (places == np.floor(places))).all():
+                raise ValueError("an entry lies outside the table")
+            matrix = sparse.coo_matrix((entries[:, 2], tuple(places.T.astype(np.int64))), shape=shape)
     except KeyError as error:
         raise ValueError(f"{source.label} is JSON, but not a BIOM table: it lacks the field {error}.") from None
     except (TypeError, ValueError, AttributeError, OverflowError) as error:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import anndata as ad
@@ -59,7 +59,7 @@ def read_counts(
         Columns of numbers that are not counts, and go to ``var`` (to ``obs`` if samples are rows). Columns of
         text and usual headings such as ``Length`` and ``Start`` are recognised without it.
     sheet
-        The worksheet of an xlsx file; by default, the first that holds anything.
+        The worksheet of an xlsx file; by default, the first that holds a table.
     anchor_length
         The length of an anchor, for a SPLASH dump that joins anchor and target. See :func:`read_splash`.
     encoding
@@ -124,6 +124,7 @@ class _Reader:
     annotations: Collection[str]
     sheet: str | None
     encoding: str | None
+    opened: dict[str, Cells] = field(default_factory=dict)
 
     def table(self, file: Source) -> Table:
         if is_hdf5(file):
@@ -132,7 +133,7 @@ class _Reader:
         if _biom.is_json(file):
             self.warn_of_table_options(file.label)
             return _biom.read_json(file, self.encoding)
-        cells = Cells(file, encoding=self.encoding, sheet=self.sheet)
+        cells = self.opened.pop(file.label, None) or Cells(file, encoding=self.encoding, sheet=self.sheet)
         return read_table(cells, self.metadata.among if self.metadata else lambda _: [], self.samples, self.annotations)
 
     def stored(self, place: Path | Source, label: str) -> AnnData:
@@ -152,10 +153,12 @@ class _Reader:
             return True
         for file in gathered.files[:3]:
             try:
-                if not _biom.is_json(file) and is_dump(Cells(file, encoding=self.encoding, sheet=self.sheet)):
-                    return True
+                if not _biom.is_json(file):
+                    self.opened[file.label] = Cells(file, encoding=self.encoding, sheet=self.sheet)
+                    if is_dump(self.opened[file.label]):
+                        return True
             except ValueError:  # The file's own reader reports it.
-                continue
+                self.opened.pop(file.label, None)
         return False
 
     def warn_of_table_options(self, label: str) -> None:

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
 
+import pandas as pd
+
 from ._files import (
     BIOM_MEMBER,
     PathLike,
@@ -51,7 +53,7 @@ def natural_order(name: str) -> tuple[list[str | int], str]:
 
 def gather(path: Paths, sheet: Sheet | None) -> Gathered:
     """List the files, without the sample sheet if it lies among them."""
-    if isinstance(path, Mapping) or not isinstance(path, str | os.PathLike | Iterable):
+    if isinstance(path, Mapping | pd.DataFrame) or not isinstance(path, str | os.PathLike | Iterable):
         raise TypeError(f"Expected a path or a list of paths, not {type(path).__name__}.")
     paths = [existing(part) for part in ([path] if isinstance(path, str | os.PathLike) else path)]
     if not paths:

@@ -48,12 +48,12 @@ class Sheet:
     #: Rows that start with "#", which count only if they name a sample.
     comments: frozenset[int] = frozenset()
 
-    def match(self, names: Sequence[str], *, loosely: bool = True) -> Match | None:
-        """Find the column that names the most of ``names``; another than the first must not repeat a name."""
+    def match(self, names: Sequence[str], *, loosely: bool = True, any_column: bool = True) -> Match | None:
+        """Find the column that names the most of ``names``: the first, one headed as samples, or any fit to be."""
         columns = [
             column
             for column, cells in enumerate(self.cells)
-            if column == 0 or words.heads_samples(self.headings[column]) or _can_name(cells)
+            if column == 0 or words.heads_samples(self.headings[column]) or (any_column and _can_name(cells))
         ]
         found = [Match(column, match_exactly(names, self.cells[column]), exact=True) for column in columns]
         best = max(found, key=lambda match: len(match.rows))
@@ -67,8 +67,8 @@ class Sheet:
         return best if best.rows else None
 
     def among(self, names: Sequence[str]) -> list[str]:
-        """Return those of ``names`` that the sheet has."""
-        match = self.match(names)
+        """Return those of ``names`` that are samples. Other columns are not asked, since they may name genes."""
+        match = self.match(names, any_column=False)
         return [names[place] for place in match.rows] if match else []
 
     def frame(self, match: Match, names: Sequence[str], what: str) -> pd.DataFrame:
@@ -118,7 +118,7 @@ class Sheet:
         """Describe a sheet that has none of ``names``."""
         return ValueError(
             f"{self.label} names none of the {what}s. The counts have {listing(names, 4)}; its first column has "
-            f"{listing(self.cells[0], 4)}. Spell the names alike."
+            f"{listing(self.cells[0], 4)}. Spell the names alike, and check which side of the table holds the {what}s."
         )
 
 
@@ -158,8 +158,14 @@ def read_sheet(metadata: Metadata, encoding: str | None, *, qza_member: str | No
         lines += grid.lines.tolist()
         for column, so_far in enumerate(columns):
             so_far += grid.column(column)
-    comments = frozenset(row for row, cell in enumerate(columns[0]) if cell.startswith("#"))
-    typed = _declared_types(source.label, names, columns, lines, comments)
+    types = {
+        row: k
+        for k, column in enumerate(columns)
+        for row, cell in enumerate(column[:20])
+        if cell.lower() == "#q2:types"
+    }
+    comments = frozenset(row for row, cell in enumerate(columns[0]) if cell.startswith("#") or row in types)
+    typed = _declared_types(source.label, names, columns, lines, comments, types)
     return Sheet(source.label, names, columns, lines, typed, source, comments)
 
 
@@ -188,22 +194,35 @@ def _find_header(head: Grid) -> Header:
     width = max(width, 2)
     fits = (head.used >= max(width - 1, 2)) | ((width == 2) & np.array([" " not in lead for lead in leads]))
     wide = [row for row in np.flatnonzero(fits).tolist() if not commented[row] or words.heads_names(leads[row])]
-    apart = np.diff(head.lines, prepend=-1) > 1
-    # Titles and export details may be as wide as the header, which then is known by its heading or by a gap.
-    headed = (row for row in wide[:30] if head.used[row] >= width and words.heads_names(leads[row]))
-    row = next((row for row in headed if row == wide[0] or apart[row] or leads[row] not in leads[row + 1 :]), wide[0])
+    if not wide:
+        raise head.error(0, None, "the header is missing. Add a line that names the columns.")
+    # Titles and export details are narrower than the header or set apart from it. R's header is narrower too.
+    row, apart = wide[0], np.diff(head.lines, prepend=-1) > 1
+    for later in wide[1:30]:
+        narrower, headed = head.used[row] < width <= head.used[later], words.heads_names(leads[later])
+        if (narrower and (headed or apart[later])) or (headed and apart[later]):
+            row = later
+        if head.used[row] >= width and words.heads_names(leads[row]):
+            break
+        if head.used[later] >= width and head.used[row] < width:
+            break
     if row == len(head) - 1:
         raise head.error(row, None, "there are no rows below this header.")
     return name_columns(head[row : row + 1], head[row + 1 :], width)
 
 
 def _declared_types(
-    label: str, names: list[str], columns: list[list[str]], lines: list[int], comments: frozenset[int]
+    label: str,
+    names: list[str],
+    columns: list[list[str]],
+    lines: list[int],
+    comments: frozenset[int],
+    types: dict[int, int],
 ) -> dict[int, Any]:
     """Type the columns as QIIME's ``#q2:types`` row says."""
     typed: dict[int, Any] = {}
-    for row in (row for row in comments if columns[0][row].lower() == "#q2:types"):
-        for column in range(1, len(names)):
+    for row, marked in types.items():
+        for column in sorted(set(range(len(names))) - {marked}):
             declared = columns[column][row].lower()
             cells = ["" if k in comments else cell for k, cell in enumerate(columns[column])]
             place = f"column {column + 1} ({quote(names[column])})"

@@ -21,7 +21,6 @@ from ._text import words
 
 logger = logging.getLogger("countwise")
 
-_WHOLE = re.compile(r"[-+]?(0|[1-9][0-9]{0,14})")
 _REAL = re.compile(r"[-+]?((0|[1-9][0-9]{0,14})([.,][0-9]*)?|\.[0-9]+)([eE][-+][0-9]{1,3})?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 
@@ -120,8 +119,6 @@ def as_numbers(cells: Sequence[str]) -> Array | None:
     if not all(_REAL.fullmatch(cell) or words.is_missing(cell) for cell in cells[:20]):
         return None
     codes, distinct = pd.factorize(np.array(cells, dtype=object))
-    if all(_WHOLE.fullmatch(cell) for cell in distinct):
-        return np.array([int(cell) for cell in distinct], np.int64)[codes]
     spelled = [cell for cell in distinct if not words.is_missing(cell) or "inf" in cell.lower()]
     if not all(_REAL.fullmatch(cell) and not _MAYBE_THOUSANDS.fullmatch(cell) for cell in spelled):
         return None
@@ -130,7 +127,8 @@ def as_numbers(cells: Sequence[str]) -> Array | None:
     fractions = [value for value in values.values() if value % 1]
     if len(set(fractions)) < len(fractions) or (not values and any(distinct)):
         return None
-    return np.array([values.get(cell, np.nan) for cell in distinct])[codes]
+    numbers = np.array([values.get(cell, np.nan) for cell in distinct])[codes]
+    return numbers.astype(np.int64) if (np.abs(numbers) < MAX_COUNT).all() and not fractions else numbers
 
 
 def as_labels(cells: Sequence[str]) -> pd.Categorical:

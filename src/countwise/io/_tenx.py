@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import io
 import logging
 import re
@@ -46,11 +47,12 @@ def read_folder(matrices: Sequence[Source], files: Sequence[Source], encoding: s
     barcodes, features = beside("barcodes.tsv"), beside("features.tsv", "genes.tsv")
     content = matrix.read()
     size = re.search(rb"^\s*\d+\s+\d+\s+(\d+)", content, re.MULTILINE)
+    options = {"spmatrix": False} if "spmatrix" in inspect.signature(mmread).parameters else {}  # From scipy 1.15.
     try:
         if size and 4 * int(size[1]) > len(content):
             raise ValueError("it has fewer entries than its header says")
         # Read as integers, a fraction would be cut off in silence.
-        counts = mmread(io.BytesIO(content.replace(b" integer ", b" real ", 1))).T
+        counts = mmread(io.BytesIO(content.replace(b" integer ", b" real ", 1)), **options).T
     except (ValueError, OverflowError) as error:
         raise ValueError(f"{matrix.label} is truncated or is not a Matrix Market file ({error}).") from None
     columns = [list(column) for column in zip(*features, strict=False)] or [[]]

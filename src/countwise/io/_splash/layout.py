@@ -29,36 +29,40 @@ class Layout:
 def find_layout(head: Grid, *, sure: bool) -> Layout | None:
     """Recognise a dump. Unless ``sure`` that it is one, a header must name anchors, and sequences must be long."""
     above: list[str] = []
+    faulty: int | None = None
     for row in range(min(len(head), 20)):
         cells = head.row(row) if head.used[row] < 20 else []
         names = [_role(cell) for cell in cells]
         if {"sample", "anchor", "target", "count"} <= set(names):
             return Layout(names, int(head.lines[row]) + 1)
-        if (columns := _LAYOUTS.get(len(cells))) is not None:
-            found = dict(zip(columns, cells, strict=True))
-            sequence = found.get("sequence") or found.get("anchor", "") + found.get("target", "")
-            if _NUMBER.fullmatch(found["count"]) and _BASES.fullmatch(sequence):
-                headed = len(above) == len(cells)
-                if not sure and (not any("anchor" in cell.lower() for cell in above) if headed else len(sequence) < 4):
-                    return None
-                if not sure and len(cells) == 3 and not headed and head.separator != " " and len(sequence) < 32:
-                    return None
-                # A faulty first row must not pass for a header.
-                faulty = headed and any(_NUMBER.fullmatch(cell) or _is_sequence(cell) for cell in above)
-                return Layout(list(columns), int(head.lines[row - faulty]))
-        if any(map(_is_sequence, above)) or any(map(_NUMBER.fullmatch, above[2:])):
-            break
-        above = [] if head.commented[row] else cells
+        columns = _LAYOUTS.get(len(cells), ())
+        found = dict(zip(columns, cells, strict=False))
+        sequence = found.get("sequence") or found.get("anchor", "") + found.get("target", "")
+        if columns and _NUMBER.fullmatch(found["count"]) and _BASES.fullmatch(sequence):
+            if not sure and not _is_telling(sequence, above, len(cells), head.separator):
+                return None
+            return Layout(list(columns), int(head.lines[row if faulty is None else faulty]))
+        if head.commented[row]:
+            continue
+        # A row with sequences or as many cells as a row is no title, and must not be skipped for being faulty.
+        is_row = any(_BASES.fullmatch(cell) and len(cell) > 1 for cell in cells[1:])
+        if is_row or (columns and any(map(_NUMBER.fullmatch, cells))):
+            faulty = row if faulty is None else faulty
+        elif faulty is None:
+            above = cells
     return None
+
+
+def _is_telling(sequence: str, above: list[str], width: int, separator: str) -> bool:
+    """Tell a dump from a table of guides or other sequences, by its first row and the line above."""
+    if len(above) >= width - 1:
+        return any("anchor" in cell.lower() for cell in above)
+    return len(sequence) >= (32 if width == 3 and separator != " " else 4)
 
 
 def is_dump(cells: Cells) -> bool:
     """Say whether a table of unknown kind is a dump."""
     return find_layout(cells.head, sure=False) is not None
-
-
-def _is_sequence(cell: str) -> bool:
-    return len(cell) > 3 and bool(_BASES.fullmatch(cell))
 
 
 def _role(heading: str) -> str:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -44,15 +43,13 @@ class Cells:
         else:
             self.separator = _find_separator(self._opening)
 
-    @cached_property
-    def head(self) -> Grid:
-        """The first rows."""
         head = Grid.split(self.label, self._opening[self._skipped :], self.separator)[0][:HEAD_ROWS]
-        if not len(head):
-            for grid in self.grids():  # Either a long run of blank lines, or an open quote to report.
-                return grid[:HEAD_ROWS]
-            raise ValueError(f"{self.label} is empty.")
-        return head[: max(HEAD_CELLS // int(head.widths.max()), 20)]
+        self._margin = _find_margin(head)
+        if not len(head):  # Either a long run of blank lines, or an open quote to report.
+            if (later := next(self.grids(), None)) is None:
+                raise ValueError(f"{self.label} is empty.")
+            head = later[:HEAD_ROWS]
+        self.head = head[: max(HEAD_CELLS // int(head.widths.max()), 20)].without_margin(self._margin)
 
     def _blocks(self) -> Iterator[bytes]:
         if self.is_worksheet:
@@ -78,7 +75,7 @@ class Cells:
                 if line < first_line:
                     grid = grid[grid.lines >= first_line]
                 if len(grid):
-                    yield grid
+                    yield grid.without_margin(self._margin)
                 line, left = line + n_lines, text[n_bytes:]
             if len(left) > MAX_LINE_BYTES:
                 raise line_too_long(self.label, line, MAX_LINE_BYTES)
@@ -122,7 +119,8 @@ def _opening(blocks: Iterator[bytes]) -> bytes:
 
 def _find_separator(opening: bytes) -> str:
     """Take tabs, else the sign that gives the most rows of one width and then the most numbers, else blanks."""
-    lines = opening.split(b"\n", HEAD_ROWS)[:-1]
+    lines = opening.split(b"\n", 100)[:-1]
+    lines = lines if sum(map(len, lines)) < 1 << 20 else lines[:20]
     sample = b"\n".join([*lines, b""])
     scores = {}
     for separator in "\t;,|":
@@ -138,17 +136,26 @@ def _find_separator(opening: bytes) -> str:
         frequency = np.bincount(grid.widths[split])
         kinds, _ = grid[-20:].numbers(np.arange(min(int(frequency.argmax()), 1000)))
         scores[separator] = frequency.max(), np.count_nonzero(kinds < kernels.EMPTY)
-    blanks = Grid.split("", sample, " ")[0][-20:]
-    # Names in a table that blanks separate may hold commas or bars, which then leave no number standing alone.
-    if not scores or (max(scores.values())[1] == 0 and _ends_with_numbers(blanks)):
+    if not scores:
         return " "
-    return max(scores, key=scores.__getitem__)
+    best = max(scores, key=scores.__getitem__)
+    return " " if _has_blank_header(Grid.split("", sample, " ")[0], best) else best
 
 
-def _ends_with_numbers(grid: Grid) -> bool:
-    if not len(grid) or not 1 < grid.used[-1] == grid.used[len(grid) // 2]:
+def _has_blank_header(grid: Grid, sign: str) -> bool:
+    """Say whether blanks separate rows of counts, under a header that lacks a ``sign`` which the names hold."""
+    if not len(grid) or (width := grid.used[-1]) < 2 or any(cell.endswith(sign) for cell in grid.row(-1)):
         return False
-    return bool((grid[len(grid) // 2 :].numbers([grid.used[-1] - 1])[0] == kernels.COUNT).all())
+    counted = (grid[len(grid) // 2 + 1 :].numbers([width - 1])[0] == kernels.COUNT).all()
+    full = np.flatnonzero(grid.used == width)
+    return bool(counted and (np.diff(full) == 1).all() and sign not in "".join(grid.row(full[0])))
+
+
+def _find_margin(head: Grid) -> int:
+    """Count the empty columns to the left of a table, as of one that starts in cell C3."""
+    indents = head.indents()
+    of_rows = indents[head.used - indents > 1]
+    return int(of_rows.min()) if len(of_rows) else 0
 
 
 def _refuse_swallowed_rows(grid: Grid) -> None:

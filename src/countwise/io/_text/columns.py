@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +16,8 @@ from .header import Header
 
 logger = logging.getLogger("countwise")
 
-_POSITIONS = ("start", "end", "stop")
+_POSITIONS = ("start", "end", "stop", "pos", "tss")
+_NEVER_NAMES = ("taxonomy", "description", "chr", "chrom", "chromosome")
 _LOCATIONS = ("chr", "chrom", "chromosome", "seqname", "seqnames", "contig", "strand")
 
 
@@ -30,16 +31,18 @@ class Roles:
     guessed: list[int]
 
 
-def text_columns(body: Grid, width: int) -> Array:
-    """Say which columns hold more words than numbers."""
-    kinds, _ = body.numbers(np.arange(width))
-    n_numbers, n_words = (kinds < kernels.EMPTY).sum(axis=0), (kinds == kernels.TEXT).sum(axis=0)
-    is_text = n_words > n_numbers
-    for column in np.flatnonzero(is_text).tolist():
-        cells = [cell for cell, kind in zip(body.column(column), kinds[:, column], strict=True) if kind == kernels.TEXT]
-        spelled = sum(map(words.is_number_like, cells))
-        missing = sum(words.is_missing(cell) for cell in cells if cell not in ("-", "."))
-        is_text[column] = len(cells) - spelled - missing > n_numbers[column] + spelled
+def text_columns(body: Grid, names: Sequence[str]) -> Array:
+    """Say which columns hold more words than counts, or any word under a heading such as ``gene``."""
+    kinds, _ = body.numbers(np.arange(len(names)))
+    n_numbers, n_texts = (kinds < kernels.EMPTY).sum(axis=0), (kinds == kernels.TEXT).sum(axis=0)
+    is_text = np.zeros(len(names), bool)
+    for column in np.flatnonzero(n_texts).tolist():
+        cells = body.column(column)
+        texts = [cell for cell, kind in zip(cells, kinds[:, column], strict=True) if kind == kernels.TEXT]
+        spelled = sum(map(words.is_number_like, texts))
+        n_words = len(texts) - spelled - sum(words.is_missing(cell) for cell in texts if cell not in ("-", "."))
+        n_counts = n_numbers[column] + spelled - sum(map(words.is_padded, cells))
+        is_text[column] = n_words > (0 if words.heads_features(names[column]) else n_counts)
     return is_text
 
 
@@ -50,7 +53,7 @@ def assign_roles(header: Header, *, of_samples: bool, listed: Collection[str], a
     for name in annotations:
         if name not in names:
             raise ValueError(f"annotations names {name!r}, which {label} lacks. {alternatives(name, names)}")
-    is_text = text_columns(body, len(names))
+    is_text = text_columns(body, names)
     name_column, row_numbers = _name_column(header, body, is_text, listed)
     located = any(words.plain(name) in _LOCATIONS for name in names[:50])
 
@@ -63,13 +66,19 @@ def assign_roles(header: Header, *, of_samples: bool, listed: Collection[str], a
         elif name in listed:
             counts.append(column)
         elif words.heads_annotation(name, of_samples=of_samples) or (
-            len(name) < 8 and not of_samples and _is_position(name, names, body, located=located)
+            not of_samples and _describes_feature(column, names, body, located=located)
         ):
             known.append(column)
         elif is_text[column] or (words.heads_features(name) and not _has_numbers(body, column)):
             guessed.append(column)
         elif name or header.row is None or any(body.column(column)):
             counts.append(column)
+    for column in [column for column in counts if words.is_total(names[column]) and names[column] not in listed]:
+        # A sample may be called "Total", as in total RNA; it is not at least the sum of the others in every row.
+        values = body.numbers(counts)[1]
+        if len(counts) > 2 and (2 * values[:, counts.index(column)] >= values.sum(axis=1)).all():
+            counts.remove(column)
+            known.append(column)
     if not counts:
         raise header.error(len(names) - 1, f"none of the columns holds counts: {listing(names)}.")
 
@@ -95,13 +104,16 @@ def _has_numbers(body: Grid, column: int) -> bool:
     return bool((body.numbers([column])[0] < kernels.EMPTY).any())
 
 
-def _is_position(name: str, names: list[str], body: Grid, *, located: bool) -> bool:
-    """Tell the start and end of a feature from the start and end of an experiment."""
-    if words.plain(name) not in _POSITIONS:
-        return False
-    columns = [column for column, other in enumerate(names) if words.plain(other) in _POSITIONS]
-    if located or len(columns) != 2:
-        return located or len(names) > 3
+def _describes_feature(column: int, names: list[str], body: Grid, *, located: bool) -> bool:
+    """Tell a feature's start, end and GC content from samples with such names."""
+    word = words.plain(names[column]) if len(names[column]) < 8 else ""
+    if word == "gc":
+        return bool(body.numbers([column])[1].max() <= 100)
+    if word not in _POSITIONS or located:
+        return word in _POSITIONS
+    columns = [k for k, other in enumerate(names) if words.plain(other) in _POSITIONS[:3]]
+    if len(columns) != 2 or column not in columns:
+        return len(names) > 3 and column in columns
     start, end = body.numbers(columns)[1].T
     return len(names) > 3 and bool((start <= end).all())
 
@@ -110,21 +122,23 @@ def _name_column(header: Header, body: Grid, is_text: Array, listed: Collection[
     """Return the column of row names, and that of the row numbers which R and pandas write before it."""
     heading = header.names[0]
     kinds, values = (part[:, 0] for part in body.numbers([0]))
+    named = [
+        column for column in np.flatnonzero(is_text).tolist() if column and words.heads_names(header.names[column])
+    ]
     if header.row is None or (kinds >= kernels.EMPTY).any():
-        return 0, None
+        return named[-1] if named and words.plain(heading) in _NEVER_NAMES else 0, None
     steps = np.diff(values)
     if not heading and len(is_text) > 2 and is_text[1] and values[0] <= 1 and (steps == 1).all():
         return 1, 0
     if heading not in listed:
-        padded = any(cell.startswith("0") and cell.isdigit() and cell != "0" for cell in body.column(0))
+        padded = any(map(words.is_padded, body.column(0)))
         distinct = len(np.unique(values)) == len(values)
         serial = (len(values) >= 3 and (steps == 1).all()) or (len(values) >= 8 and (steps > 0).all())
         says_so = not heading or words.heads_names(heading) or words.plain(heading).endswith(("id", "name"))
         if says_so or padded or serial or (distinct and len(values) >= 200):
             return 0, None
-    for column in reversed(np.flatnonzero(is_text).tolist()):
-        if words.heads_names(header.names[column]) and (heading in listed or not is_text[1] or len(is_text) == 2):
-            return column, None
+    if named and (heading in listed or not is_text[1] or len(is_text) == 2):
+        return named[-1], None
     raise header.error(
         0,
         "the first column holds only numbers, which may be names or counts. If they are names, head the column "

@@ -22,6 +22,8 @@ class Grid:
     ends: Indices
     rows: Indices
     first_line: int
+    #: The number of empty columns to the left of the table, which are not counted except in messages.
+    margin: int = 0
 
     @classmethod
     def split(cls, label: str, block: bytes, separator: str, first_line: int = 1) -> tuple[Grid, int, int]:
@@ -63,6 +65,23 @@ class Grid:
             marked[row] = self.cell(row, 0).startswith("```")
         return marked
 
+    def indents(self) -> Ints:
+        """Count the empty cells at the start of each row."""
+        indents = np.zeros(len(self), np.int64)
+        rows = np.arange(len(self))
+        while len(rows):
+            cells = self.rows[rows, 0] + indents[rows]
+            rows = rows[self.starts[cells] == self.ends[cells]]
+            indents[rows] += 1
+        return indents
+
+    def without_margin(self, margin: int) -> Grid:
+        """Drop the first columns of the rows in which they are empty."""
+        if not margin:
+            return self
+        shift = np.outer(self.indents() >= margin, [margin, -margin, -margin, 0])
+        return replace(self, rows=(self.rows + shift).astype(np.int32), margin=margin)
+
     def spans(self, column: int) -> tuple[Indices, Indices]:
         """Return where a column's cells start and end; a cell that a row lacks is empty."""
         present = self.widths > column
@@ -99,7 +118,7 @@ class Grid:
         """Describe a problem at a row, or at a cell; ``names`` are those of the columns."""
         place = f"{self.label}, line {self.lines[row]}"
         if column is not None:
-            place += f", column {column + 1}"
+            place += f", column {self.margin + column + 1}"
             if column < len(names) and names[column]:
                 place += f" ({quote(names[column])})"
         return ValueError(f"{place}: {problem}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -71,6 +72,8 @@ def find_header(head: Grid, among: Among) -> Header:
     row = _header_row(head, first, width, numeric, numbers, among)
     if row is None:
         return Header([""] * width, head[first:])
+    if _is_faulty_row(head, row, width, numeric, among):
+        return Header([""] * width, head[row:])
     body = head[row + 1 :]
     if not len(body):
         raise head.error(row, None, "there are no rows of counts below this header.")
@@ -103,13 +106,18 @@ def _header_row(head: Grid, first: int, width: int, numeric: Array, numbers: Arr
     leads = head[: first + 12].column(0)
     for row, lead in enumerate(leads):
         # Above a narrow table, export details such as "Rows,12" pass for rows, but a blank line sets them apart.
-        in_place = row < first or (width <= 3 and row > 0 and lines[row] > lines[row - 1] + 1)
-        plain_header = used[row] >= width and not numbers[row, numeric].any() and words.heads_names(lead)
-        if in_place and plain_header and not (commented[row] and (~commented[row:first]).any()):
+        in_place = row <= first or (width <= 3 and row > 0 and lines[row] > lines[row - 1] + 1)
+        plain_header = (
+            used[row] >= width and 2 * numbers[row, numeric].sum() < numeric.sum() and words.heads_names(lead)
+        )
+        below = (leads[k] for k in range(row + 1, first) if not commented[k])
+        replaced = commented[row] and any(not other or words.heads_names(other) for other in below)
+        if in_place and plain_header and not replaced:
             return row
 
     above = [row for row in range(first) if used[row] >= max(width - 1, 2) and not commented[row]]
-    touching = [row for row in above if lines[row] + 1 == lines[first] or used[row] >= width]
+    is_headed = words.heads_names(leads[first])
+    touching = [row for row in above if lines[row] + 1 == lines[first] or (used[row] >= width and not is_headed)]
     if _is_numeric_header(head, first, width, numeric, among, alone=not touching):
         return first
     if not above:
@@ -118,7 +126,9 @@ def _header_row(head: Grid, first: int, width: int, numeric: Array, numbers: Arr
         return None
     row = above[-1]
     rival = above[-2] if len(above) > 1 else None
-    if rival is not None and lines[rival] + 1 == lines[row] and (used[rival] >= width or leads[row]):
+    if is_headed:
+        rival, row = row, first
+    if rival is not None and (row == first or lines[rival] + 1 == lines[row]) and (used[rival] >= width or leads[row]):
         raise head.error(
             row,
             None,
@@ -143,9 +153,26 @@ def _is_numeric_header(head: Grid, row: int, width: int, numeric: Array, among: 
         kind == kernels.TEXT and not words.is_missing(cell) and not words.is_number_like(cell)
         for kind, cell in zip(kinds, at_counts, strict=False)
     )
-    padded = any(cell.isdigit() and cell != "0" and cell.startswith("0") for cell in rest)
+    padded = any(map(words.is_padded, rest))
     listed = len(at_counts) > 1 and len(set(among(at_counts))) == len(at_counts)
     return worded or padded or listed or (len(cells) == width - 1 and numeric.sum() > 1)
+
+
+def _is_faulty_row(head: Grid, row: int, width: int, numeric: Array, among: Among) -> bool:
+    """Say whether what passes for a header is the first row of a table that has none, with a bad count."""
+    lead, *_ = cells = head.row(row) + [""] * int(head.widths[row] - head.used[row])
+    if not lead or words.heads_names(lead) or head.commented[row] or row + 1 == len(head):
+        return False
+    below = head.cell(row + 1, 0)
+    like_names = below[:3] == lead[:3] or (any(map(str.isdigit, lead)) and not re.fullmatch(r"(V|X|Column ?)1", lead))
+    at_counts = [cell for cell, is_numeric in zip(cells, numeric, strict=False) if is_numeric]
+    if among(cells) or any(map(words.heads_counts, at_counts)):
+        return False
+    if len(cells) < width:
+        return width == 2 and len(lead) > 2 and below[:3] == lead[:3]
+    if len(at_counts) != 1:
+        return False
+    return like_names or words.is_missing(at_counts[0]) or words.is_number_like(at_counts[0])
 
 
 def _is_bare_header(head: Grid, row: int, width: int) -> bool:

@@ -85,20 +85,22 @@ def _find_columns(header: Header) -> _Columns | None:
     )
     # A barcode names a cell in one table and a feature in another.
     sure = [column for column in samples if not words.plain(names[column]).startswith("barcode")]
-    is_text = text_columns(header.body, len(names))
+    is_text = text_columns(header.body, names)
     if len(counts) == 1 and samples and features and (sure or len(names) == 3):
         return _Columns((sure or samples)[0], features[0], counts[0], named=bool(sure))
     columns = [column for column, name in enumerate(names) if name or len(names) == 3 or header.row is None]
     numeric = [column for column in columns if not is_text[column]]
     if len(columns) != 3:
         return None
-    if len(counts) == 1 and not is_text[counts[0]] and (len(numeric) == 1 or sure or len(names[counts[0]]) > 1):
+    if len(counts) == 1 and not is_text[counts[0]] and set(numeric) <= {*counts, *sure, *features}:
         count = counts[0]
-    elif len(numeric) == 1 or (header.row is None and numeric[-1:] == [2] and is_text.any()):
+    elif len(numeric) == 1 or (header.row is None and numeric == [0, 2]):
         count = numeric[-1]
     else:
         return None
     first, second = (column for column in columns if column != count)
+    if first in features and second in features:
+        return None
     if second in sure or (first in features and first not in samples and second not in features):
         first, second = second, first
     return _Columns(first, second, count, named=first in sure and count in counts and bool(is_text[second]))

@@ -34,14 +34,15 @@ def read_table(cells: Cells, among: Among, samples: Samples, annotations: Collec
 
     if samples == "rows":
         return read(in_rows=True)
-    in_header = among(header.names[1:]) or among(header.names[:1])
+    in_header = among(header.names[1:])
+    listed = {*in_header, *among(header.names)}
     if samples == "columns" or header.row is None:
-        return _unnamed_if_lone(read(in_rows=False, listed={*in_header, *among(header.names[:1])}))
+        return _unnamed_if_lone(read(in_rows=False, listed=listed))
     in_rows = among(header.body.column(0))
     if in_rows and len(in_rows) == len(in_header):
         raise header.error(0, "the sample sheet names as many rows as columns. Pass samples='columns' or 'rows'.")
     if len(in_rows) <= len(in_header):
-        table = read(in_rows=False, listed={*in_header, *among(header.names[:1])})
+        table = read(in_rows=False, listed=listed)
         if in_header or not among(table.var.index.tolist()):
             _log_choice(header, table, "columns", by_sheet=bool(in_header))
             return _unnamed_if_lone(table)
@@ -60,6 +61,6 @@ def _log_choice(header: Header, table: Table, choice: str, *, by_sheet: bool) ->
 
 
 def _unnamed_if_lone(table: Table) -> Table:
-    if len(table.obs) == 1 and words.heads_counts(table.obs.index[0]):
+    if len(table.obs) == 1 and len(name := table.obs.index[0]) > 1 and words.heads_counts(name):
         return replace(table, obs=table.obs.set_axis([""]))
     return table

@@ -55,6 +55,9 @@ def read_wide(
     for column, n_found in zip(roles.guessed, n_numbers, strict=True):
         if 2 * n_found > len(names):
             raise header.error(column, f"the column starts with text, but most of it is numbers.{_HINT}")
+    if any(map(words.heads_counts, headings[:50])) and 2 * len(set(names)) <= len(names):
+        problem = "its names repeat. If the table is long, head its columns 'sample', 'feature' and 'count'."
+        raise header.error(roles.name, problem)
     cells.warn_if_cut_short()
 
     arrays = np.concatenate(data), np.concatenate(indices), np.cumsum(np.concatenate(lengths))

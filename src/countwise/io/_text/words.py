@@ -20,16 +20,17 @@ _COUNT_HEADING = re.compile(
 #: Numbers that describe a feature.
 _FEATURE_NUMBER = re.compile(
     "(gene|transcript|tx|exon|exonic|feature|effective|eff|mean|avg|seq|sequence)?(length|len|width|size)(bp|kb|nt)?|"
-    "(percent|percentage|pct)?(gene)?gc(content|percent|pct)?|chr|chrom|chromosome(name)?|seqnames?|contig|strand|"
-    "(chrom|gene|tx|exon|peak)(start|end)(bp)?|(start|end)(position|pos|bp)|pos|position|tss|confidence|(peak)?score|"
-    f"(row|grand)?(total|sum|mean|average)s?(counts?|reads)?|basemean|taxonomy|description|({_FEATURE})+({_NAME})|"
-    "entrez(gene)?|id"
+    "(percent|percentage|pct)(gene)?gc(content)?|gc(content|percent|pct)|chr|chrom|chromosome(name)?|seqnames?|contig|strand|"
+    "(chrom|gene|tx|exon|peak)(start|end)(bp)?|(start|end)(position|pos|bp)|position|confidence|(peak)?score|"
+    f"(row|base)?(mean|average)s?(counts?|reads)?|taxonomy|description|({_FEATURE})+({_NAME})|"
+    "entrez(gene)?|id|gene|symbol|sgrna|guide|otu|transcript|exon|feature"
 )
 #: Numbers that describe a sample. Few, because the other headings are then genes, such as GC and MAX.
 _SAMPLE_NUMBER = re.compile(
-    "(row|grand)?(total|sum)s?(counts?|reads)?|length|depth|lib(rary)?size|ncounts?|numotus|age|batch|lane|day|time|"
+    "length|depth|lib(rary)?size|ncounts?|numotus|age|batch|lane|day|time|"
     "timepoint|dose|replicate|group|condition|cluster|donor|patient|subject|label|sex"
 )
+_TOTAL = re.compile("(row|col|column|grand)?(total|sum)s?(counts?|reads)?")
 _SUMMARY_ROW = re.compile(
     "__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)|no_feature|too_low_aQual|not_aligned|"
     "alignment_not_unique|_(ambiguous|ambiguous_readpair_position|empty|lowaqual|notaligned)|"
@@ -79,13 +80,18 @@ def is_summary_row(name: str) -> bool:
 
 
 def is_total(name: str) -> bool:
-    """Say whether a row's name is that of a row of totals."""
-    return plain(name) in ("total", "totals", "sum", "grandtotal", "totalcounts", "totalreads")
+    """Say whether a name is that of a row or column of totals."""
+    return _matches(_TOTAL, name)
 
 
 def is_missing(cell: str) -> bool:
     """Say whether a cell among numbers stands for one that is missing or failed."""
     return bool(_MISSING.fullmatch(cell))
+
+
+def is_padded(cell: str) -> bool:
+    """Say whether a cell has leading zeros, as names do and counts do not."""
+    return len(cell) > 1 and cell[0] == "0" and cell.isdigit()
 
 
 def is_number_like(cell: str) -> bool:

@@ -25,7 +25,7 @@ _ROWS_AT_ONCE = 1000
 
 
 def worksheet_blocks(source: Source, sheet: str | None) -> Iterator[bytes]:
-    """Yield the rows of the named sheet, or of the first visible sheet that holds anything."""
+    """Yield the rows of the named sheet, or of the first visible sheet that holds a table."""
     try:
         import openpyxl
     except ImportError:
@@ -38,7 +38,8 @@ def worksheet_blocks(source: Source, sheet: str | None) -> Iterator[bytes]:
             with _reading(source.label):
                 for page in book.worksheets:
                     page.reset_dimensions()  # Some programs record too small a range.
-                filled = [page.title for page in book.worksheets if page.sheet_state == "visible" and _is_filled(page)]
+                sizes = {page.title: _size(page) for page in book.worksheets if page.sheet_state == "visible"}
+            filled = [title for title, size in sizes.items() if size == max(sizes.values()) > 0]
             if sheet is not None and sheet not in book.sheetnames:
                 raise ValueError(f"{source.label} has no sheet {sheet!r}. {alternatives(sheet, book.sheetnames)}")
             if sheet is None and not filled:
@@ -66,8 +67,15 @@ def _reading(label: str) -> Iterator[None]:
         raise ValueError(f"{label} is a damaged workbook ({error}). Save it again from Excel.") from None
 
 
-def _is_filled(page: Any) -> bool:
-    return any(value is not None for row in page.iter_rows(values_only=True) for value in row)
+def _size(page: Any) -> int:
+    """Return 0 for an empty sheet, 1 for one that holds only notes, and 2 for one with rows of several cells."""
+    size = n_wide = 0
+    for row in page.iter_rows(max_row=_ROWS_AT_ONCE, values_only=True):
+        n_values = len(row) - row.count(None)
+        size, n_wide = max(size, min(n_values, 1)), n_wide + (n_values > 1)
+        if n_wide > 1:
+            return 2
+    return size
 
 
 def _as_shown(cell: Any) -> str:

@@ -1,0 +1,112 @@
+"""Reading SPLASH dumps and text tables, beside ``pandas.read_csv`` on the same files."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import countwise as cw
+from benchmarks.harness import Table, best_time, peak_memory, verdict
+
+N_LINES = 10_000_000
+N_SAMPLES = 100
+K = 27
+
+
+def write_dump(path: Path, *, samples_a_target: int, joined: bool) -> None:
+    """Write a dump in order of anchor, with four targets an anchor, each seen in some of the samples."""
+    rng = np.random.default_rng(0)
+    bases, step = np.frombuffer(b"ACGT", np.uint8), 200_000
+    names = np.array([f"SRR{1039500 + k}" for k in range(N_SAMPLES)], "S").view(np.uint8).reshape(N_SAMPLES, -1)
+    with path.open("wb") as file:
+        for _ in range(N_LINES // step):
+            n_targets = step // samples_a_target
+            anchors = bases[rng.integers(4, size=(n_targets // 4, K))].repeat(4 * samples_a_target, axis=0)
+            targets = bases[rng.integers(4, size=(n_targets, K))].repeat(samples_a_target, axis=0)
+            samples = names[
+                (rng.integers(N_SAMPLES, size=(n_targets, 1)) + np.arange(samples_a_target)).ravel() % N_SAMPLES
+            ]
+            counts = rng.integers(ord("1"), ord("9") + 1, (step, 1), np.uint8)
+            gap, end = (np.full((step, 1), ord(sign), np.uint8) for sign in (" " if joined else "\t", "\n"))
+            row = (
+                [counts, gap, anchors, targets, gap, samples]
+                if joined
+                else [samples, gap, anchors, gap, targets, gap, counts]
+            )
+            file.write(np.hstack([*row, end]).tobytes())
+
+
+def write_table(path: Path, n_features: int, n_samples: int, mean: float) -> None:
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(mean * rng.exponential(size=(200, 1)), (200, n_samples))
+    rows = ["\t".join(map(str, row)) for row in counts.tolist()]
+    with path.open("w") as file:
+        file.write("\t".join(["gene", *(f"sample{k}" for k in range(n_samples))]) + "\n")
+        file.writelines(f"ENSG{k:011}\t{rows[k % len(rows)]}\n" for k in range(n_features))
+
+
+def dumps(path: Path) -> Table:
+    rows = []
+    path.write_text("s\tACGT\tACGT\t1\n")
+    cw.io.read_splash(path)
+    for samples_a_target, joined in ((20, False), (20, True), (2, False)):
+        write_dump(path, samples_a_target=samples_a_target, joined=joined)
+        ours = best_time(partial(cw.io.read_splash, path, anchor_length=K), 1, warm_up=False)
+        theirs = best_time(partial(pd.read_csv, path, sep=" " if joined else "\t", header=None), 1, warm_up=False)
+        rows.append(
+            {
+                "layout": "joined" if joined else "tab-separated",
+                "anchor-target pairs": f"{N_LINES // samples_a_target:,}",
+                "read_splash (s)": ours,
+                "pandas.read_csv (s)": theirs,
+                "ratio": ours / theirs,
+                "target": "at most 3",
+                "verdict": verdict(ours <= 3 * theirs),
+            }
+        )
+    method = (
+        f"Simulated, uncompressed dumps of {N_SAMPLES} samples and {K}-base anchors and targets; one run each. "
+        "`read_splash` goes on to the sorted sparse AnnData, and pandas stops at the data frame of rows."
+    )
+    return Table(f"A SPLASH dump of {N_LINES:,} lines", method, rows)
+
+
+def text_tables(path: Path) -> Table:
+    rows = []
+    for kind, mean, shapes in (
+        ("bulk", 300, [(50_000, 50), (500_000, 50)]),
+        ("single-cell", 0.1, [(10_000, 1_000), (10_000, 10_000)]),
+    ):
+        times = []
+        for shape in shapes:
+            write_table(path, *shape, mean)
+            read = partial(cw.io.read_counts, path)
+            times.append(best_time(read, 3, warm_up=False))
+            theirs = best_time(partial(pd.read_csv, path, sep="\t", index_col=0), 1, warm_up=False)
+            row = {
+                "table": f"{kind}, {shape[0]:,} x {shape[1]:,}",
+                "file (MB)": path.stat().st_size / 1e6,
+                "read_counts (s)": times[-1],
+                "pandas.read_csv (s)": theirs,
+                "peak memory (MB)": peak_memory(read) / 1e6,
+            }
+            if len(times) == 2:
+                growth = times[1] / times[0]
+                row |= {"growth in time": growth, "target": "at most 12", "verdict": verdict(growth <= 12)}
+            rows.append(row)
+    method = (
+        "Simulated tables of features x samples; the best of three runs of `read_counts`, and one of pandas. "
+        "Peak memory is what `read_counts` allocates, its result included."
+    )
+    return Table("A text table ten times as large", method, rows)
+
+
+def tables() -> Iterator[Table]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield dumps(Path(folder, "dump.txt"))
+        yield text_tables(Path(folder, "counts.tsv"))
