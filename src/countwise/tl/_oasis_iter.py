@@ -23,7 +23,7 @@ def oasis_iter(
     level: float = 0.05,
     null: Null = "multinomial",
     alpha0: float | None = None,
-    n_splits: int = 1,
+    n_splits: int = 5,
     train_fraction: float = 0.25,
     n_restarts: int = 10,
     layer: str | None = None,

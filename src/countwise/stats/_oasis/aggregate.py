@@ -119,11 +119,10 @@ def _iterate_stack(
     whole = tables.whole(alpha0)
     stack = partial(_stack, tables, n_samples, _table_scales(whole))
     train, held_out = split(tables, 0, options.train_fraction, alpha0, composition(tables))
-    stream = tables.streams[:1]
-    evidence = held_out_evidence([(stack(train), stack(held_out))], options, stream, batch.stop)
+    evidence = held_out_evidence([(stack(train), stack(held_out))], options, tables, batch)
     results = tabulate(list(islice(evidence, n_tried)))
     numbers = tables.by_column(np.arange(len(tables)))
-    return numbers, tables.places, *refit(stack(whole), n_tried, options, stream, batch.stop), results
+    return numbers, tables.places, *refit(stack(whole), n_tried, options, tables.streams[:1], batch.stop), results
 
 
 def _stack(tables: Tables, n_samples: int, scales: Floats, part: Part) -> Part:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import operator
 import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ..._core.checks import check_fits
 from ..._core.jit import kernel
 from ..._core.matrix import Matrix
 from ..._core.random import State, branch
+from ..._core.threads import map_tasks
 from .tables import Counts, Tables
 
 R = TypeVar("R")
@@ -27,6 +29,8 @@ _IN_MEMORY, _OUT_OF_CORE = 1 << 18, 1 << 22
 _SMALLEST_BATCH = 1 << 14
 #: What a table costs beyond its entries, in entries.
 _TABLE_COST = 32
+#: Entries in a batch from which its splits are worth a thread each.
+_WORTH_THREADS = 1 << 15
 _BYTES_AN_ENTRY = 64
 
 
@@ -83,6 +87,13 @@ def check_running(stop: Array) -> None:
     """Leave a task whose call has been interrupted."""
     if stop[0]:
         raise CancelledError
+
+
+def run_tasks(tasks: Sequence[Callable[[], Any]], tables: Tables, batch: Batch) -> list[Any]:
+    """Run independent work on one batch, on the threads that other batches leave free."""
+    if batch.n_jobs == 1 or len(tables.counts.values) < _WORTH_THREADS:
+        return [task() for task in tasks]
+    return map_tasks(operator.call, tasks, n_jobs=batch.n_jobs, label="splits")
 
 
 def map_tables(

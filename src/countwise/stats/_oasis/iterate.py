@@ -9,11 +9,12 @@ from itertools import islice
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri_exp
 
 from ..._core.arrays import Array, Floats, Seed
 from ..._core.matrix import Matrix
 from ..._core.random import draw_seed
-from .batches import Batch, Layout, map_tables
+from .batches import Batch, Layout, map_tables, run_tasks
 from .bound import Evidence, best_of, evaluate
 from .options import Options
 from .procedure import avoiding, choose_f, concentrations, orient, pvalue_columns
@@ -44,32 +45,41 @@ def directions(part: Part, options: Options, streams: Array, key: int, stop: Arr
 
 
 def held_out_evidence(
-    halves: Sequence[tuple[Part, Part]], options: Options, streams: Array, stop: Array
+    halves: Sequence[tuple[Part, Part]], options: Options, tables: Tables, batch: Batch
 ) -> Iterator[Evidence]:
     """Yield the evidence for each direction in turn, corrected for the number of splits."""
-    runs = [
-        _test_in_turn(directions(train, options, streams, number + 1, stop), held_out)
+    steps = [
+        partial(next, _test_in_turn(directions(train, options, tables.streams[:1], number + 1, batch.stop), held_out))
         for number, (train, held_out) in enumerate(halves)
     ]
-    for trials in zip(*runs, strict=True):
-        yield best_of(list(trials), len(halves))
+    while True:
+        yield best_of(run_tasks(steps, tables, batch), len(halves))
 
 
 def _test_in_turn(pairs: Iterator[tuple[Floats, Floats]], held_out: Part) -> Iterator[Evidence]:
     """Test each direction, and let it count only for what the earlier ones leave unexplained.
 
     The earlier contrasts were estimated with noise, so part of their signal lies at right angles to them and
-    would pass for a new direction. Each c is therefore tested again without what the earlier f show on the
-    held-out counts, and the weaker result stands.
+    would pass for a new direction. Each direction is therefore tested again, with the earlier f regressed out of
+    its f on the held-out counts, and the weaker result stands. The earlier c serve as instruments, since they
+    share no noise with those counts. What is left of f need not lie in [0, 1], so the second bound takes its
+    variance wherever that exceeds Hoeffding's 1/4.
     """
-    explained = np.empty((0, len(held_out.weights.root)))
+    earlier: list[tuple[Floats, Floats, Floats]] = []
     for f, c in pairs:
-        basis = avoiding(explained, held_out).basis
-        trials = [evaluate(held_out, f, c)]
-        if len(basis):
-            trials.append(evaluate(held_out, f, c - basis @ c @ basis))
-        yield max(trials, key=lambda trial: trial.log_bound[0])
-        explained = np.vstack([explained, unit_length(contrasts(held_out, FREE, f), held_out.counts.row_starts)])
+        evidence, deviations = evaluate(held_out, f, c), contrasts(held_out, FREE, f)
+        if earlier:
+            old_f, old_c, old_deviations = map(np.array, zip(*earlier, strict=True))
+            inverse = np.linalg.pinv(old_c @ old_deviations.T, rtol=1e-10)
+            new_f, new_c = f - inverse @ (old_c @ deviations) @ old_f, c - old_deviations @ c @ inverse @ old_c
+            rest = evaluate(held_out, new_f, new_c)
+            gaussian = np.log(2) - ndtri_exp(rest.log_asymptotic - np.log(2)) ** 2 / 2
+            evidence = evidence._replace(
+                log_bound=np.maximum.reduce([evidence.log_bound, rest.log_bound, gaussian]),
+                log_asymptotic=np.maximum(evidence.log_asymptotic, rest.log_asymptotic),
+            )
+        yield evidence
+        earlier.append((f, unit_length(c, held_out.counts.row_starts), deviations))
 
 
 def refit(whole: Part, n_comps: int, options: Options, streams: Array, stop: Array) -> tuple[Floats, Floats, Floats]:
@@ -101,7 +111,7 @@ def _iterate(
     alpha0 = concentrations(tables, shares, options)
     halves = [split(tables, number, options.train_fraction, alpha0, shares) for number in range(options.n_splits)]
     tried, n_found = [], 0
-    for evidence in islice(held_out_evidence(halves, options, tables.streams, batch.stop), max_comps):
+    for evidence in islice(held_out_evidence(halves, options, tables, batch), max_comps):
         tried.append(evidence)
         if evidence.log_bound[0] > np.log(level):
             break

@@ -14,8 +14,7 @@ from ..._core.arrays import Array, Floats, Ints, Seed
 from ..._core.matrix import Matrix
 from ..._core.pvalues import neg_log10
 from ..._core.random import draw_seed
-from ..._core.threads import map_tasks
-from .batches import Batch, Layout, check_running, map_tables
+from .batches import Batch, Layout, check_running, map_tables, run_tasks
 from .bound import Evidence, best_of, evaluate
 from .options import Design, Options
 from .pearson import log_chi2_tail, pearson_statistics
@@ -27,9 +26,6 @@ from .splits import composition, fit_concentrations, split
 from .tables import Part, Tables, segment_sums, unit_length
 
 logger = logging.getLogger("countwise")
-
-#: Entries in a batch from which its splits are worth a thread each.
-_WORTH_THREADS = 1 << 15
 
 
 class Scattered(NamedTuple):
@@ -133,10 +129,7 @@ def _examine_batch(plan: Plan, tables: Tables, batch: Batch) -> tuple[Floats, Sc
         f, c = refit()
     else:
         tasks = [refit, *(partial(try_split, number) for number in range(options.n_splits))]
-        if batch.n_jobs > 1 and len(counts.values) > _WORTH_THREADS:
-            (f, c), *trials = map_tasks(lambda task: task(), tasks, n_jobs=batch.n_jobs, label="splits")
-        else:
-            (f, c), *trials = (task() for task in tasks)
+        (f, c), *trials = run_tasks(tasks, tables, batch)
         evidence = best_of(trials, options.n_splits)
 
     sizes = segment_sums(tables.depths, counts.row_starts), np.diff(counts.row_starts), np.diff(counts.column_starts)

@@ -19,6 +19,8 @@ _MAX_STEPS = 100
 _PROGRESS = 1.00001
 #: Steps of power iteration towards the eigenvector before it is rounded.
 _POWER_STEPS = 3
+#: How much of a feature's pull on itself successive lanes leave out.
+_BOLDNESS = (1.0, 0.75, 1.0, 0.5)
 #: Bit k of word j is bit j of k, so that the lanes run through all values of four features.
 _COUNTING = (0xAAAA, 0xCCCC, 0xF0F0, 0xFF00)
 
@@ -45,6 +47,7 @@ def search(
     height, width = (int(np.diff(starts).max()) for starts in (counts.row_starts, counts.column_starts))
     n_groups = constraint.n_groups
     room = _Room(*map(allocate, (width, width, height, n_groups)), np.empty(n_groups), allocate(5))
+    room.lanes[_BOLD] = 0.0 if n_groups else np.resize(_BOLDNESS, WIDTH)
     if n_groups in (1, 2) and not constraint.signs:
         max_enumerated = min(max_enumerated, 5)  # With one contrast to follow, a single step is exact.
     f = np.zeros(counts.column_starts[-1])
@@ -84,7 +87,7 @@ def _search_each(
         n_starts = 1 << (n_seen - 1) if exact else n_restarts + 1
         state, record = branch(streams[table], -1 - key), 0.0
         for done in range(0, n_starts, WIDTH):
-            state = _start(state, exact, done, n_starts, constraint.n_groups == 0, mass, f, lanes)
+            state = _start(state, exact, done, n_starts, mass, f, lanes)
             for step in range(_MAX_STEPS):
                 if stop[0]:
                     return
@@ -99,14 +102,11 @@ def _search_each(
 
 
 @kernel
-def _start(
-    state: np.uint64, exact: bool, done: int, n_starts: int, free: bool, mass: Floats, f: Array, lanes: Array
-) -> np.uint64:
+def _start(state: np.uint64, exact: bool, done: int, n_starts: int, mass: Floats, f: Array, lanes: Array) -> np.uint64:
     """Fill the lanes with the next starts: consecutive corners, or random ones of which the first is smoothed."""
     for lane in range(WIDTH):
         lanes[_RECORD, lane] = 0.0
         lanes[_ALIVE, lane] = done + lane < n_starts
-        lanes[_BOLD, lane] = free and lane % 2 == 0
         lanes[_SMOOTH, lane] = not exact and done + lane == 0
     seen = 0
     for column in range(len(mass)):
