@@ -17,7 +17,7 @@ from typing import Any
 
 from .arrays import Floats
 from .jit import kernel
-from .special import excess_slopes, log_rising_excess
+from .lanes import sum_excess, sum_excess_slopes
 
 #: The estimate when no row ever shows two features, and the likelihood rises all the way to 0.
 MIN_ALPHA0 = 1e-8
@@ -38,21 +38,13 @@ def check_alpha0(alpha0: Any) -> float:
 @kernel
 def gain(share: Floats, count: Floats, weight: Floats, alpha0: float) -> float:
     """Return the log-likelihood at ``alpha0`` less the multinomial's."""
-    total = 0.0
-    for k in range(len(count)):
-        total += weight[k] * log_rising_excess(alpha0 * share[k], count[k])
-    return total
+    return sum_excess(share, count, weight, alpha0)
 
 
 @kernel
 def gain_slopes(share: Floats, count: Floats, weight: Floats, alpha0: float) -> tuple[float, float]:
     """Return the first two derivatives of :func:`gain` in log alpha0."""
-    slope = curvature = 0.0
-    for k in range(len(count)):
-        first, second = excess_slopes(alpha0 * share[k], count[k])
-        slope += weight[k] * first
-        curvature += weight[k] * second
-    return slope, curvature
+    return sum_excess_slopes(share, count, weight, alpha0)
 
 
 @kernel

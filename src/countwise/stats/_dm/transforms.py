@@ -14,14 +14,16 @@ import numpy as np
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
 from ..._core.block import Block
 from ..._core.jit import kernel, simd_kernel
-from ..._core.special import deviance_term, lane_log, log_rising_excess, scaled_digamma_rise, signed_root
+from ..._core.lanes import deviance_terms
+from ..._core.special import lane_log, log_rising_excess, scaled_digamma_rise, signed_root
 
 #: The largest tabulated count.
-_DEPTH = 64
+_DEPTH = 32
 #: The count x is tabulated for the `_BREADTH` / x most abundant features.
 _BREADTH = 1 << 16
 #: A contrast nearer to 0 than this has lost too many digits in the tables for its square root.
 _TINY = 1e-6
+_WAITING = 256
 
 _COUNTS = np.arange(1.0, _DEPTH + 1)
 
@@ -134,6 +136,8 @@ def _fill_contrasts(
 ) -> None:
     row_terms = np.zeros(_DEPTH + 2)
     tabulated = row_terms[1:]
+    # Entries beyond the tables wait here until there are enough of them to fill the processor's lanes.
+    places, waiting, n_waiting = np.empty(_WAITING + len(ranks), np.int64), np.empty((5, _WAITING + len(ranks))), 0
     for row in range(len(totals)):
         first, last, total = indptr[row], indptr[row + 1], float(totals[row])
         if first == last:
@@ -145,11 +149,18 @@ def _fill_contrasts(
             value = row_terms[np.uint64(min(count, _DEPTH + 1))]
             value -= _look_up(count, columns[k], table, ranks, starts, widths)
             if not abs(value) > _TINY:
-                value = deviance_term(float(count), count / total, pi[codes[row], columns[k]], alpha0)
+                places[n_waiting], waiting[0, n_waiting], waiting[1, n_waiting] = first + k, count, count / total
+                waiting[2, n_waiting], waiting[3, n_waiting] = pi[codes[row], columns[k]], alpha0
+                n_waiting += 1
             target[k] = value
-        if root:
-            for k in range(len(counts)):
-                target[k] = signed_root(target[k])
+        if n_waiting >= _WAITING or last == len(data):
+            deviance_terms(waiting[0, :n_waiting], waiting[1], waiting[2], waiting[3], waiting[4])
+            for k in range(n_waiting):
+                out[places[k]] = waiting[4, k]
+            n_waiting = 0
+    if root:
+        for k in range(len(data)):
+            out[k] = signed_root(out[k])
 
 
 @kernel

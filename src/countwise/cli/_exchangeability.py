@@ -1,0 +1,51 @@
+"""``countwise exchangeability``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import countwise as cw
+
+from ._job import Job
+from ._options import with_job
+
+
+@click.command()
+@with_job
+@click.option(
+    "--transform",
+    type=click.Choice(["none", "residuals", "scores"]),
+    default="none",
+    help="Normalise first. Depth alone makes raw counts reject.",
+)
+@click.option("--within", help="A sample column; each of its groups is tested alone.")
+@click.option("--block-key", help="A feature column that names blocks of dependent features.")
+@click.option("--power", type=float, default=2.0, help="The distance sums |difference| to this power.")
+@click.option(
+    "--method",
+    type=click.Choice(["auto", "permutation", "chi2", "normal", "bootstrap"]),
+    default="auto",
+    help="The null distribution.",
+)
+@click.option("--n-perms", type=click.IntRange(1), default=1000, help="Permutations or resamples.")
+@click.option("--max-hours", type=float, default=1.0, help="Refuse a test that would take longer.")
+def exchangeability(job: Job, transform: str, **options: Any) -> None:
+    """Test whether samples are exchangeable, with the V test.
+
+    The TSV has a row for each test.
+
+    Example: countwise exchangeability genotypes.h5ad --within population -o v.h5ad --tsv v.tsv
+    """
+    job.check_outputs(["exchangeability"])
+    adata, layer = job.read(), job.layer
+    if transform != "none":
+        layer = f"dm_{transform}"
+        getattr(cw.pp, layer)(adata, **job.common)
+    job.say("Testing")
+    cw.tl.exchangeability_test(adata, layer=layer, rng=job.seed, n_jobs=job.threads, **options)
+    results = adata.uns["exchangeability"]["results"]
+    job.say(results[["statistic", "pvalue", "pvalue_adj", "method"]].to_string(max_rows=20))
+    table = results.rename_axis("group").reset_index()
+    job.save(adata, lambda: [table], {"exchangeability": cw.pl.exchangeability})

@@ -1,0 +1,49 @@
+"""The group of commands, which turns every mistake into one line."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from ._compare import compare
+from ._demo import demo
+from ._exchangeability import exchangeability
+from ._normalize import normalize
+from ._oasis import oasis
+from ._options import version_option
+
+
+@contextmanager
+def _without_usage_text() -> Iterator[None]:
+    try:
+        yield
+    except click.exceptions.NoArgsIsHelpError:
+        raise
+    except click.UsageError as error:
+        raise click.UsageError(" ".join(error.format_message().split())) from None
+
+
+class _TerseGroup(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _without_usage_text():
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with _without_usage_text():
+            return super().invoke(ctx)
+
+
+@click.group(
+    cls=_TerseGroup,
+    commands=[normalize, oasis, compare, exchangeability, demo],
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100},
+)
+@version_option
+def main() -> None:
+    """Statistics on raw count matrices: from a count file to an h5ad, a TSV and figures.
+
+    Example: countwise demo -o demo-output
+    """

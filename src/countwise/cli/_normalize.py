@@ -1,0 +1,104 @@
+"""``countwise normalize``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import countwise as cw
+
+from ._job import Job
+from ._options import EXISTING, with_job
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_ENTRIES_AT_ONCE = 1 << 20
+
+
+@click.command()
+@with_job
+@click.option("--transform", type=click.Choice(["residuals", "scores"]), default="residuals", help="Scores suit PCA.")
+@click.option("--alpha0", type=float, help="Use this concentration instead of fitting it.")
+@click.option("--batch-key", help="A sample column; each batch gets its own composition.")
+@click.option("--tree", type=EXISTING, help="A Newick file or .qza: compute tree residuals.")
+@click.option(
+    "--concentration",
+    type=click.Choice(["node", "depth", "global"]),
+    default="node",
+    help="What shares one, in a tree.",
+)
+def normalize(
+    job: Job, transform: str, alpha0: float | None, batch_key: str | None, tree: Path | None, concentration: Any
+) -> None:
+    """Normalise counts to Dirichlet-multinomial residuals or scores.
+
+    An h5ad or zarr file is streamed in bounded memory, unless --metadata, --tree, --tsv or --figures is given.
+    The TSV has a row for each nonzero value.
+
+    Example: countwise normalize table.qza --tree rooted-tree.qza -o residuals.h5ad
+    """
+    if tree is not None:
+        if transform != "residuals" or batch_key is not None:
+            raise click.UsageError("--tree gives residuals without batches: drop --transform and --batch-key.")
+        return _on_tree(job, tree, concentration, alpha0)
+    if concentration != "node":
+        raise click.UsageError("--concentration needs --tree.")
+    key: Any = f"dm_{transform}"
+    job.check_outputs(["shrinkage"])
+    options: dict[str, Any] = {"alpha0": alpha0, "batch_key": batch_key, **job.common}
+    if _streams(job):
+        job.say(f"Streaming {job.inputs[0]}")
+        job.output.parent.mkdir(parents=True, exist_ok=True)
+        fit = cw.io.transform_file(job.inputs[0], job.output, transform=key, overwrite=job.force, **options)
+        return job.say(f"alpha0 = {fit.alpha0:.6g}\nWrote {job.output}")
+    adata = job.read()
+    getattr(cw.pp, key)(adata, **options)
+    job.say(f"alpha0 = {adata.uns[key]['alpha0']:.6g}")
+    table = partial(_nonzeros, adata.layers[key], adata.obs_names, adata.var_names, "feature", key)
+    return job.save(adata, table, {"shrinkage": partial(cw.pl.shrinkage, key=key)})
+
+
+def _on_tree(job: Job, tree: Path, concentration: Any, alpha0: float | None) -> None:
+    job.check_outputs(["tree_dispersion"], tree)
+    adata, key = job.read(), "dtm_residuals"
+    cw.pp.dtm_residuals(adata, cw.io.read_newick(tree), concentration=concentration, alpha0=alpha0, **job.common)
+    branches = adata.uns[key]["branches"].index
+    job.say(f"{len(branches):,} branches, log-likelihood {adata.uns[key]['log_likelihood']:,.1f}")
+    table = partial(_nonzeros, adata.obsm[key], adata.obs_names, branches, "branch", key)
+    job.save(adata, table, {"tree_dispersion": cw.pl.tree_dispersion})
+
+
+def _streams(job: Job) -> bool:
+    """Say whether the input is one AnnData file that can be read by rows, and nothing asked for needs more."""
+    import h5py
+    import zarr
+
+    path = job.inputs[0]
+    if job.inputs[1:] or job.metadata or job.tsv or job.figures or path.suffix.lower() not in (".h5ad", ".zarr"):
+        return False
+
+    def by_rows(root: Any) -> bool:
+        matrix = root.get("X" if job.layer is None else f"layers/{job.layer}")
+        return matrix is None or matrix.attrs.get("encoding-type") in ("csr_matrix", "array")
+
+    try:
+        if path.is_dir():
+            return by_rows(zarr.open_group(path, mode="r"))
+        with h5py.File(path) as file:
+            return by_rows(file)
+    except (OSError, ValueError):  # The reader says what is wrong with the file.
+        return False
+
+
+def _nonzeros(matrix: Any, samples: Any, columns: Any, column_kind: str, value: str) -> Iterator[DataFrame]:
+    import pandas as pd
+
+    step = max(1, _ENTRIES_AT_ONCE * matrix.shape[0] // max(matrix.nnz, 1))
+    for start in range(0, matrix.shape[0], step):
+        piece = matrix[start : start + step].tocoo()
+        yield pd.DataFrame({"sample": samples[start + piece.row], column_kind: columns[piece.col], value: piece.data})

@@ -1,0 +1,117 @@
+"""The options that the commands share, and the running of a command."""
+
+from __future__ import annotations
+
+import logging
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .. import __version__
+from ._job import Job, Settings
+
+Command = Callable[..., None]
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+FOLDER = click.Path(file_okay=False, path_type=Path)
+EXISTING = click.Path(exists=True, path_type=Path)
+FRACTION = click.FloatRange(0, 1, min_open=True, max_open=True)
+
+version_option = click.version_option(__version__, prog_name="countwise", message="%(prog)s %(version)s")
+
+_FILE_OPTIONS = [
+    click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=EXISTING),
+    click.option("-o", "--output", required=True, type=FILE, help="The h5ad file to write."),
+    click.option("--tsv", type=FILE, help="Also write the results as a table."),
+    click.option("--figures", type=FOLDER, help="Also draw the results, as PNG files in this folder."),
+    click.option("--metadata", type=EXISTING, help="A sample sheet, joined by sample name."),
+    click.option("--layer", help="Read this layer of an h5ad or zarr file instead of X."),
+    click.option(
+        "--samples",
+        type=click.Choice(["auto", "columns", "rows"]),
+        default="auto",
+        help="Where a table has its samples.",
+    ),
+    click.option("--annotations", multiple=True, help="A numeric column that is no sample. May be repeated."),
+    click.option("--sheet", help="The worksheet of an xlsx file."),
+    click.option("--anchor-length", type=click.IntRange(1), help="For SPLASH dumps that join anchor and target."),
+    click.option("--encoding", help="The code page of a text file, such as cp1250."),
+]
+_RUN_OPTIONS = [
+    click.option("--force", is_flag=True, help="Overwrite existing outputs."),
+    click.option("--seed", type=click.IntRange(0), default=0, help="Seed of all random draws."),
+    click.option("--threads", type=click.IntRange(1), help="Threads to use.  [default: all cores]"),
+    click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors."),
+    click.option("--debug", is_flag=True, help="Show tracebacks and library warnings."),
+    version_option,
+]
+#: What the library raises for bad input.
+_MISTAKES = (ValueError, KeyError, TypeError, OSError, MemoryError, ImportError)
+
+
+def with_settings(command: Command) -> Command:
+    """Add the options of every command, and pass them as the first argument."""
+    return _wrap(command, Settings, _RUN_OPTIONS)
+
+
+def with_job(command: Command) -> Command:
+    """Add the options of a command that reads counts and writes results, and pass them as the first argument."""
+    return _wrap(command, Job, [*_FILE_OPTIONS, *_RUN_OPTIONS])
+
+
+def _wrap(command: Command, bundle: type[Settings], options: list[Any]) -> Command:
+    @wraps(command)
+    def run(**values: Any) -> None:
+        settings = bundle(**{field.name: values.pop(field.name) for field in fields(bundle)})
+        try:
+            with _environment(settings):
+                command(settings, **values)
+        except _MISTAKES as error:
+            if settings.debug:
+                raise
+            raise click.ClickException(_for_the_shell(error.args[0] if type(error) is KeyError else error)) from None
+
+    for option in reversed(options):
+        run = option(run)
+    return run
+
+
+def _for_the_shell(message: object) -> str:
+    """Put a message on one line, and spell the library's arguments as this command's flags."""
+    flags = {option.name: option.opts[-1] for option in click.get_current_context().command.params}
+
+    def respell(match: re.Match[str]) -> str:
+        return f"{flags[match[1]]} " if match[1] in flags else match[0]
+
+    return " ".join(re.sub(r"(?<![\w'\"])(\w+)=", respell, str(message)).split())
+
+
+class _Echo(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warning = record.levelno >= logging.WARNING
+        click.echo(("Warning: " if warning else "") + _for_the_shell(record.getMessage()), err=warning)
+
+
+@contextmanager
+def _environment(settings: Settings) -> Iterator[None]:
+    """Print the library's log, and hold the linear algebra libraries to the threads asked for."""
+    import scipy.linalg  # noqa: F401  # Only libraries that are already loaded can be limited.
+    from threadpoolctl import threadpool_limits
+
+    logger, handler = logging.getLogger("countwise"), _Echo()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.WARNING if settings.quiet else logging.INFO)
+    try:
+        with warnings.catch_warnings(action=None if settings.debug else "ignore"), threadpool_limits(settings.threads):
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)

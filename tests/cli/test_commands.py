@@ -1,0 +1,198 @@
+import csv
+import subprocess
+import sys
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import countwise as cw
+from countwise.cli import main
+from tests.shared import shared_file
+from tests.storage import assert_same
+
+pytestmark = pytest.mark.filterwarnings("ignore:::anndata", "ignore:::zarr")
+
+GENES = ["=SUM(A1)", "+1", "-x", "@home", "$a^b$", *(f"g{j}" for j in range(55))]
+
+
+@pytest.fixture(autouse=True)
+def study(tmp_path, monkeypatch):
+    """Twenty samples as a CSV with its sheet and as h5ad; the first 25 genes are raised in the treated half."""
+    monkeypatch.chdir(tmp_path)
+    means = np.full((20, 60), 40.0)
+    means[10:, :25] *= 3
+    counts = pd.DataFrame(np.random.default_rng(0).poisson(means), [f"s{i}" for i in range(20)], GENES)
+    sheet = pd.DataFrame({"arm": pd.Categorical(["control"] * 10 + ["=treated"] * 10)}, counts.index)
+    counts.T.rename_axis("gene").to_csv("counts.csv")
+    sheet.rename_axis("sample").to_csv("sheet.csv")
+    adata = ad.AnnData(counts, obs=sheet)
+    adata.write_h5ad("counts.h5ad")
+    return adata
+
+
+def run(line, *paths):
+    result = CliRunner().invoke(main, [*line.split(), *map(str, paths)], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result
+
+
+def table(path="out.tsv"):
+    return pd.read_csv(path, sep="\t")
+
+
+@pytest.mark.parametrize("source", ["counts.csv", "counts.h5ad", "counts.zarr", "csc.h5ad"])
+def test_normalize_matches_the_library_and_streams_where_it_can(study, source):
+    from scipy import sparse
+
+    study.write_zarr("counts.zarr")
+    ad.AnnData(sparse.csc_matrix(study.X)).write_h5ad("csc.h5ad")
+    result = run(f"normalize {source} --transform scores --threads 1 -o new/out.h5ad")
+    assert ("Streaming" in result.output) == (source in ("counts.h5ad", "counts.zarr"))
+    cw.pp.dm_scores(study)
+    assert_same(ad.read_h5ad("new/out.h5ad").layers["dm_scores"], study.layers["dm_scores"], 1e-6)
+
+
+def test_the_tsv_holds_the_values_and_no_formula(study, tmp_path):
+    assert run("normalize counts.csv -q -o out.h5ad --tsv out.tsv --figures figures").output == ""
+    with open("out.tsv", newline="") as file:
+        rows = list(csv.reader(file, delimiter="\t"))
+    assert [row[1] for row in rows[1:6]] == ["'=SUM(A1)", "'+1", "'-x", "'@home", "$a^b$"]
+    np.testing.assert_allclose(table()["dm_residuals"], ad.read_h5ad("out.h5ad").layers["dm_residuals"].data, rtol=1e-6)
+    assert (tmp_path / "figures/shrinkage.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_normalize_takes_a_tree(tmp_path):
+    adata = cw.datasets.simulate_tree(20, 8)
+    adata.write_h5ad("leaves.h5ad")
+    (tmp_path / "tree.nwk").write_text(adata.uns["tree"])
+    run("normalize leaves.h5ad --tree tree.nwk --concentration depth -o out.h5ad --tsv out.tsv --figures .")
+    cw.pp.dtm_residuals(adata, adata.uns["tree"], concentration="depth")
+    assert_same(ad.read_h5ad("out.h5ad").obsm["dtm_residuals"], adata.obsm["dtm_residuals"], 1e-6)
+    assert len(table()) == adata.obsm["dtm_residuals"].nnz
+
+
+@pytest.mark.parametrize("method", ["dm_test", "clipper --normalize none --analysis enrichment"])
+def test_compare_ranks_the_raised_genes_first(method):
+    line = f"compare counts.csv --method {method} --rank-by enrichment -o out.h5ad --tsv out.tsv --force"
+    run(f"{line} --metadata sheet.csv --groupby arm --group =treated --figures .")
+    by_column = table()
+    assert {name.removeprefix("'") for name in by_column["feature"][:25]} == set(GENES[:25])
+    run(f"{line} --group {','.join(f's{i}' for i in range(10, 20))}")
+    np.testing.assert_allclose(table()["log2_fold_change"], by_column["log2_fold_change"])
+
+
+@pytest.mark.parametrize("options", ["--min-counts 10", "--min-counts 100000"])
+def test_oasis_finds_anchors_and_embeds_strains(options):
+    cw.datasets.simulate_strains(12, 10, depth=40, strain_fraction=0.4).write_h5ad("strains.h5ad")
+    result = run(f"oasis strains.h5ad {options} -o out.h5ad --tsv out.tsv --figures . --color strain --aggregate")
+    assert ("exploratory" in result.stderr) == ("100000" in options)
+    adata = ad.read_h5ad("out.h5ad")
+    assert table()["pvalue"].is_monotonic_increasing
+    assert set(table()["table"]) == set(adata.var["anchor"])
+    for name in ("X_embedding_aggregation", "X_counts_aggregation"):
+        assert (pd.crosstab(adata.obs["strain"], adata.obsm[name][:, 0] > 0) > 0).sum().sum() == 2
+
+
+def test_exchangeability_rejects_the_pooled_arms_and_repeats_with_its_seed():
+    line = "exchangeability counts.h5ad --transform scores --method permutation --n-perms 99 -o out.h5ad --force"
+    run(f"{line} --tsv out.tsv --figures .")
+    assert table()["pvalue"].tolist() == [0.01]
+    for name, seed in (("a", 1), ("b", 1), ("c", 2)):
+        run(f"{line} --within arm --seed {seed} --tsv {name}.tsv")
+    assert table("a.tsv").equals(table("b.tsv"))
+    assert not table("a.tsv").equals(table("c.tsv"))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("nonsense", "No such command"),
+        ("--nonsense", "No such option"),
+        ("normalize missing.csv -o out.h5ad", "does not exist"),
+        ("normalize counts.csv", "Missing option"),
+        ("normalize counts.csv -o out.csv", "must end in .h5ad"),
+        ("normalize counts.csv -o counts.h5ad", "Pass --force"),
+        ("normalize counts.h5ad -o counts.h5ad --force", "never overwritten"),
+        ("normalize counts.csv -o out.h5ad --tsv out.h5ad", "same name"),
+        ("normalize counts.csv -o counts.csv/out.h5ad", "cannot be written"),
+        ("normalize logged.h5ad -o out.h5ad", "pass --layer 'counts'"),
+        ("normalize broken.h5ad -o out.h5ad", "broken.h5ad"),
+        ("normalize counts.h5ad -o out.h5ad --batch-key lane", "--batch-key 'lane' is not a column"),
+        ("normalize counts.csv -o out.h5ad --concentration depth", "needs --tree"),
+        ("normalize counts.csv -o out.h5ad --tree sheet.csv --transform scores", "drop --transform"),
+        ("compare counts.csv -o out.h5ad", "Say what to compare"),
+        ("compare counts.csv -o out.h5ad --group treated", "no sample 'treated'"),
+        ("compare counts.csv -o out.h5ad --group s1,s2 --reference s2,s3", "in both"),
+        ("compare counts.h5ad -o out.h5ad --groupby arm --analysis enrichment", "needs --method clipper"),
+        ("compare counts.h5ad -o out.h5ad --groupby arm --fdr 5", "--fdr"),
+    ],
+)
+def test_a_mistake_prints_one_line_and_writes_nothing(study, tmp_path, line, message):
+    ad.AnnData(np.log1p(study.X), layers={"counts": study.X}).write_h5ad("logged.h5ad")
+    (tmp_path / "broken.h5ad").write_bytes((tmp_path / "counts.h5ad").read_bytes()[:3000])
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    result = CliRunner().invoke(main, line.split(), catch_exceptions=False)
+    assert result.exit_code != 0
+    assert result.stderr.startswith("Error: ")
+    assert result.stderr.count("\n") == 1
+    assert message in result.stderr
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_debug_lets_the_exception_through():
+    result = CliRunner().invoke(main, ["normalize", "counts.csv", "-o", "counts.h5ad", "--debug"])
+    assert isinstance(result.exception, FileExistsError)
+
+
+@pytest.mark.parametrize("command", ["", *main.commands])
+def test_every_command_has_an_example_and_a_version(command):
+    assert f"Example: countwise {command}" in run(f"{command} --help").output
+    assert run(f"{command} --version").output == f"countwise {cw.__version__}\n"
+    assert "Commands:" in CliRunner().invoke(main, []).output
+
+
+def test_help_loads_no_heavy_library():
+    command = [sys.executable, "-X", "importtime", "-m", "countwise.cli", "oasis", "--help"]
+    imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    loaded = {line.rpartition("|")[2].strip() for line in imports.splitlines()}
+    assert "click" in loaded
+    assert not loaded & {"numba", "scanpy", "anndata", "numpy", "matplotlib"}
+
+
+def test_the_demo_writes_its_files_and_keeps_them_without_force(tmp_path, monkeypatch):
+    cells, strains = cw.datasets.pbmc()[::14, :60].copy(), cw.datasets.simulate_strains
+    monkeypatch.setattr(cw.datasets, "pbmc", lambda: cells)
+    monkeypatch.setattr(cw.datasets, "simulate_strains", lambda rng: strains(16, 10, depth=100, rng=rng))
+    assert "strain of 100% of samples" in run("demo -o demo").output
+    assert len(list((tmp_path / "demo").glob("*.png"))) == 6
+    assert "dm_residuals" in ad.read_h5ad("demo/pbmc.h5ad").layers
+    assert "--force" in CliRunner().invoke(main, ["demo", "-o", "demo"]).stderr
+
+
+@pytest.mark.compiled
+class TestRealFiles:
+    def test_a_screen_gives_ranked_guides(self):
+        counts = shared_file("data/crispr_leukemia/leukemia.new.csv")
+        run("compare --group HL60.final,KBM7.final --rank-by depletion -o out.h5ad --tsv out.tsv", counts)
+        essential = table()["Gene"].isin(table(shared_file("data/crispr_leukemia/CEGv2.txt"))["GENE"])
+        assert essential[:1000].mean() > 3 * essential.mean()
+
+    def test_a_qiime_table_gives_tree_residuals(self):
+        folder = shared_file("data/moving_pictures")
+        run("normalize -o out.h5ad --tree", folder / "rooted-tree.qza", folder / "table.qza")
+        assert ad.read_h5ad("out.h5ad").obsm["dtm_residuals"].shape[0] == 34
+
+    def test_a_bulk_table_gives_clippers_genes(self):
+        folder = shared_file("data/airway")
+        line = "compare --method clipper --groupby dex --group treated -o out.h5ad --tsv out.tsv --metadata"
+        run(line, folder / "airway_metadata.csv", folder / "airway_rawcounts.csv")
+        assert table().set_index("feature").loc["ENSG00000096060", "discovery"]  # FKBP5, a glucocorticoid target.
+
+    def test_a_splash_dump_gives_a_table_and_an_embedding(self):
+        dump = shared_file("data/anchor_target_airway/sample_anchor_target_count.tsv.gz")
+        run("oasis --aggregate -o out.h5ad --tsv out.tsv", dump)
+        assert len(table()) == 10145
+        assert ad.read_h5ad("out.h5ad").obsm["X_embedding_aggregation"].shape == (8, 2)

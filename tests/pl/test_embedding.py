@@ -1,0 +1,73 @@
+import anndata as ad
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.colors import to_hex
+
+import countwise as cw
+
+POINTS = np.random.default_rng(0).normal(size=(200, 3))
+
+
+@pytest.fixture
+def adata():
+    obs = pd.DataFrame(index=np.arange(200).astype(str))
+    obs["two"] = pd.Categorical(["$\\bad{$", "_b"] * 100, categories=["unused", "$\\bad{$", "_b"])
+    obs["forty"] = (np.arange(200) % 40).astype(str)
+    obs["depth"], obs["name"] = np.arange(200.0), obs.index
+    obs.loc["0", ["two", "depth"]] = np.nan
+    return ad.AnnData(np.ones((200, 1)), obs=obs, obsm={"X_mine": POINTS})
+
+
+def drawn(ax):
+    ax.figure.canvas.draw()
+    return np.vstack([collection.get_offsets() for collection in ax.collections])
+
+
+@pytest.mark.parametrize("color", [None, "two", "forty", "depth"])
+def test_every_sample_is_drawn_once(adata, color):
+    points = drawn(cw.pl.embedding(adata, color=color, components=(3, 1), show=False))
+    np.testing.assert_array_equal(np.sort(points, axis=0), np.sort(POINTS[:, [2, 0]], axis=0))
+
+
+def test_labels_stay_text_and_take_scanpys_colours(adata):
+    adata.uns["two_colors"] = np.array(["#000000", "#112233", "#445566"])
+    legend = cw.pl.embedding(adata, "mine", color="two", show=False).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["\\$\\bad{\\$", "_b", "no label"]
+    assert [to_hex(handle.get_color()) for handle in legend.legend_handles[:2]] == ["#112233", "#445566"]
+
+
+def test_forty_groups_look_different_and_their_legend_fits(adata):
+    ax = cw.pl.embedding(adata, "X_mine", color="forty", show=False)
+    drawn(ax)
+    assert len({(handle.get_color(), handle.get_marker()) for handle in ax.get_legend().legend_handles}) == 40
+    assert all(ax.figure.bbox.contains(*corner) for corner in ax.get_legend().get_window_extent().corners())
+
+
+def test_a_single_component_is_drawn_on_the_given_axes(adata, monkeypatch):
+    adata.obsm["X_mine"] = POINTS[:, :1]
+    ax = plt.subplots()[1]
+    assert cw.pl.embedding(adata, ax=ax) is ax
+    np.testing.assert_array_equal(drawn(ax)[:, 0], POINTS[:, 0])
+    shown = []
+    monkeypatch.setattr(plt, "show", lambda: shown.append(True))
+    assert cw.pl.embedding(adata, show=True) is None
+    assert shown
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "Name the embedding"),
+        ({"basis": "mien"}, "Did you mean 'X_mine'"),
+        ({"basis": "empty"}, "no component"),
+        ({"basis": "mine", "components": (1, 4)}, "numbers 1 to 3"),
+        ({"basis": "mine", "color": "tow"}, "not a column"),
+        ({"basis": "mine", "color": "name"}, "200 labels"),
+    ],
+)
+def test_mistakes_are_named(adata, options, message):
+    adata.obsm["X_empty"] = np.empty((200, 0))
+    with pytest.raises((KeyError, ValueError), match=message):
+        cw.pl.embedding(adata, **options)

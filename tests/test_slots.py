@@ -1,0 +1,68 @@
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+
+import countwise as cw
+from countwise import _slots
+from countwise._core.labels import Labels
+from tests.storage import assert_same, out_of_core
+
+
+@pytest.fixture
+def adata():
+    return cw.datasets.simulate_dm(6, 4, depth=20)
+
+
+def test_a_write_that_fails_half_way_is_undone(adata):
+    adata.obs["kept"] = pd.Categorical(list("abcabc"))
+    before = adata.copy()
+    with pytest.raises(ValueError, match="shape"):
+        _slots.write(adata, copy=False, obs={"kept": np.zeros(6)}, uns={"new": 1}, obsm={"bad": np.zeros((2, 2))})
+    assert_same(adata, before)
+
+
+def test_accessors_name_layers():
+    accessors = pytest.importorskip("anndata.acc").A
+    assert _slots.resolve_layer(None, accessors.X) is None
+    assert _slots.resolve_layer(None, accessors.layers["a.b"]) == "a.b"
+    with pytest.raises(ValueError, match="use must be"):
+        _slots.resolve_layer(None, accessors.obsm["X_pca"])
+
+
+def test_the_error_says_where_the_counts_are(adata):
+    adata.layers["logged"] = adata.X.log1p()
+    with pytest.raises(ValueError, match="pass layer=None"):
+        cw.pp.dm_residuals(adata, layer="logged")
+    adata.raw = adata.copy()
+    adata.X = adata.X.log1p()
+    with pytest.raises(ValueError, match=r"adata\.raw\.to_adata"):
+        cw.pp.dm_residuals(adata)
+    with pytest.raises(ValueError, match=r"adata\.X is empty"):
+        cw.pp.dm_residuals(ad.AnnData(layers={"counts": adata.raw.X}))
+    with pytest.raises(TypeError, match="needs an AnnData"):
+        cw.pp.dm_residuals(adata.X)
+
+
+def test_a_backed_object_cannot_be_copied(adata, tmp_path):
+    with pytest.raises(ValueError, match="to_memory"):
+        cw.pp.dm_residuals(out_of_core(adata, "backed_csr", tmp_path), copy=True)
+
+
+def test_a_newer_format_is_refused_with_the_cure(adata):
+    cw.pp.dm_residuals(adata)
+    adata.uns["dm_residuals"]["format_version"] = 2
+    with pytest.raises(ValueError, match="Upgrade countwise"):
+        cw.pp.dm_scores(adata, fit_from=adata)
+
+
+@pytest.mark.parametrize("mask", [[0, 1, 0, 1], [True], [False] * 4, "pi"])
+def test_unusable_masks_are_refused(adata, mask):
+    with pytest.raises(ValueError, match="mask_var"):
+        _slots.read_mask(adata, mask)
+
+
+def test_labels_of_any_type_can_be_named():
+    assert Labels.of([2.0, np.nan, 1.0], "x").code(2, "group") == 1
+    assert Labels.of([True, False], "x").code(True, "group") == 1
+    assert Labels.of(np.array([1, "1", "b"], object), "x").codes.tolist() == [0, 0, 1]
