@@ -68,12 +68,12 @@ def test_differential_analysis_is_symmetric_in_the_groups(adata, other):
     np.testing.assert_allclose(forward["log2_fold_change"], -backward["log2_fold_change"])
 
 
-def test_rest_is_every_other_labelled_cell_unless_a_group_has_that_name(adata):
+def test_rest_is_every_other_labelled_cell(adata, caplog):
     adata.obs.loc["cell1", "kind"] = np.nan
     assert run(adata)["n_reference"] == 59
     adata.obs["kind"] = adata.obs["kind"].cat.rename_categories({"d": "rest"})
-    assert run(adata)["n_reference"] == 30
-    assert run(adata, group="rest")["n_reference"] == 59
+    assert run(adata)["n_reference"] == 59
+    assert "rename it" in caplog.text
 
 
 @pytest.mark.parametrize("normalize", ["tmm", None])
@@ -135,6 +135,7 @@ def test_the_tmm_reference_among_equally_rich_cells_does_not_depend_on_chunks(tm
     assert_same(run(out_of_core(adata, "dask_csr", tmp_path, rows=20)), run(adata), rtol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:Variable names are not unique")
 @pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
 @pytest.mark.parametrize("fdr", [0.05, 0.001])
 def test_results_survive_a_file_and_plot(adata, suffix, fdr, tmp_path):

@@ -46,7 +46,7 @@ def clipper(
     --------
     >>> import countwise as cw
     >>> adata = cw.datasets.pbmc()
-    >>> cw.tl.clipper(adata, "bulk_labels", group="CD19+ B")
+    >>> cw.tl.clipper(adata, "cell_type", group="CD19+ B")
     >>> cw.pl.clipper(adata, show=False).get_xlabel()
     'Size of the contrast score'
     """
@@ -73,7 +73,7 @@ def clipper(
         ax.plot([], [], " ", label=f"Nothing discovered at {level}")
 
     # The top of the axes is kept clear for the legend.
-    bottom, tallest = 0.5 / h, max(positive.max(), mirror.max(), 5.0)
+    bottom, tallest = 0.5 / h, float(np.max([positive, mirror], initial=5.0))
     ax.set_ylim(bottom, bottom * (tallest / bottom) ** 1.3)
     ax.set_yscale("log")
     ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))

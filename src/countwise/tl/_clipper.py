@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,8 @@ from ..stats._clipper.design import Analysis, Normalization, Options, Procedure,
 
 if TYPE_CHECKING:
     from anndata import AnnData
+
+logger = logging.getLogger("countwise")
 
 
 def clipper(
@@ -59,7 +62,7 @@ def clipper(
     group
         The experimental condition.
     reference
-        The background condition. ``"rest"`` is every other labelled sample, unless another group has that name.
+        The background condition, or ``"rest"`` for all other groups together.
     analysis
         ``"differential"`` finds changes in either direction and needs at least 3 replicates in all.
         ``"enrichment"`` finds features that are higher in ``group``.
@@ -178,7 +181,9 @@ def _sides(labels: Labels, group: Any, reference: Any) -> Ints:
     others = [name for code, name in enumerate(labels.names) if code != own]
     if not others:
         raise ValueError(f"{labels.source} holds only the group {group!r}, so there is nothing to compare it with.")
-    if isinstance(reference, str) and reference == "rest" and "rest" not in others:
+    if isinstance(reference, str) and reference == "rest":
+        if "rest" in others and len(others) > 1:
+            logger.warning("reference='rest' is all other groups. To compare with the group 'rest' alone, rename it.")
         background = labels.codes >= 0
     elif (other := labels.code(reference, "reference")) == own:
         raise ValueError(f"group and reference are both {group!r}. Name two different groups.")

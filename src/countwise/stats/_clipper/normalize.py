@@ -22,7 +22,7 @@ logger = logging.getLogger("countwise")
 
 def estimate_size_factors(pool: Pool, conditions: Bools, normalize: Normalization) -> Floats:
     """Return library sizes over their median, or 0 for a row that is in no condition or has no counts."""
-    used = conditions.any(axis=1)
+    used = conditions[:, 0] | conditions[:, 1]
     if normalize == "tmm":
         totals, sizes = tmm_sizes(pool, used)
     else:

@@ -70,7 +70,7 @@ def _against_relabellings(
     pool: Pool, conditions: Bools, size_factors: Floats | None, analysis: Analysis, variant: Variant, rng: Seed
 ) -> tuple[Sums, Floats, Floats]:
     """Return the sums, the scores, and the lead of each feature's top statistic over the next."""
-    used = conditions.any(axis=1)
+    used = conditions[:, 0] | conditions[:, 1]
     splits = draw_splits(conditions[used, 0], analysis, variant.n_permutations, rng)
     # Only the smaller side is summed. The other is the total less that, which loses no accuracy to speak of.
     flipped = 2 * np.count_nonzero(conditions[:, 0]) > splits.shape[1]
