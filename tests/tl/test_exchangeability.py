@@ -52,6 +52,13 @@ def test_permutations_within_clusters_find_the_mixed_one(adata):
     assert results.loc["mixed", "pvalue_adj"] == pytest.approx(0.03)
 
 
+def test_three_samples_have_a_statistic_but_no_asymptotic_test(adata):
+    adata.obs["first"] = np.arange(92) < 3
+    row = run(adata, within="first").loc["True"]
+    assert row["statistic"] == pytest.approx(oracle.statistic(dense(adata.X[:3])))
+    assert (row["pvalue"], row["n_blocks"]) == (1, 0)
+
+
 def test_layers_and_representations_are_read(adata):
     adata.obsm["frame"] = pd.DataFrame(adata.obsm["X_pca"], index=adata.obs_names)
     for options, values in [

@@ -107,7 +107,7 @@ def _draw_one(ax: Axes, result: pd.Series, probabilities: Floats, edges: Floats,
 def _draw_several(ax: Axes, results: pd.DataFrame, probabilities: Floats, edges: Floats) -> None:
     places, scores = np.arange(len(results)), results["z_score"].to_numpy()
     tested = results["n_blocks"].to_numpy() > 1
-    for place in places[tested]:
+    for place in places[tested & (results["null_sd"].to_numpy() > 0)]:
         standard = (edges[place] - results["null_mean"].iloc[place]) / results["null_sd"].iloc[place]
         heights = 0.75 * probabilities[place] / probabilities[place].max()
         ax.stairs(place + 0.3 - heights, standard, baseline=place + 0.3, fill=True, color=_NULL)

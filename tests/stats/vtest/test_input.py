@@ -146,6 +146,7 @@ def test_auto_on_distances_permutes_when_one_block_dominates():
     ("distances", "message"),
     [
         (TABLES[0], "list of distance matrices"),
+        (TABLES[0, :6, :6].tolist(), "list of distance matrices"),
         ([], "empty"),
         ([TABLES[0], TABLES[1, :5, :5]], r"distances\[0\] has 8 and distances\[1\] has 5"),
         ([X], "square"),

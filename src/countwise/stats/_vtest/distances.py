@@ -19,6 +19,11 @@ from .resample import table_route
 from .result import VTestResult, conclude
 from .spread import Spread
 
+_NOT_A_LIST = (
+    "distances must be a list of distance matrices, one for each independent block of features. One matrix cannot "
+    "be tested, since permuting it leaves V as it is."
+)
+
 logger = logging.getLogger("countwise")
 
 
@@ -113,10 +118,7 @@ def v_test_distances(
 def _collect(distances: Any) -> tuple[dict[str, Array], int]:
     """Check the matrices' types and shapes; return them by the name that errors use, and N."""
     if not isinstance(distances, Iterable) or isinstance(distances, str) or getattr(distances, "ndim", 3) < 3:
-        raise ValueError(
-            "distances must be a list of distance matrices, one for each independent block of features. One matrix "
-            "cannot be tested, since permuting it leaves V as it is."
-        )
+        raise ValueError(_NOT_A_LIST)
     given: dict[str, Array] = {}
     sizes: dict[int, str] = {}
     order = None
@@ -140,6 +142,10 @@ def _collect(distances: Any) -> tuple[dict[str, Array], int]:
         sizes.setdefault(n, name)
     if not given:
         raise ValueError("distances is empty: pass one distance matrix for each independent block of features.")
+    if all(values.shape == (len(given),) for values in given.values()):
+        rows = np.array(list(given.values()))
+        if rows.any() and not rows.diagonal().any() and np.allclose(rows, rows.T):
+            raise ValueError(_NOT_A_LIST)  # The rows of one matrix, which have the length of condensed vectors.
     if len(sizes) > 1:
         found = " and ".join(f"{name} has {n:,}" for n, name in list(sizes.items())[:2])
         raise ValueError(f"Every distance matrix must have the same samples, but {found}.")

@@ -128,12 +128,12 @@ def v_test_groups(
     if power != 2:
         matrix.require_memory(f"The V test with power={power:g}, unlike power=2,")
     described = survey(matrix, codes, n_groups, np.arange(matrix.shape[1]) if blocks is None else blocks)
-    fewest = max(options.min_samples, 3)
-    live = {group: columns for group, columns in enumerate(described) if columns.n >= fewest and columns.n_blocks}
+    live = {group: columns for group, columns in enumerate(described) if columns.n > 2 and columns.n_blocks}
     work = _Work(matrix, codes, live, power, options)
     work.plan([g for g, c in live.items() if c.n_blocks > 1 and options.surely_resamples(c.n, c.n_blocks)])
     found = work.measure()
     spreads = [found.get(group, Spread.flat(columns.n)) for group, columns in enumerate(described)]
+    spreads = [Spread.flat(s.n, s.total) if s.n < options.min_samples else s for s in spreads]
     if any(spread.decorrelated for spread in spreads):
         logger.warning(
             "The features are exactly uncorrelated, as principal components are over the samples they were computed "

@@ -22,6 +22,10 @@ from .squared import centred_squares, sample_total
 
 #: The most entries of distance matrices that are made in order to save time.
 TABLE_ENTRIES = 1 << 27
+#: The memory that further threads may take for resamples of their own.
+PARALLEL_BYTES = 1 << 31
+#: The longest that one resample may take if it cannot be interrupted.
+LONGEST_SECONDS = 2.0
 
 
 class Draws(NamedTuple):
@@ -37,10 +41,11 @@ class Draws(NamedTuple):
 class Route:
     """``prepare()`` returns a function of :class:`Draws` and a number of threads, which gives their totals.
 
-    ``seconds`` is the estimated cost of one resample, and ``batch`` the most that are computed at a time.
+    ``seconds`` and ``n_bytes`` estimate the cost of one resample; ``batch`` is the most computed at a time.
     """
 
     seconds: float
+    n_bytes: int
     prepare: Callable[[], Callable[[Draws, int], Floats]]
     batch: int = 64
 
@@ -49,14 +54,16 @@ class Route:
         totals = self.prepare()
         step = max(1, min(self.batch, int(0.05 / self.seconds)))
         batches = [Draws(stream, first, min(first + step, count), replace) for first in range(0, count, step)]
-        # The threads share each long resample, which leaves Ctrl-C working and one copy of the data in memory.
-        outer, inner = (1, n_jobs) if self.seconds > 1.0 else (n_jobs if count * self.seconds > 0.01 else 1, 1)
+        outer, inner = min(n_jobs, 1 + PARALLEL_BYTES // self.n_bytes), 1
+        if self.seconds > LONGEST_SECONDS or count * self.seconds < 0.01:
+            # The threads share each long resample instead, in pieces between which Ctrl-C works.
+            outer, inner = 1, n_jobs
         return np.concatenate(map_tasks(lambda draws: totals(draws, inner), batches, n_jobs=outer, label="V test"))
 
 
 def table_route(n_blocks: int, n: int, tables: Callable[[], Floats]) -> Route:
     """Look distances up in ``tables()``, one N x N matrix a block."""
-    return Route(n_blocks * n * (n / 4 + 8) * SCATTER_SECONDS, lambda: partial(_from_tables, tables()))
+    return Route(n_blocks * n * (n + 16) * SCATTER_SECONDS, 16 * n_blocks * n, lambda: partial(_from_tables, tables()))
 
 
 def routes(sample: sparse.csr_matrix, blocks: Ints, power: float, count: int) -> dict[str, Route]:
@@ -66,7 +73,7 @@ def routes(sample: sparse.csr_matrix, blocks: Ints, power: float, count: int) ->
     n_blocks, binary = int(blocks.max()) + 1, is_binary(sample)
     power = 2.0 if binary else power
     lengths, counts = np.diff(sample.indptr), np.bincount(sample.indices, minlength=width)
-    dealing = 8 * sample.nnz * SCATTER_SECONDS
+    dealing, n_bytes = 8 * sample.nnz * SCATTER_SECONDS, 48 * (sample.nnz + n)
 
     def on_fragments(totals: Callable[..., Floats], *arguments: float) -> Callable[[], Callable[[Draws, int], Floats]]:
         return lambda: partial(totals, Fragments.of(sample, blocks), n, *arguments)
@@ -75,16 +82,18 @@ def routes(sample: sparse.csr_matrix, blocks: Ints, power: float, count: int) ->
         products = min(gram_seconds(lengths, width), gram_seconds(counts, n))
     else:
         products = overlap_seconds(counts, n, power)
-    found = {"sparse": Route(1e-3 + 5 * dealing + products, on_fragments(_from_sparse, power))}
-    if binary and n * width <= 64 * max(SLAB_ENTRIES, sample.nnz):
-        found["bits"] = Route(dealing + short**2 * (long / 64 + 2) * SCATTER_SECONDS / 8, on_fragments(_from_bits))
-    if power == 2 and n * width <= max(SLAB_ENTRIES, 3 * sample.nnz) and short**2 <= 4 * SLAB_ENTRIES:
+    found = {"sparse": Route(1e-3 + 5 * dealing + products, n_bytes, on_fragments(_from_sparse, power))}
+    seconds = dealing + short**2 * (long / 64 + 2) * SCATTER_SECONDS / 8
+    if binary and n * width <= 64 * max(SLAB_ENTRIES, sample.nnz) and seconds <= LONGEST_SECONDS:
+        found["bits"] = Route(seconds, n_bytes, on_fragments(_from_bits))
+    seconds = dealing + dense_seconds(long, short)
+    if power == 2 and n * width <= max(SLAB_ENTRIES, 3 * sample.nnz) and seconds <= LONGEST_SECONDS:
         batch = max(1, min(64, (1 << 17) // (n * width)))
-        found["dense"] = Route(dealing + dense_seconds(long, short), on_fragments(_from_dense), batch)
+        found["dense"] = Route(seconds, n_bytes + 16 * n * width, on_fragments(_from_dense), batch)
     if n_blocks * n * n <= TABLE_ENTRIES:
         route = table_route(n_blocks, n, partial(_make_tables, sample, blocks, power))
         making = n * n * width * power_effort(power) * SCATTER_SECONDS / 2
-        found["tables"] = Route(route.seconds + making / count, route.prepare)
+        found["tables"] = Route(route.seconds + making / count, route.n_bytes, route.prepare)
     return found
 
 
@@ -170,10 +179,9 @@ def _look_up(stream: State, first: int, replace: bool, starts: Ints, tables: Flo
             centre += tables[block, origins[block, 1], origins[block, 0]]
         for i in range(1, n):
             for block in range(n_blocks):
-                origin = origins[block]
-                row = tables[block, origin[i]]
+                row = origins[block, i]
                 for j in range(i):
-                    distances[j] += row[origin[j]]
+                    distances[j] += tables[block, row, origins[block, j]]
             for j in range(i):
                 total += distances[j] - centre
                 squares += (distances[j] - centre) * (distances[j] - centre)

@@ -36,8 +36,8 @@ class VTestResult:
     null_mean, null_sd
         The exact mean and standard deviation of V under permutation.
     z_score
-        ``(statistic - null_mean) / null_sd``, or 0 if V cannot vary. When it is positive, the exact
-        permutation p-value is at most ``1 / (1 + z_score**2)`` for any data.
+        ``(statistic - null_mean) / null_sd``, or 0 if V cannot vary beyond rounding. When it is positive, the
+        exact permutation p-value is at most ``1 / (1 + z_score**2)`` for any data.
     weights, degrees_of_freedom
         Those of the two chi-square variables whose weighted sum is the ``"chi2"`` null.
     n_samples
@@ -99,7 +99,9 @@ def conclude(
             log_pvalue = log_upper_tail(total, spread.weights, spread.degrees)
         pvalue = math.exp(log_pvalue)
 
-    log_unit = 2 * log_scale - math.log(n_features * max(spread.n * (spread.n - 1) / 2, 1)) if spread.n_blocks else 0.0
+    log_unit = 0.0
+    if total or spread.n_blocks:
+        log_unit = 2 * log_scale - math.log(n_features * spread.n * (spread.n - 1) / 2)
     if abs(log_unit) > 600:
         raise ValueError(
             f"V is too {'large' if log_unit > 0 else 'small'} for a float: the distances are of the order of "
@@ -113,7 +115,7 @@ def conclude(
         method=method,
         null_mean=spread.mean * unit,
         null_sd=sd * unit,
-        z_score=float(total - spread.mean) / sd if sd else 0.0,
+        z_score=float(total - spread.mean) / sd if sd > 1e-13 * spread.mean else 0.0,
         weights=(spread.weights[0] * unit, spread.weights[1] * unit),
         degrees_of_freedom=spread.degrees,
         n_samples=spread.n,

@@ -38,9 +38,9 @@ class Spread:
         return cls(n, max(total, 0.0) if kept.any() else 0.0, rows[kept], pairs[kept], row_cubes[kept])
 
     @classmethod
-    def flat(cls, n: int) -> Spread:
-        """Describe samples that are all equally far apart."""
-        return cls(n, 0.0, np.zeros(0), np.zeros(0), np.zeros(0))
+    def flat(cls, n: int, total: float = 0.0) -> Spread:
+        """Describe samples that cannot be tested."""
+        return cls(n, total, np.zeros(0), np.zeros(0), np.zeros(0))
 
     @property
     def n_blocks(self) -> int:

@@ -1,0 +1,64 @@
+"""The V test against flintypy, and at single-cell scale."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import anndata as ad
+import numpy as np
+
+import countwise as cw
+
+from ..harness import Table, best_time, load, peak_memory, stacked, verdict
+
+
+def against_peer() -> Table:
+    from flintypy.v_stat import get_p_value
+
+    rng = np.random.default_rng(0)
+    real = rng.normal(size=(500, 500))
+    binary = (rng.random((500, 500)) < rng.uniform(0.2, 0.55, 500)).astype(np.int64)
+    get_p_value(real[:20, :60].copy(), large_p=True)
+    get_p_value(binary[:20, :60].copy(), num_perms=2)
+    rows = []
+    for job, data, method, options, target in [
+        ("chi-square, 500 x 500 real", real, "chi2", {"large_p": True}, 200),
+        ("1,000 permutations, 500 x 500 binary", binary, "permutation", {"num_perms": 1000}, 20),
+    ]:
+        ours = best_time(partial(cw.stats.v_test, data, method=method, n_perms=1000))
+        theirs = best_time(partial(get_p_value, data, **options), 1, warm_up=False)
+        rows.append(
+            {
+                "job": job,
+                "countwise (s)": ours,
+                "flintypy (s)": theirs,
+                "times faster": theirs / ours,
+                "target": f"{target}x: {verdict(theirs / ours >= target)}",
+            }
+        )
+    method = "Simulated data, compiled code cached. The best of five runs for countwise, one run for flintypy 0.0.0."
+    return Table("V test against flintypy", method, rows)
+
+
+def at_scale() -> Table:
+    pbmc = load("pbmc3k")
+    variance = np.asarray(pbmc.X.power(2).mean(axis=0) - np.square(pbmc.X.mean(axis=0))).ravel()
+    cells = stacked(pbmc[:, np.sort(np.argsort(-variance)[:2000])], 38)
+    rows, times = [], []
+    for n in (10_000, 100_000):
+        adata = ad.AnnData(cells.X[:n])
+        job = partial(cw.tl.exchangeability_test, adata, method="chi2")
+        times.append(best_time(job, 3))
+        memory = peak_memory(job) / 1e9
+        rows.append({"cells": f"{n:,}", "nonzeros": f"{adata.X.nnz:,}", "seconds": times[-1], "extra GB": memory})
+    ratio = times[1] / times[0]
+    rows[1]["time ratio"] = ratio
+    rows[1]["target"] = f"under 1 GB: {verdict(memory < 1)}; at most 12x the time: {verdict(ratio <= 12)}"
+    method = "`tl.exchangeability_test(method='chi2')` on the 2,000 most variable genes of `pbmc3k`, stacked, as CSR."
+    return Table("V test at single-cell scale", method, rows)
+
+
+def tables() -> Iterator[Table]:
+    yield against_peer()
+    yield at_scale()
