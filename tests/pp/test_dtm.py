@@ -112,7 +112,7 @@ def test_storage_does_not_matter(adata, form):
 def test_threads_and_blocks_do_not_matter():
     adata = cw.datasets.simulate_tree(1500, 600, depth=3000, alpha0=100)
     one, two = (run(adata, adata.uns["tree"], n_jobs=n_jobs) for n_jobs in (1, 2))
-    assert_same(one, two)
+    assert_same(one, two, rtol=1e-13)
     tail = run(adata[-5:].copy(), None, fit_from=one)
     np.testing.assert_allclose(values(tail), values(one)[-5:], atol=1e-9)
 

@@ -15,9 +15,9 @@ from countwise.stats._dm.model import smoothed
 from countwise.stats._dtm import held_out_log_likelihood, node_counts
 from countwise.stats._dtm.fit import fit_tree
 from countwise.stats._dtm.held_out import log_likelihood
+from countwise.stats._dtm.node_counts import NodeCounts
 from countwise.stats._tree.match import match
 from tests.shared import real_data, shared_file
-from tests.storage import OUT_OF_CORE, out_of_core
 
 BUSHY = Tree.from_newick("((a,b,c),(d,(e,f)),g);")
 
@@ -26,8 +26,8 @@ def matrix(counts):
     return as_matrix(counts, "test", allow_empty=True)
 
 
-def fit(counts, tree, *arguments, names=None, **options):
-    return fit_tree(matrix(counts), match(tree, tree.leaf_names if names is None else names), *arguments, **options)
+def fit(counts, tree, *arguments, **options):
+    return fit_tree(NodeCounts(matrix(counts), match(tree, tree.leaf_names)), *arguments, **options)
 
 
 def by_node(counts, tree):
@@ -54,8 +54,10 @@ def test_node_counts_are_sums_over_clades_however_the_blocks_fall(monkeypatch, r
     monkeypatch.setattr(node_counts, "BLOCK_ENTRIES", room)
     adata = cw.datasets.simulate_tree(12, 70, depth=[0, 1, 5, 300] * 3)
     tree, order = Tree.from_newick(adata.uns["tree"]), np.random.default_rng(0).permutation(70)
-    nodes = node_counts.over_nodes(matrix(adata.X[:, order]), match(tree, tree.leaf_names[order]))
-    np.testing.assert_array_equal(nodes.load().to_csr().toarray(), by_node(adata.X.toarray(), tree))
+    nodes = NodeCounts(as_matrix(adata.X[:, order], "test", n_jobs=3), match(tree, tree.leaf_names[order]))
+    blocks = {}
+    nodes.visit(lambda _, block: blocks.update({block.start: block.to_csr().toarray()}))
+    np.testing.assert_array_equal(np.vstack([blocks[k] for k in sorted(blocks)]), by_node(adata.X.toarray(), tree))
 
 
 @pytest.mark.parametrize("concentration", ["node", "depth", "global"])
@@ -130,12 +132,10 @@ def test_limits_of_the_estimate(caplog):
         fit(np.zeros((2, 2)), pair)
 
 
-@pytest.mark.parametrize("how", OUT_OF_CORE)
-def test_held_out_likelihood_does_not_depend_on_storage(tmp_path, how):
-    adata = cw.datasets.simulate_tree(50, 6, depth=30)
-    stored = matrix(out_of_core(adata, how, tmp_path).X)
-    expected = held_out_log_likelihood(matrix(adata.X), matrix(adata.X), adata.uns["tree"], adata.var_names)
-    assert held_out_log_likelihood(stored, stored, adata.uns["tree"], adata.var) == pytest.approx(expected, rel=1e-12)
+def test_large_counts_that_share_their_low_bits_are_kept_apart():
+    counts = np.array([[5, 9], [5 + 2**15, 9], [5, 9 + 2**20], [5 + 2**15, 9]])
+    expected = cw.stats.fit_dm(counts, alpha0=3.0).log_likelihood
+    assert fit(counts, Tree.from_newick("(a,b);"), alpha0=3.0).log_likelihood == pytest.approx(expected, rel=1e-9)
 
 
 @pytest.mark.compiled

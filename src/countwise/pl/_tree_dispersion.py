@@ -65,7 +65,7 @@ def tree_dispersion(
     heights = _place(ax, alpha0)
     crowded = len(np.unique(depths)) < len(depths)
     jitter = 0.6 * ((np.arange(len(depths)) * _JITTER_STEP + 0.5) % 1 - 0.5) * crowded
-    size, opacity = np.clip(5000 / len(depths), 3, 22), np.clip(25 / np.sqrt(len(depths)), 0.2, 0.7)
+    size, opacity = np.clip(10_000 / len(depths), 4, 22), np.clip(25 / np.sqrt(len(depths)), 0.2, 0.7)
     label = f"{'stage' if ordered else 'node'} (n = {len(depths):,})"
     style = {"s": size, "alpha": opacity, "linewidths": 0, "rasterized": len(depths) > 5000}
     ax.scatter(depths + jitter, heights, color=_canvas.PALETTE[0], label=label, **style)

@@ -12,6 +12,7 @@ from .._core.checks import check_float_type
 from .._slots import find_fit, read_matrix, record, resolve_layer, write
 from ..stats._dtm.fit import Concentration, fit_tree
 from ..stats._dtm.model import TreeFit
+from ..stats._dtm.node_counts import NodeCounts
 from ..stats._dtm.residuals import branch_residuals
 from ..stats._tree.match import match, resolve, shared_taxa, taxonomy_of
 
@@ -103,7 +104,7 @@ def dtm_residuals(
         stored = find_fit(fit_from, key_added, "pp.dtm_residuals")
         fit = TreeFit.from_tables(stored["branches"], stored["nodes"], stored["log_likelihood"])
         fit = fit.for_features(adata.var_names, None if tree is None else resolve(tree, adata.var)[0])
-        concentration = stored["params"]["concentration"]
+        nodes, concentration = NodeCounts(counts, fit.matched), stored["params"]["concentration"]
     elif tree is None:
         raise TypeError("dtm_residuals needs a tree, such as countwise.io.read_newick(path), or fit_from.")
     else:
@@ -111,7 +112,8 @@ def dtm_residuals(
         if taxonomy_key is not None:
             taxa = shared_taxa(matched, *taxonomy_of(adata.var, taxonomy_key, "taxonomy_key"))
             matched = replace(matched, taxa=taxa)
-        fit = fit_tree(counts, matched, concentration, alpha0)
+        nodes = NodeCounts(counts, matched)
+        fit = fit_tree(nodes, concentration, alpha0)
     params = {
         "layer": layer,
         "concentration": concentration,
@@ -121,4 +123,4 @@ def dtm_residuals(
         "dtype": float_type.name,
     }
     entry = record("pp.dtm_residuals", params, **fit.tables())
-    return write(adata, copy=copy, obsm={key_added: branch_residuals(fit, counts, float_type)}, uns={key_added: entry})
+    return write(adata, copy=copy, obsm={key_added: branch_residuals(fit, nodes, float_type)}, uns={key_added: entry})

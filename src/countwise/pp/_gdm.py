@@ -12,7 +12,9 @@ from .._core.checks import check_fits, check_float_type
 from .._slots import find_fit, read_column, read_matrix, record, resolve_layer, write
 from ..stats._dtm import ordered
 from ..stats._dtm.fit import fit_tree
+from ..stats._dtm.node_counts import NodeCounts
 from ..stats._dtm.residuals import stage_residuals
+from ..stats._tree.match import Matched
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -91,9 +93,11 @@ def gdm_residuals(
         fit = ordered.from_stages(stored["order"], stored["stages"], stored["log_likelihood"])
         _check_size(adata.n_obs, len(stored["order"]), float_type)
         fit = fit.for_features(adata.var_names, None if order is None else _comb(adata, order).tree)
+        nodes = NodeCounts(counts, fit.matched)
     else:
         _check_size(*adata.shape, float_type)
-        fit = fit_tree(counts, _comb(adata, order), alpha0=alpha0)
+        nodes = NodeCounts(counts, _comb(adata, order))
+        fit = fit_tree(nodes, alpha0=alpha0)
     params = {
         "order": order if isinstance(order, str) else None,
         "layer": layer,
@@ -102,10 +106,10 @@ def gdm_residuals(
         "dtype": float_type.name,
     }
     entry = record("pp.gdm_residuals", params, **ordered.tables(fit))
-    return write(adata, copy=copy, obsm={key_added: stage_residuals(fit, counts, float_type)}, uns={key_added: entry})
+    return write(adata, copy=copy, obsm={key_added: stage_residuals(fit, nodes, float_type)}, uns={key_added: entry})
 
 
-def _comb(adata: AnnData, order: Any) -> ordered.Matched:
+def _comb(adata: AnnData, order: Any) -> Matched:
     if isinstance(order, str):
         order = ordered.sort_features(read_column(adata, "var", order, "order"), f"adata.var[{order!r}]")
     return ordered.comb(np.arange(adata.n_vars) if order is None else order, adata.var_names)

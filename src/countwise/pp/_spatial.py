@@ -8,6 +8,7 @@ from .._core.arrays import FloatType
 from .._core.checks import alternatives, check_float_type, check_integer
 from .._slots import read_matrix, record, resolve_layer, write
 from ..stats._dtm.fit import Concentration, fit_tree
+from ..stats._dtm.node_counts import NodeCounts
 from ..stats._dtm.residuals import branch_residuals
 from ..stats._dtm.spatial import embed_leaves, quadtree_over, transposed
 from ..stats._tree.quadtree import check_coordinates
@@ -92,9 +93,9 @@ def spatial_residuals(
         raise ValueError(
             f"n_comps can be at most {most} for {adata.n_obs} spots x {adata.n_vars} genes, not {n_comps}."
         )
-    genes = transposed(counts)
-    fit = fit_tree(genes, quadtree_over(coordinates, adata.obs_names), concentration)
-    residuals = branch_residuals(fit, genes, float_type)
+    nodes = NodeCounts(transposed(counts), quadtree_over(coordinates, adata.obs_names))
+    fit = fit_tree(nodes, concentration)
+    residuals = branch_residuals(fit, nodes, float_type)
     components = embed_leaves(residuals, fit.matched, n_comps)
     params = {
         "spatial_key": spatial_key,

@@ -7,17 +7,16 @@ from typing import Any
 import pandas as pd
 
 from ..._core.matrix import Matrix
-from .._dm.histogram import summarise
 from .._tree.match import match, resolve
-from .fit import Concentration, Terms, fit_tree
+from .fit import Concentration, fit_tree
+from .likelihood import Likelihood
 from .model import TreeFit
-from .node_counts import over_nodes
+from .node_counts import NodeCounts
 
 
 def log_likelihood(fit: TreeFit, matrix: Matrix) -> float:
     """Return the total log-probability of the rows given their totals, with half a count for unseen features."""
-    tally = summarise(over_nodes(matrix, fit.matched)).entries
-    return Terms(fit.matched.tree, tally, fit.smoothed_shares(), matrix.n_jobs).log_likelihood(fit.alpha0)
+    return Likelihood(NodeCounts(matrix, fit.matched)).log_likelihood(fit.smoothed_shares(), fit.alpha0)
 
 
 def held_out_log_likelihood(
@@ -29,4 +28,4 @@ def held_out_log_likelihood(
     by them, which lets ``tree`` name taxonomy columns.
     """
     features = feature_names if isinstance(feature_names, pd.DataFrame) else pd.DataFrame(index=feature_names)
-    return log_likelihood(fit_tree(train, match(*resolve(tree, features)), concentration), test)
+    return log_likelihood(fit_tree(NodeCounts(train, match(*resolve(tree, features))), concentration), test)

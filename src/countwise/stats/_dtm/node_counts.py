@@ -1,54 +1,101 @@
 """Counts of features, seen as counts of the nodes of a tree.
 
-A sample reaches only the nodes above its nonzero features, so the view is sparse. It is made a block at a time
-and is never held whole.
+A sample reaches only the nodes above its nonzero features, so the view is sparse. It is made again for each pass,
+a block at a time, which costs no more than keeping it would.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Array, Indices, Ints, frozen
-from ..._core.block import BLOCK_ENTRIES, Block, Reader, Rows
+from ..._core.arrays import Array, Floats, Indices, Ints, frozen
+from ..._core.block import BLOCK_ENTRIES, Block, balanced_bounds
 from ..._core.jit import kernel
 from ..._core.matrix import Matrix
+from ..._core.threads import run_lanes
+from .._tree import walk
 from .._tree.match import Matched
 
 #: Multiplying a power of two by this de Bruijn sequence leaves its place in `_EXPONENTS` in the top six bits.
 _DE_BRUIJN = np.uint64(0x03F79D71B4CB0A89)
 _EXPONENTS = np.argsort((_DE_BRUIJN << np.arange(64, dtype=np.uint64)) >> np.uint64(58))
+#: The fewest nonzero features that are worth a thread.
+_LANE_ENTRIES = 1 << 14
 
 
-def over_nodes(matrix: Matrix, matched: Matched) -> Matrix:
-    """Return samples x nodes, each entry the sum of the leaves below; column 0 is the root. It can be scanned."""
-    parents, leaves = (frozen(nodes.astype(np.uint32)) for nodes in (matched.tree.parents, matched.leaves))
-    reader = _NodeReader(len(parents), "counts", leaf_reader=matrix.reader, parents=parents, leaves=leaves)
-    return replace(matrix, reader=reader, shape=(matrix.shape[0], len(parents)))
+class Survey(NamedTuple):
+    """The branches that each row reaches, and the counts above 1 that each lane has at each node."""
+
+    row_lengths: Ints
+    n_repeated: Ints
 
 
-@dataclass(frozen=True, kw_only=True)
-class _NodeReader(Reader):
-    leaf_reader: Reader
-    parents: Array
-    leaves: Array
+class NodeCounts:
+    """Samples x nodes for an in-memory matrix: each entry sums the leaves below, and column 0 is the root."""
 
-    def blocks(self, rows: Rows, start: int) -> Iterator[tuple[Block, int]]:
-        n_nodes = len(self.parents)
-        totals, marks = np.zeros(n_nodes, np.int64), np.zeros(n_nodes // 64 + 1, np.uint64)
-        for block, n_nonzero in self.leaf_reader.blocks(rows, start):
-            done = 0
-            while done < block.n_rows:
-                indptr = np.zeros(block.n_rows - done + 1, np.int64)
-                nodes, counts = np.empty(BLOCK_ENTRIES + n_nodes, np.int32), np.empty(BLOCK_ENTRIES + n_nodes, np.int64)
-                remaining = block.indptr[done:], block.indices, block.data
-                n_rows = _sum_up(*remaining, self.leaves, self.parents, totals, marks, indptr, nodes, counts)
-                end = indptr[n_rows]
-                expanded = Block(indptr[: n_rows + 1], nodes[:end], counts[:end], n_nodes, block.start + done)
-                yield expanded, 0 if done else n_nonzero
-                done += n_rows
+    def __init__(self, matrix: Matrix, matched: Matched) -> None:
+        self.matched, self.tree, self.n_jobs, self.label = matched, matched.tree, matrix.n_jobs, matrix.origin.caller
+        self.leaf_counts = matrix.load()
+        self.n_rows = self.leaf_counts.n_rows
+        indptr = self.leaf_counts.indptr
+        # Each lane holds a few arrays over the nodes, so it must have at least as many entries.
+        entries = max(-(-(int(indptr[-1]) + self.n_rows) // self.n_jobs), _LANE_ENTRIES, self.tree.n_nodes)
+        self.spans = list(pairwise(balanced_bounds(indptr, entries).tolist()))
+
+    def visit(self, function: Callable[[int, Block], object]) -> None:
+        """Call ``function(lane, block)`` for every block. A lane is a run of rows, taken in order by one thread."""
+
+        def run(blocks: Iterator[tuple[int, Block]]) -> None:
+            for lane, block in blocks:
+                function(lane, block)
+
+        # The number of blocks is not known beforehand; with a total of 0 the progress bar only counts.
+        run_lanes(run, [self._blocks(lane) for lane in range(len(self.spans))], 0, self.label)
+
+    def _blocks(self, lane: int) -> Iterator[tuple[int, Block]]:
+        """Yield blocks that are valid until the next one is made."""
+        (first, last), n_nodes = self.spans[lane], self.tree.n_nodes
+        indptr, indices, data = self.leaf_counts.arrays
+        links = [frozen(nodes.astype(np.uint32)) for nodes in (self.matched.leaves, self.tree.parents)]
+        scratch = np.zeros(n_nodes, np.int64), np.zeros(n_nodes // 64 + 1, np.uint64)
+        offsets, room = np.zeros(last - first + 1, np.int64), BLOCK_ENTRIES + n_nodes
+        nodes, counts = np.empty(room, np.int32), np.empty(room, np.int64)
+        while first < last:
+            n_rows = _sum_up(indptr[first : last + 1], indices, data, *links, *scratch, offsets, nodes, counts)
+            end = offsets[n_rows]
+            yield lane, Block(offsets[: n_rows + 1], nodes[:end], counts[:end], n_nodes, first)
+            first += n_rows
+
+    @cached_property
+    def survey(self) -> Survey:
+        """What later passes need in order to write straight into arrays of the right size."""
+        survey = Survey(np.empty(self.n_rows, np.int64), np.zeros((len(self.spans), self.tree.n_nodes), np.int64))
+
+        def add(lane: int, block: Block) -> None:
+            survey.row_lengths[block.start : block.start + block.n_rows] = np.maximum(np.diff(block.indptr) - 1, 0)
+            _count_repeated(block.indices, block.data, survey.n_repeated[lane])
+
+        self.visit(add)
+        return survey
+
+    def totals(self) -> Floats:
+        """Sum each node's counts over the samples."""
+        totals = np.zeros(self.tree.n_nodes, np.int64)
+        totals[self.matched.leaves] = np.bincount(
+            self.leaf_counts.indices, self.leaf_counts.data, len(self.matched.leaves)
+        )
+        return walk.count_below(self.tree.parents, totals).astype(np.float64)
+
+
+@kernel
+def _count_repeated(nodes: Indices, counts: Ints, n_repeated: Ints) -> None:
+    for k in range(len(nodes)):
+        n_repeated[np.uint32(nodes[k])] += counts[k] > 1
 
 
 @kernel

@@ -14,47 +14,41 @@ from ..._core.checks import check_fits
 from ..._core.jit import kernel
 from ..._core.jobs import assemble
 from ..._core.lanes import deviance_terms
-from ..._core.matrix import Matrix
 from ..._core.special import signed_root
 from .model import TreeFit
-from .node_counts import over_nodes
+from .node_counts import NodeCounts
 
 _STRIP = 512
 
 
-def branch_residuals(fit: TreeFit, matrix: Matrix, dtype: np.dtype[Any]) -> sparse.csr_matrix:
-    """Return samples x branches, with an entry wherever counts pass. ``matrix`` must be in memory."""
-    nodes, parents = over_nodes(matrix, fit.matched), fit.matched.tree.parents
-    lengths = nodes.map_rows(_count_branches)
+def branch_residuals(fit: TreeFit, nodes: NodeCounts, dtype: np.dtype[Any]) -> sparse.csr_matrix:
+    """Return samples x branches, with an entry wherever counts pass."""
+    parents, lengths = nodes.tree.parents, nodes.survey.row_lengths
     offsets = np.r_[0, np.cumsum(lengths)]
     cure = "Use fewer samples or features, or a shallower tree."
     check_fits(offsets[-1] * (4.0 + dtype.itemsize), f"The residuals of {offsets[-1]:,} nonzero branches", cure)
     indices, data = np.empty(offsets[-1], np.int32), np.empty(offsets[-1], dtype)
     model = parents, frozen(fit.shares()), frozen(fit.alpha0)
 
-    def fill(block: Block) -> None:
+    def fill(_: int, block: Block) -> None:
         room = slice(offsets[block.start], offsets[block.start + block.n_rows])
         _write_branches(block.indptr, block.indices, _contrasts(block, *model), indices[room], data[room])
 
-    nodes.map_blocks(fill)
+    nodes.visit(fill)
     return assemble(lengths, indices, data, len(parents) - 1)
 
 
-def stage_residuals(fit: TreeFit, matrix: Matrix, dtype: np.dtype[Any]) -> Array:
-    """Return dense samples x stages, for a fit on a comb. ``matrix`` must be in memory."""
-    residuals = np.zeros((matrix.shape[0], fit.matched.tree.n_leaves - 1), dtype)
+def stage_residuals(fit: TreeFit, nodes: NodeCounts, dtype: np.dtype[Any]) -> Array:
+    """Return dense samples x stages, for a fit on a comb."""
+    residuals = np.zeros((nodes.n_rows, fit.matched.tree.n_leaves - 1), dtype)
     model = fit.matched.tree.parents, frozen(fit.shares()), frozen(fit.alpha0)
 
-    def fill(block: Block) -> None:
+    def fill(_: int, block: Block) -> None:
         rows = residuals[block.start : block.start + block.n_rows]
         _write_stages(block.indptr, block.indices, _contrasts(block, *model), rows)
 
-    over_nodes(matrix, fit.matched).map_blocks(fill)
+    nodes.visit(fill)
     return residuals
-
-
-def _count_branches(block: Block) -> Ints:
-    return np.maximum(np.diff(block.indptr) - 1, 0)
 
 
 def _contrasts(block: Block, parents: Ints, shares: Floats, alpha0: Floats) -> Floats:

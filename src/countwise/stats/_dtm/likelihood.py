@@ -1,0 +1,164 @@
+"""The likelihood of a tree model, from how often each node has each count.
+
+It is the multinomial's plus a gain for each node, whose terms are the counts of its children and, with a negative
+weight, its own. Nodes that share a concentration pool their terms.
+
+Counts near the root are large and seldom equal, so they are put in a bucket for each node. The flat model's
+histogram would hold them in a list, which takes several times the memory and has to be sorted.
+"""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from ..._core.arrays import Bools, Floats, Indices, Ints, frozen
+from ..._core.block import BLOCK_ENTRIES, balanced_bounds
+from ..._core.checks import check_fits
+from ..._core.concentration import gain, maximise
+from ..._core.jit import kernel
+from ..._core.threads import map_tasks
+from .._tree import walk
+from .node_counts import NodeCounts
+
+_TERMS_A_TASK = 1 << 16
+_SLOTS = 1 << 15
+
+
+class Likelihood:
+    """Each node's distinct counts above 1, with their weights. Single counts add nothing to a gain."""
+
+    def __init__(self, nodes: NodeCounts) -> None:
+        self.tree, self.n_jobs, self.n_counts = nodes.tree, nodes.n_jobs, nodes.totals()
+        by_lane, parents = nodes.survey.n_repeated, nodes.tree.parents
+        self.starts = np.r_[0, np.cumsum(by_lane.sum(axis=0))]
+        size = int(self.starts[-1])
+        check_fits(12 * size, f"Fitting {size:,} counts of nodes", "Use fewer samples or features.")
+        self.counts, self.weights = np.empty(size), np.empty(size, np.int32)
+        places = self.starts[:-1] + np.cumsum(by_lane, axis=0) - by_lane
+        nodes.visit(lambda lane, block: _deal(block.indices, block.data, places[lane], self.counts))
+
+        self.n_distinct = np.empty(len(parents), np.int64)
+        self.coefficient = self._tally()
+        #: Whether any sample has two counts or more at each node.
+        self.repeated = self.n_distinct > 0
+        self.sizes = walk.count_below(parents, np.ones(len(parents)))
+        self.n_terms = self.n_distinct + np.bincount(parents[1:], self.n_distinct[1:], len(parents)).astype(np.int64)
+
+    def _tally(self) -> float:
+        """Merge equal counts in every bucket, and return the logarithm of the samples' multinomial coefficients."""
+        # The coefficients of the other nodes cancel down the tree.
+        outer, factorials = self.tree.is_leaf | (self.tree.parents < 0), np.zeros(self.tree.n_nodes)
+
+        def task(span: tuple[int, int]) -> None:
+            part, starts = slice(*span), self.starts[span[0] : span[1] + 1]
+            buckets = starts, self.counts, self.weights, np.zeros(_SLOTS, np.int64)
+            _merge_equal(*buckets, outer[part], self.n_distinct[part], factorials[part])
+
+        spans = list(pairwise(balanced_bounds(self.starts, BLOCK_ENTRIES).tolist()))
+        map_tasks(task, spans, n_jobs=self.n_jobs, label="tallying nodes")
+        return float(factorials[0] - factorials[1:].sum())
+
+    def multinomial(self, shares: Floats) -> float:
+        """Return the log-likelihood with every concentration infinite."""
+        seen = self.n_counts > 0
+        return self.coefficient + float((self.n_counts[seen] * np.log(shares[seen])).sum())
+
+    def log_likelihood(self, shares: Floats, alpha0: Floats) -> float:
+        """Return the log-likelihood at each node's share of its parent and concentration."""
+        members = np.flatnonzero(~self.tree.is_leaf & self.repeated)
+        return self.multinomial(shares) + self.solve(shares, members, members, alpha0.copy())
+
+    def solve(self, shares: Floats, members: Ints, groups: Ints, alpha0: Floats) -> float:
+        """Estimate each ``alpha0[group]`` that is NaN from the group's member nodes; return the gain of all."""
+        order = np.argsort(groups, kind="stable")
+        members = members[order]
+        present, firsts = np.unique(groups[order], return_index=True)
+        bounds = np.append(firsts, len(members))
+        costs = np.r_[0, np.cumsum(self.n_terms[members])][bounds]
+        values, gains = alpha0[present], np.zeros(len(present))
+        shared = [
+            frozen(array)
+            for array in (members, self.sizes, shares, self.starts, self.n_distinct, self.counts, self.weights)
+        ]
+
+        def task(span: tuple[int, int]) -> None:
+            first, last = span
+            scratch = np.empty((3, np.diff(costs[first : last + 1]).max()))
+            _solve_groups(bounds[first : last + 1], *shared, *scratch, values[first:last], gains[first:last])
+
+        spans = list(pairwise(balanced_bounds(costs, _TERMS_A_TASK).tolist()))
+        map_tasks(task, spans, n_jobs=self.n_jobs, label="fitting nodes")
+        alpha0[present] = values
+        return float(gains.sum())
+
+
+@kernel
+def _deal(nodes: Indices, counts: Ints, places: Ints, buckets: Floats) -> None:
+    """Copy each count above 1 to the next free place of its node."""
+    for k in range(len(nodes)):
+        if counts[k] > 1:
+            node = np.uint32(nodes[k])
+            buckets[np.uint64(places[node])] = counts[k]
+            places[node] += 1
+
+
+@kernel
+def _merge_equal(
+    starts: Ints, counts: Floats, weights: Indices, slots: Ints, outer: Bools, n_distinct: Ints, factorials: Floats
+) -> None:
+    """Move each bucket's distinct counts to its front, and for ``outer`` nodes sum the log-factorials.
+
+    ``slots`` remembers where a count was put, by its low bits. A collision leaves a count listed twice, which is
+    harmless.
+    """
+    for node in range(len(n_distinct)):
+        first = end = starts[node]
+        for k in range(first, starts[node + 1]):
+            count = counts[k]
+            slot = np.int64(count) & (_SLOTS - 1)
+            place = slots[slot]
+            if first <= place < end and counts[place] == count:
+                weights[place] += 1
+            else:
+                counts[end], weights[end], slots[slot] = count, 1, end
+                end += 1
+        n_distinct[node] = end - first
+        if outer[node]:
+            for k in range(first, end):
+                factorials[node] += weights[k] * math.lgamma(counts[k] + 1.0)
+
+
+@kernel
+def _solve_groups(
+    bounds: Ints,
+    members: Ints,
+    sizes: Ints,
+    shares: Floats,
+    starts: Ints,
+    n_distinct: Ints,
+    counts: Floats,
+    weights: Indices,
+    share: Floats,
+    count: Floats,
+    weight: Floats,
+    alpha0: Floats,
+    gains: Floats,
+) -> None:
+    """Gather each group's terms into the scratch arrays ``share``, ``count`` and ``weight``, and solve."""
+    for group in range(len(alpha0)):
+        n = 0
+        for member in range(bounds[group], bounds[group + 1]):
+            parent = node = members[member]
+            while node < parent + sizes[parent]:
+                portion, sign = (1.0, -1.0) if node == parent else (shares[node], 1.0)
+                for k in range(starts[node], starts[node] + n_distinct[node]):
+                    share[n], count[n], weight[n] = portion, counts[k], sign * weights[k]
+                    n += 1
+                node += 1 if node == parent else sizes[node]
+        if math.isnan(alpha0[group]):
+            alpha0[group], gains[group], _ = maximise(share[:n], count[:n], weight[:n])
+        else:
+            gains[group] = gain(share[:n], count[:n], weight[:n], alpha0[group])
