@@ -13,12 +13,17 @@ Correction: TypeAlias = Literal["bh", "by", "bonferroni"]
 
 
 def adjust(pvalues: Floats, correction: Correction) -> Floats:
-    """Adjust a one-dimensional array of p-values."""
-    if correction == "bonferroni" or len(pvalues) < 2:
-        return np.minimum(pvalues * len(pvalues), 1.0)
-    from scipy.stats import false_discovery_control
+    """Adjust a one-dimensional array of p-values.
 
-    return false_discovery_control(pvalues, method=correction)
+    scipy has the same, but importing ``scipy.stats`` takes longer than most calls of this package.
+    """
+    if correction == "bonferroni":
+        return np.minimum(pvalues * len(pvalues), 1.0)
+    order, ranks = np.argsort(pvalues), np.arange(1, len(pvalues) + 1)
+    scale = len(pvalues) * ((1 / ranks).sum() if correction == "by" else 1.0)
+    adjusted = np.empty(len(pvalues))
+    adjusted[order] = np.minimum.accumulate((pvalues[order] * (scale / ranks))[::-1])[::-1]
+    return np.minimum(adjusted, 1.0)
 
 
 def neg_log10(log_pvalues: Floats) -> Floats:
