@@ -175,6 +175,13 @@ def test_a_file_that_unpacks_beyond_the_limit_is_refused(tmp_path, monkeypatch, 
         cw.io.read_counts(write(tmp_path, pack(b"\n" * (1 << 20))))
 
 
+def test_the_limit_is_met_before_the_rows_are_parsed(tmp_path, monkeypatch):
+    monkeypatch.setattr(_files, "FREE_BYTES", 4 << 20)
+    monkeypatch.setattr(_files, "_SUSPECT_BYTES", 1000)
+    with pytest.raises(ValueError, match="unpacks to more than the limit"):
+        next(_files.open_source(write(tmp_path, gzip.compress(b"\n" * (16 << 20)))).pieces())
+
+
 def test_what_is_held_whole_has_a_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(_files, "MAX_MEMBERS", 1)
     with pytest.raises(ValueError, match="limit of 1 files"):

@@ -54,6 +54,8 @@ FORMS = {
     "empty first columns": "Counts\n" + "".join(f",,{line}\n" for line in TABLE.splitlines()),
     "title": "Raw counts, run 3\n" + TABLE,
     "title as a spreadsheet saves it": "Raw counts;;;\n;;;\n" + SEMICOLONS,
+    "title with a number": "Counts of run,12,March\n" + TABLE,
+    "titles with another separator": "Counts, raw\n" * 6 + SEMICOLONS,
     "export details": "Exported,2024\nSamples,3\n\n" + TABLE,
     "group names above the header": ",wild type,wild type,mutant\n" + TABLE,
     "comments": '# Program: count; Command: "a" "b"\n#a,b,c,d\n' + TABLE.replace("\nNA", "\n# checked\nNA") + "# end\n",
@@ -136,6 +138,7 @@ FAULTS = {
     "empty name": (HEADER + "g1,1,2\n,3,4\n", "line 3, column 1.*a name is needed"),
     "missing value": (HEADER + "g1,1,NA\ng2,3,NA\ng3,3,4\n", "line 2, column 3.*'NA' is not a count"),
     "missing column": (HEADER + "g1,1,NA\ng2,3,NA\n", "line 2, column 3.*'NA' is not a count"),
+    "dashes": (HEADER + "g1,1,-\ng2,3,-\ng3,3,4\n", "line 2, column 3.*'-' is not a count"),
     "missing first row": (HEADER + "g1,NA,n/a\ng2,3,4\n", "line 2, column 2.*'NA' is not a count"),
     "word": (HEADER + "g1,1,2\ng2,3,4e\n", "line 3, column 3.*'4e' is not a count"),
     "thousands comma": (HEADER + 'g1,1,"1,234"\n', "line 2, column 3.*'1,234' is ambiguous"),
@@ -207,6 +210,8 @@ def test_a_large_table_matches_pandas_and_a_late_fault_is_placed(read):
     assert contents(read(text)) == (frame.columns.tolist(), frame.index.tolist(), counts.T.tolist())
     with pytest.raises(ValueError, match=r"line 30002, column 41 \('s39'\)"):
         read(text + "last" + ",0" * 39 + ",0.5\n")
+    with pytest.raises(ValueError, match="names keep repeating"):
+        read(HEADER + "g,1,2\n" * 20_000)
 
 
 def test_a_column_that_only_starts_with_text_is_not_dropped(read, monkeypatch):
@@ -218,6 +223,11 @@ def test_a_column_that_only_starts_with_text_is_not_dropped(read, monkeypatch):
 def test_guesses_and_doubts_are_logged(read, caplog):
     read(TABLE.rstrip().replace("007", "NA").encode("cp1252"))
     assert all(words in caplog.text for words in ("Windows-1252", "cut short", "share a name: 'NA'"))
+
+
+def test_a_column_of_text_and_numbers_is_reported(read, caplog):
+    assert read(HEADER + "g1,1,x\ng2,3,y\ng3,3,50\n").obs_names.tolist() == ["a"]
+    assert "took 'b', which mixes text and numbers" in caplog.text
 
 
 def test_a_named_code_page_is_used(read):
@@ -364,6 +374,12 @@ def test_long_tables(read, header, row):
 def test_a_sample_sheet_tells_the_columns_of_a_long_table(read):
     text = "".join(f"{feature},{sample},{count}\n" for sample, feature, count in ENTRIES)
     assert contents(read(text, metadata=pd.DataFrame(index=["s1", "s2"]))) == FROM_ENTRIES
+
+
+def test_the_features_of_a_long_screen_are_its_guides(read):
+    adata = read("gene,sgRNA,sample,count\nA,a,s1,5\nA,b,s1,6\nA,a,s2,7\nB,c,s2,1\n")
+    assert contents(adata) == (["s1", "s2"], ["a", "b", "c"], [[5, 6, 0], [7, 0, 1]])
+    assert adata.var["gene"].tolist() == ["A", "A", "B"]
 
 
 def test_further_columns_of_a_long_table_go_where_they_are_constant(read, caplog):

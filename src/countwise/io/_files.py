@@ -12,6 +12,7 @@ import tarfile
 import unicodedata
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -32,6 +33,7 @@ MAX_MEMBERS = 100_000
 PIECE_BYTES = 1 << 20
 BIOM_MEMBER = "feature-table.biom"
 
+_SUSPECT_BYTES = 8 << 20
 _CODECS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d(1AY&SY|\x17rE8P\x90)": bz2.open,
@@ -66,7 +68,7 @@ class Source:
         """The file's name without the ending of a compression format."""
         return re.sub(r"\.(gz|bgz|bz2|xz)$", "", unicodedata.normalize("NFC", self.path.name), flags=re.IGNORECASE)
 
-    def pieces(self, size: int | None = None) -> Iterator[bytes]:
+    def pieces(self, size: int | None = None, *, look_ahead: bool = True) -> Iterator[bytes]:
         """Yield the unpacked bytes."""
         with _reporting_damage(self.label), self.open_packed() as packed:
             start = packed.read(10)
@@ -75,8 +77,13 @@ class Source:
             stream, total = codec(packed) if codec else packed, 0
             while piece := stream.read(size or PIECE_BYTES):
                 total += len(piece)
-                if codec and total > FREE_BYTES * self.free_share + MAX_RATIO * self.ratio_share * packed.tell():
+                excess = total - MAX_RATIO * self.ratio_share * packed.tell() if codec else 0
+                if excess > FREE_BYTES * self.free_share:
                     raise _too_packed(self.label)
+                if look_ahead and codec and total > _SUSPECT_BYTES and total > 100 * packed.tell():
+                    # Unpacking alone reaches the limit much sooner than parsing does.
+                    look_ahead = False
+                    deque(self.pieces(look_ahead=False), maxlen=0)
                 yield piece
 
     def start(self) -> bytes:

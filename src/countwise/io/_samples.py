@@ -94,7 +94,7 @@ def _joined(files: Sequence[Source], tables: Sequence[Table], given: Sequence[st
         if summary.isna().any(axis=None):
             short = next(f for f, frame in zip(files, frames, strict=True) if frame.shape[1] < summary.shape[1])
             logger.warning("%s lacks summary rows that other files have: check that it was not cut short.", short.label)
-    counts = sparse.vstack([table.counts for table in tables], format="csr")
+    counts = sparse.vstack([table.counts for table in tables], format="csr") if tables[1:] else tables[0].counts
     return Table(counts, obs, tables[0].var, summary, named_after_files=given is None and not any(own))
 
 

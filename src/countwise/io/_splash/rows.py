@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, Ints
+from ..._core.jit import kernel
 from .._files import Source
 from .._table import narrowed
 from .._text.cells import Cells
@@ -17,6 +18,21 @@ from .._text.vocabulary import Vocabulary
 from .layout import Layout
 
 MAX_BASES = 1000
+
+_TWO_BITS = np.array([b"ACGT".find(byte) for byte in range(256)], np.int64)
+
+
+@kernel
+def _pack_bases(letters: Array, two_bits: Ints, keys: Ints) -> bool:
+    """Turn each row but its last byte into a number that sorts alike, unless it holds other letters than ACGT."""
+    for row in range(len(letters)):
+        key = np.int64(0)
+        for at in range(letters.shape[1] - 1):
+            if two_bits[letters[row, at]] < 0:
+                return False
+            key = key * 4 + two_bits[letters[row, at]]
+        keys[row] = key
+    return True
 
 
 class Rows:
@@ -77,13 +93,15 @@ class Rows:
     def sequences(self, role: str) -> tuple[Array, Array]:
         """Return the sorted anchors or targets as rows of bytes, and each row's place among them."""
         letters, codes = self.names[role].padded(), self.names[role].codes()
-        if letters.tobytes().translate(None, b"ACGTNacgtn\0"):
+        keys = np.empty(len(letters), np.int64)
+        is_packed = letters.shape[1] <= 32 and _pack_bases(letters, _TWO_BITS, keys)
+        if not is_packed and letters.tobytes().translate(None, b"ACGTNacgtn\0"):
             code = np.isin(letters, list(b"ACGTNacgtn\0")).all(axis=1).argmin()
             grid, row = next(find_rows(self.again(), [int((codes == code).argmax())]))
             columns = self.read[0][1].columns
             column = columns.index(role if role in columns else "sequence")
             raise grid.error(row, column, f"{quote(grid.cell(row, column))} is not a DNA sequence.", columns)
-        order = np.argsort(letters.view(f"S{letters.shape[1]}")[:, 0], kind="stable")
+        order = np.argsort(keys if is_packed else letters.view(f"S{letters.shape[1]}")[:, 0])
         ranks = np.empty(len(order), np.int32)
         ranks[order] = np.arange(len(order))
         return letters[order], ranks[codes]

@@ -129,7 +129,7 @@ def _find_separator(opening: bytes) -> str:
         grid = Grid.split("", sample, separator)[0]
         grid = grid if grid.commented.all() else grid[~grid.commented]
         split = grid.widths > 1
-        if not len(grid) or (2 * split.sum() <= len(grid) and not split[-2:].all()):
+        if not split[-3:].any() or (2 * split.sum() <= len(grid) and not split[-2:].all()):
             continue
         if separator == "\t":
             return separator

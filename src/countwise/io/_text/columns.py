@@ -40,7 +40,7 @@ def text_columns(body: Grid, names: Sequence[str]) -> Array:
         cells = body.column(column)
         texts = [cell for cell, kind in zip(cells, kinds[:, column], strict=True) if kind == kernels.TEXT]
         spelled = sum(map(words.is_number_like, texts))
-        n_words = len(texts) - spelled - sum(words.is_missing(cell) for cell in texts if cell not in ("-", "."))
+        n_words = len(texts) - spelled - sum(map(words.is_missing, texts))
         n_counts = n_numbers[column] + spelled - sum(map(words.is_padded, cells))
         is_text[column] = n_words > (0 if words.heads_features(names[column]) else n_counts)
     return is_text
@@ -83,7 +83,8 @@ def assign_roles(header: Header, *, of_samples: bool, listed: Collection[str], a
         raise header.error(len(names) - 1, f"none of the columns holds counts: {listing(names)}.")
 
     # Annotations stand before or after the counts. Text among them means that a column is not what it seems.
-    between = [column for column in guessed if counts[0] < column < counts[-1]]
+    texts = [column for column in sorted(known + guessed) if is_text[column] and names[column] not in annotations]
+    between = [column for column in texts if counts[0] < column < counts[-1]]
     if between and not all(names[column] in listed for column in counts):
         before = [column for column in counts if column < between[-1]]
         if not listed or any(names[column] in listed for column in before):

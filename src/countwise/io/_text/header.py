@@ -104,9 +104,12 @@ def _header_row(head: Grid, first: int, width: int, numeric: Array, numbers: Arr
     """Choose the header, given the ``first`` row that has numbers where the table has them."""
     used, commented, lines = head.used, head.commented, head.lines
     leads = head[: first + 12].column(0)
+    n_complete = 0
     for row, lead in enumerate(leads):
-        # Above a narrow table, export details such as "Rows,12" pass for rows, but a blank line sets them apart.
-        in_place = row <= first or (width <= 3 and row > 0 and lines[row] > lines[row - 1] + 1)
+        # Export details such as "Rows,12" pass for rows, but are narrower or set apart by a blank line.
+        apart = row > 0 and lines[row] > lines[row - 1] + 1
+        in_place = n_complete == 0 or (apart and (width == 2 or n_complete == 1))
+        n_complete += bool(used[row] >= width and numbers[row, numeric].any())
         plain_header = (
             used[row] >= width and 2 * numbers[row, numeric].sum() < numeric.sum() and words.heads_names(lead)
         )

@@ -54,7 +54,8 @@ def read_long(cells: Cells, header: Header, among: Among) -> Table | None:
     if not columns.named:
         sizes = len(names[sample]), len(names[feature])
         # Guides beside their genes, or genes beside their symbols, are the counts of one sample.
-        if len(values) in sizes and (len(names[0]) > 1 or len(values) == 1 or words.heads_features(header.names[0])):
+        lone = len(names[min(names)]) > 1 or len(values) == 1 or words.heads_features(header.names[min(names)])
+        if len(values) in sizes and lone and not among(names[sample]):
             return None
         if len(among(names[feature])) > len(among(names[sample])):
             sample, feature = feature, sample
@@ -87,7 +88,8 @@ def _find_columns(header: Header) -> _Columns | None:
     sure = [column for column in samples if not words.plain(names[column]).startswith("barcode")]
     is_text = text_columns(header.body, names)
     if len(counts) == 1 and samples and features and (sure or len(names) == 3):
-        return _Columns((sure or samples)[0], features[0], counts[0], named=bool(sure))
+        finest = max(features, key=lambda column: len(set(header.body.column(column))))  # Guides, not their genes.
+        return _Columns((sure or samples)[0], finest, counts[0], named=bool(sure))
     columns = [column for column, name in enumerate(names) if name or len(names) == 3 or header.row is None]
     numeric = [column for column in columns if not is_text[column]]
     if len(columns) != 3:
@@ -112,7 +114,8 @@ def _annotations(
     """Give each further column to the samples or the features, whichever it is constant for."""
     found: dict[int, list[tuple[str, list[str]]]] = {sample: [], feature: []}
     for column in sorted(codes.keys() - found.keys()):
-        for owner, columns in found.items():
+        of_feature = words.heads_annotation(header.names[column], of_samples=False)
+        for owner, columns in sorted(found.items(), key=lambda item: (item[0] == feature) != of_feature):
             value = np.empty(len(names[owner]), np.int32)
             value[codes[owner]] = codes[column]
             if np.array_equal(value[codes[owner]], codes[column]):

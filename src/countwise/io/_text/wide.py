@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..._core.arrays import Array
 from ..._core.checks import listing
 from ..._core.threads import progress
 from .._table import Table, annotation_frame, first_repeat, names_index, narrowed
@@ -21,6 +22,10 @@ from .header import Header
 
 logger = logging.getLogger("countwise")
 
+_REPEATS = (
+    "these names keep repeating. Put a column of distinct names first. If the table is long, head its columns "
+    "'sample', 'feature' and 'count'."
+)
 _HINT = " If the column is no count, name it in annotations=."
 
 
@@ -47,6 +52,8 @@ def read_wide(
             n_numbers += (grid.numbers(roles.guessed)[0] < kernels.EMPTY).sum(axis=0)
             for column, cells_so_far in texts.items():
                 cells_so_far += grid.column(column)
+            if len(lines) == 1 and len(grid) > 10_000 and 100 * len(set(texts[roles.name])) < len(grid):
+                raise header.error(roles.name, _REPEATS)
             advance(len(grid))
     reader.finish()
     names = texts.pop(roles.name)
@@ -55,12 +62,13 @@ def read_wide(
     for column, n_found in zip(roles.guessed, n_numbers, strict=True):
         if 2 * n_found > len(names):
             raise header.error(column, f"the column starts with text, but most of it is numbers.{_HINT}")
+        if n_found and not words.heads_features(heading := header.names[column]):
+            logger.warning("%s: took %r, which mixes text and numbers, for an annotation.", cells.label, heading)
     if any(map(words.heads_counts, headings[:50])) and 2 * len(set(names)) <= len(names):
-        problem = "its names repeat. If the table is long, head its columns 'sample', 'feature' and 'count'."
-        raise header.error(roles.name, problem)
+        raise header.error(roles.name, _REPEATS)
     cells.warn_if_cut_short()
 
-    arrays = np.concatenate(data), np.concatenate(indices), np.cumsum(np.concatenate(lengths))
+    arrays = _drained(data), _drained(indices), np.cumsum(_drained(lengths))
     matrix = sparse.csr_matrix(arrays, shape=(len(names), len(headings)))
     rows = annotation_frame([(header.names[k] or f"column_{k + 1}", texts[k]) for k in texts], names, cells.label)
     if len(names) > 1 and words.is_total(names[-1]):
@@ -75,6 +83,13 @@ def read_wide(
             f"{quote(names[repeat[0]])} is also on line {earlier}. Give each sample its own name."
         )
     return Table(matrix, rows, columns).without_summary_rows()
+
+
+def _drained(pieces: list[Array]) -> Array:
+    """Join the pieces and free them."""
+    joined = np.concatenate(pieces)
+    pieces.clear()
+    return joined
 
 
 def _count_headings(header: Header, roles: Roles, kind: str) -> Sequence[str]:

@@ -30,6 +30,7 @@ _SAMPLE_NUMBER = re.compile(
     "length|depth|lib(rary)?size|ncounts?|numotus|age|batch|lane|day|time|"
     "timepoint|dose|replicate|group|condition|cluster|donor|patient|subject|label|sex"
 )
+_SIGNS = re.compile(r"[\W_]+")
 _TOTAL = re.compile("(row|col|column|grand)?(total|sum)s?(counts?|reads)?")
 _SUMMARY_ROW = re.compile(
     "__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)|no_feature|too_low_aQual|not_aligned|"
@@ -42,7 +43,7 @@ _NUMBER_LIKE = re.compile(r"[-+~<>\u2212]?\d[\d.,'\u2019\s]*%?")
 
 def plain(heading: str) -> str:
     """Reduce a heading to its lower-case letters and digits."""
-    return re.sub(r"[\W_]+", "", heading.casefold())
+    return _SIGNS.sub("", heading.casefold())
 
 
 def _matches(pattern: re.Pattern[str], heading: str) -> bool:
