@@ -1,0 +1,1 @@
+"""Two-group tests of every feature on the Dirichlet-multinomial score."""
