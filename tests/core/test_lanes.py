@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from countwise._core.lanes import deviance_terms, sum_excess, sum_excess_slopes
+from countwise._core.lanes import deviance_terms, lane_log, sum_excess, sum_excess_slopes
 
 counts = st.one_of(st.integers(1, 15), st.integers(1, 10**8))
 concentrations = st.floats(-12, 15).map(lambda power: 10**power)
@@ -52,3 +52,8 @@ def test_an_infinite_concentration_is_the_multinomial(x):
     deviance_terms(*filled(x, 0.5, 1e-20, np.inf), out)
     np.testing.assert_allclose(out, x * np.log(0.5e20), rtol=1e-12)
     assert sum_excess(*filled(0.5, x, 1), np.inf) == 0
+
+
+def test_lane_log_matches_the_library_logarithm():
+    values = [*np.geomspace(1e-300, 1e300, 201), *np.linspace(0.5, 2, 101)]
+    assert [lane_log(value) for value in values] == pytest.approx(np.log(values), rel=1e-15, abs=0)

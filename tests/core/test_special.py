@@ -1,5 +1,4 @@
 import mpmath as mp
-import numpy as np
 import pytest
 
 from countwise._core import special
@@ -46,8 +45,3 @@ def test_infinite_concentration_is_the_multinomial():
     assert special.log_rising_excess(inf, 50.0) == 0
     assert special.scaled_digamma_rise(inf, 50.0) == 50
     assert special.deviance_term(50.0, 0.2, 0.1, inf) == pytest.approx(50 * float(mp.log(2)))
-
-
-def test_lane_log_matches_the_library_logarithm():
-    values = [*np.geomspace(1e-300, 1e300, 201), *np.linspace(0.5, 2, 101)]
-    assert [special.lane_log(value) for value in values] == pytest.approx(np.log(values), rel=1e-15, abs=0)

@@ -34,6 +34,12 @@ def _log1p(u: float, one_plus_u: float) -> tuple[float, float]:
 
 
 @simd_kernel
+def lane_log(value: float) -> float:
+    """Return the logarithm of a positive normal float by arithmetic alone, so that loops over it vectorise."""
+    return _log1p(value - 1.0, value)[0]
+
+
+@simd_kernel
 def sum_excess(share: Floats, count: Floats, weight: Floats, alpha0: float) -> float:
     """Return the sum of ``weight * log_rising_excess(alpha0 * share, count)``."""
     if alpha0 > _HUGE:

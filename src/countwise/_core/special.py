@@ -9,8 +9,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from .jit import kernel
 
 #: From here up, the series below are exact to rounding.
@@ -173,16 +171,3 @@ def deviance_term(x: float, observed: float, expected: float, alpha0: float) -> 
 def signed_root(value: float) -> float:
     """Return sign(value) sqrt(|value|)."""
     return math.copysign(math.sqrt(abs(value)), value)
-
-
-@kernel
-def lane_log(value: float) -> float:
-    """Return the logarithm of a positive normal float by arithmetic alone, so that loops over it vectorise."""
-    word = np.float64(value).view(np.int64)
-    exponent = (word - 0x3FE6A09E667F3BCD) >> 52  # The constant is sqrt(1/2), which centres the mantissa on 1.
-    mantissa = np.int64(word - (exponent << 52)).view(np.float64)
-    t = (mantissa - 1.0) / (mantissa + 1.0)
-    s = t * t
-    high = 1 / 11 + s * (1 / 13 + s * (1 / 15 + s * (1 / 17 + s * (1 / 19))))
-    series = 1.0 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * (1 / 9 + s * high))))
-    return exponent * 0.6931471805599453 + 2.0 * t * series

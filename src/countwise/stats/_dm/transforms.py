@@ -14,8 +14,8 @@ import numpy as np
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
 from ..._core.block import Block
 from ..._core.jit import kernel, simd_kernel
-from ..._core.lanes import deviance_terms
-from ..._core.special import lane_log, log_rising_excess, scaled_digamma_rise, signed_root
+from ..._core.lanes import deviance_terms, lane_log
+from ..._core.special import log_rising_excess, scaled_digamma_rise, signed_root
 
 #: The largest tabulated count.
 _DEPTH = 32
