@@ -25,7 +25,7 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
-@pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
+@pytest.mark.parametrize("suffix", ["h5ad", pytest.param("zarr", marks=pytest.mark.compiled)])
 def test_plots_draw_from_a_file_on_given_axes(adata, suffix, tmp_path):
     saved, (figure, grid) = round_trip(adata, tmp_path, suffix), plt.subplots(2, 2)
     for plot, ax in zip(PLOTS, grid.ravel(), strict=True):

@@ -46,5 +46,6 @@ def test_scanpys_pca_uses_the_chosen_genes(adata):
 
     cw.pp.dm_scores(adata)
     chosen = marked(adata, n_top_genes=6)
-    sc.pp.pca(adata, layer="dm_scores", n_comps=2)
+    adata.X = adata.layers["dm_scores"]
+    sc.pp.pca(adata, n_comps=2)
     assert np.flatnonzero(adata.varm["PCs"].any(axis=1)).tolist() == chosen

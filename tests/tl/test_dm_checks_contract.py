@@ -78,7 +78,7 @@ def test_threads_and_blocks_change_nothing():
     assert_same_results(*(run(annotated(counts), STREAMING, n_jobs=n_jobs) for n_jobs in (1, 3)))
 
 
-@pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
+@pytest.mark.parametrize("suffix", ["h5ad", pytest.param("zarr", marks=pytest.mark.compiled)])
 def test_results_survive_a_file(everything, suffix, tmp_path):
     assert_same(round_trip(everything, tmp_path, suffix), everything)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def alpha_profile(
     ax.set(xscale="log", xlabel=r"concentration $\alpha_0$", ylabel="gain over the multinomial (nats a count)")
     ax.axhline(0.0, color=GREY, linewidth=0.8)
 
-    def mark(alpha0: float, color: str, **style: str) -> None:
+    def mark(alpha0: float, color: str, **style: Any) -> None:
         if results["alpha0"].min() <= alpha0 <= results["alpha0"].max():
             ax.axvline(alpha0, color=color, linewidth=1.0, **style)
 

@@ -77,7 +77,8 @@ def shrinkage(
     for part in bins:
         k = list(COUNT_BINS).index(part.name)
         ax.scatter(
-            *part.pairs.T,
+            part.pairs[:, 0],
+            part.pairs[:, 1],
             s=7,
             color=PALETTE[k],
             marker="o^sD"[k],
