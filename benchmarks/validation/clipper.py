@@ -170,21 +170,25 @@ def _seeds(yeast: Any, monocytes: Any) -> Table:
     comparisons["yeast snf2, 3v3, mean count over 50"] = (few, {"group": "Snf2", "mask_var": few.X.mean(axis=0) > 50})
     comparisons["stimulated monocytes, as cells"] = (monocytes, {"group": "stim"})
     comparisons["stimulated monocytes, 8v8 donors"] = (monocytes, {"group": "stim", "sample_key": "donor"})
+    airway = load("airway")
+    airway.obs["condition"] = airway.obs["dex"]
+    comparisons["airway, 4v4"] = (airway, {"group": "treated"})
+    comparisons["airway, 4 pairs"] = (airway, {"group": "treated", "sample_key": "celltype", "paired": True})
     rows = []
     for (name, (adata, options)), h in product(comparisons.items(), (1, 9, 50)):
-        if h == 50 and adata.n_obs == 6:
+        if h == 50 and adata.n_obs <= 8:
             continue
         runs = []
         for seed in range(SEEDS):
             cw.tl.clipper(adata, "condition", n_permutations=h, rng=seed, **options)
             runs.append(adata.uns["clipper"]["results"]["discovery"].to_numpy())
-        sizes = np.sum(runs, axis=1)
+        sizes, used = np.sum(runs, axis=1), adata.uns["clipper"]["n_permutations"]
         overlaps = [(a & b).sum() / (a | b).sum() if (a | b).any() else 1.0 for a, b in combinations(runs, 2)]
-        rows.append({"comparison": name, "permutations": h, "median discoveries": f"{np.median(sizes):,.0f}"})
+        rows.append({"comparison": name, "permutations": used, "median discoveries": f"{np.median(sizes):,.0f}"})
         rows[-1] |= {"range": f"{sizes.min():,} to {sizes.max():,}", "under every seed": f"{np.all(runs, 0).sum():,}"}
         rows[-1] |= {"overlap": f"{np.mean(overlaps):.2f}"}
     method = (
         f"`tl.clipper` against the untreated condition at 5% FDR, under {SEEDS} seeds. Overlap is the mean "
-        "Jaccard index of two seeds' discoveries. At 3v3, 9 permutations are all there are."
+        "Jaccard index of two seeds' discoveries. At 3v3, 9 permutations are all there are; with 4 pairs, 7."
     )
     return Table("How Clipper's discoveries move with the seed", method, rows)

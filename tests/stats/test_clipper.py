@@ -1,7 +1,7 @@
 import math
 from collections import Counter
 from fractions import Fraction
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -156,6 +156,36 @@ def test_permutations_give_the_same_scores_in_several_passes(monkeypatch):
     assert (clipper(first, second, n_permutations=20, normalize="total").scores == at_once.scores).all()
 
 
+@pytest.mark.parametrize("analysis", ["differential", "enrichment"])
+def test_paired_scores_are_those_of_every_change_of_sign(analysis):
+    first, second = np.random.default_rng(0).normal(size=(2, 4, 60))
+    gaps = np.array(list(product((1, -1), repeat=4))) @ (first - second) / 4
+    gaps = np.abs(gaps[:8]) if analysis == "differential" else gaps
+    result = clipper(first, second, analysis=analysis, paired=True, n_permutations=EVERY)
+    assert result.n_permutations == len(gaps) - 1
+    np.testing.assert_allclose(result.scores, gaps.max(axis=0) * np.where(gaps.argmax(axis=0) == 0, 1, -1))
+
+
+def test_pairing_holds_the_fdr_and_finds_what_differences_between_subjects_hide():
+    generator, rounds = np.random.default_rng(1), []
+    for seed in range(30):
+        first, second = generator.normal(generator.normal(0, 10, (4, 400)), 1, (2, 4, 400))
+        first[:, :80] += 5
+        found, blind = (clipper(first, second, fdr=0.2, paired=pair, rng=seed).discoveries for pair in (True, False))
+        rounds.append((found[80:].sum() / max(found.sum(), 1), found[:80].mean(), blind[:80].mean()))
+    proportion, power, unpaired_power = np.transpose(rounds)
+    assert 0.1 < proportion.mean() < 0.2 + 2 * stats.sem(proportion)
+    assert power.mean() > 0.95 > 0.5 > unpaired_power.mean()
+
+
+def test_a_replicate_without_counts_takes_its_partner_out():
+    first, second = np.random.default_rng(0).poisson(5, (2, 4, 40))
+    first[1] = 0
+    result = clipper(first, second, paired=True, normalize="total")
+    assert np.flatnonzero(result.size_factors == 0).tolist() == [1, 5]
+    assert (result.n_experimental, result.n_background) == (3, 3)
+
+
 def test_only_the_seed_moves_the_scores():
     first, second = np.random.default_rng(0).normal(size=(2, 8, 50))
     scores = [clipper(first, second, rng=rng).scores.tolist() for rng in (3, np.random.default_rng(3), 4)]
@@ -305,6 +335,8 @@ ONES = np.ones((2, 3))
         (ONES, ONES, {"procedure": "bc"}, "enrichment analysis only"),
         (ONES, ONES[:1], {"procedure": "abh", "analysis": "enrichment"}, "this is 2 against 1"),
         (ONES, ONES, {"procedure": "bc", "analysis": "enrichment", "n_permutations": 2}, "permutes nothing"),
+        (ONES, ONES[:1], {"paired": True}, "2 and 1 rows"),
+        ([[1], [0]], [[0], [1]], {"paired": True, "normalize": "total"}, "No pair has counts"),
         (ONES, ONES[:, :2], {}, "transpose both"),
         (ONES, ONES[:0], {}, r"background has shape \(0, 3\)"),
         (pd.DataFrame({"gene": ["a"], "x": [1]}), ONES, {}, "experimental are not numeric: 'gene'"),

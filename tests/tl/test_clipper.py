@@ -83,6 +83,9 @@ def test_sample_key_sums_each_donor_within_each_condition(adata, normalize, capl
     entry = run(adata, sample_key="donor", normalize=normalize)
     assert (entry["n_group"], entry["n_reference"]) == (3, 3)
     np.testing.assert_allclose(entry["results"]["score"], cw.stats.clipper(*sums, normalize=normalize).scores)
+    paired = cw.stats.clipper(*sums, normalize=normalize, paired=True, n_permutations=3)
+    entry = run(adata[::-1].copy(), sample_key="donor", normalize=normalize, paired=True, n_permutations=3)
+    np.testing.assert_allclose(entry["results"]["score"], paired.scores)
     assert ("from 10 to 20 cells a replicate" in caplog.text) == (normalize is None)
 
 
@@ -157,6 +160,8 @@ def test_results_survive_a_file_and_plot(adata, suffix, fdr, tmp_path):
         ({"sample_key": "patchy"}, ValueError, "No cell of reference has a label"),
         ({"region_key": "donor"}, KeyError, "It is a column of adata.obs"),
         ({"normalize": "cpm"}, ValueError, "normalize must be one of"),
+        ({"paired": True}, ValueError, "needs sample_key"),
+        ({"paired": True, "sample_key": "kind"}, ValueError, "in one only: 'a', 'b/c', 'd'"),
         ({"fdr": 5}, ValueError, "fdr must lie"),
     ],
 )

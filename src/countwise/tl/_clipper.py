@@ -11,6 +11,7 @@ import pandas as pd
 
 from .. import _slots
 from .._core.arrays import Ints, Seed
+from .._core.checks import listing
 from .._core.labels import Labels
 from ..stats._clipper.analysis import compare_rows, domain_of
 from ..stats._clipper.design import Analysis, Normalization, Options, Procedure, Score
@@ -31,6 +32,7 @@ def clipper(
     fdr: float = 0.05,
     normalize: Normalization = "tmm",
     sample_key: str | None = None,
+    paired: bool = False,
     region_key: str | None = None,
     procedure: Procedure | None = None,
     score: Score | None = None,
@@ -75,6 +77,9 @@ def clipper(
     sample_key
         An ``obs`` column of donors or libraries. The cells of each are summed, within each condition, to one
         replicate. Without it every row is a replicate, which cells of one donor are not.
+    paired
+        Every sample of ``sample_key`` is in both conditions, and permutations only swap its two replicates.
+        Differences between donors or cell lines then stay out of the scores.
     region_key
         A ``var`` column that groups features into regions (positions by peak, guides by gene). Each region is
         scored by the median of its features and held to the same cutoff.
@@ -129,11 +134,13 @@ def clipper(
     >>> int(found[:50].sum()), int(found[50:].sum())
     (50, 4)
     """
-    options = Options(analysis, fdr, normalize, procedure, score, n_permutations)
+    options = Options(analysis, fdr, normalize, procedure, score, n_permutations, paired)
+    if paired and sample_key is None:
+        raise ValueError("paired=True needs sample_key, the column of adata.obs that names each pair.")
     matrix = _slots.read_matrix(adata, "clipper", layer=layer, use=use, n_jobs=n_jobs, domain=domain_of(normalize))
     mask = _slots.read_mask(adata, mask_var)
     sides = _sides(_slots.read_labels(adata, "obs", groupby, "groupby"), group, reference)
-    samples = None if sample_key is None else _samples(adata, sample_key, sides)
+    samples = None if sample_key is None else _samples(adata, sample_key, sides, paired)
     regions = None if region_key is None else _slots.read_labels(adata, "var", region_key, "region_key")
 
     result = compare_rows(_slots.restrict(matrix, mask), sides, samples, options, rng)
@@ -192,9 +199,16 @@ def _sides(labels: Labels, group: Any, reference: Any) -> Ints:
     return np.where(labels.codes == own, 0, np.where(background, 1, -1))
 
 
-def _samples(adata: AnnData, sample_key: str, sides: Ints) -> Ints:
+def _samples(adata: AnnData, sample_key: str, sides: Ints, paired: bool) -> Ints:
     samples = _slots.read_labels(adata, "obs", sample_key, "sample_key")
     for side, name in enumerate(("group", "reference")):
         if (samples.codes[sides == side] < 0).all():
             raise ValueError(f"No cell of {name} has a label in {samples.source}. Fill it in, or drop sample_key.")
+    if paired:
+        lone = np.setxor1d(samples.codes[sides == 0], samples.codes[sides == 1])
+        if names := [samples.names[code] for code in lone if code >= 0]:
+            raise ValueError(
+                f"paired=True needs every sample of {samples.source} in both conditions, but these are in one only: "
+                f"{listing(names)}. Drop them, or pass paired=False."
+            )
     return samples.codes

@@ -36,6 +36,7 @@ def clipper(
     procedure: Procedure | None = None,
     score: Score | None = None,
     n_permutations: int | None = None,
+    paired: bool = False,
     normalize: Normalization = None,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -72,6 +73,9 @@ def clipper(
         difference of means, true or permuted, over the next, or that top difference itself.
     n_permutations
         :math:`h`, for GZ; 1 by default. If fewer distinct permutations exist, all are used. Giving it selects GZ.
+    paired
+        Row *i* of both matrices comes from one subject, and permutations only swap the two rows of a subject.
+        Differences between subjects then stay out of the scores.
     normalize
         ``"tmm"`` or ``"total"`` takes raw counts and scores ``log2(1 + count / size factor)``, with size factors
         from the trimmed mean of M-values or from the totals. ``None`` scores the values as they are: negative
@@ -95,7 +99,7 @@ def clipper(
     >>> result.procedure, int(result.discoveries[:100].sum()), int(result.discoveries[100:].sum())
     ('bc', 100, 2)
     """
-    options = Options(analysis, fdr, normalize, procedure, score, n_permutations)
+    options = Options(analysis, fdr, normalize, procedure, score, n_permutations, paired)
     tables = _match_names(_as_rows(experimental), _as_rows(background))
     first, second = (
         _explain_counts(
@@ -108,6 +112,11 @@ def clipper(
         raise ValueError(
             f"experimental and background need the same features, but have shapes {first.shape} and {second.shape}. "
             f"Rows are replicates and columns are features{cure}."
+        )
+    if paired and first.shape[0] != second.shape[0]:
+        raise ValueError(
+            f"paired=True needs one row a subject in both matrices, but they have {first.shape[0]:,} and "
+            f"{second.shape[0]:,} rows. Keep the complete pairs, or pass paired=False."
         )
     return _analyse(Pool([first, second]), np.repeat([0, 1], [first.shape[0], second.shape[0]]), options, rng)
 
@@ -172,6 +181,8 @@ def _analyse(pool: Pool, sides: Ints, options: Options, rng: Seed) -> ClipperRes
     size_factors = None
     if options.normalize is not None:
         size_factors = estimate_size_factors(pool, conditions, options.normalize)
+        if options.paired:
+            size_factors = _drop_broken_pairs(size_factors)
         conditions &= size_factors[:, None] > 0
     m, n = np.count_nonzero(conditions, axis=0).tolist()
     variant = options.variant(m, n)
@@ -203,6 +214,14 @@ def _analyse(pool: Pool, sides: Ints, options: Options, rng: Seed) -> ClipperRes
     )
 
 
+def _drop_broken_pairs(size_factors: Floats) -> Floats:
+    """Leave out the partner of a replicate with no counts. The second half of the rows partners the first."""
+    whole = (size_factors.reshape(2, -1) > 0).all(axis=0)
+    if not whole.any():
+        raise ValueError("No pair has counts in both conditions. Check the pairing and any mask.")
+    return size_factors * np.tile(whole, 2)
+
+
 def _why_none(scores: Floats, qvalues: Floats, options: Options, variant: Variant, m: int, n: int) -> str:
     opening = f"Clipper discovered nothing at fdr={options.fdr:g}"
     if not scores.any():
@@ -214,8 +233,10 @@ def _why_none(scores: Floats, qvalues: Floats, options: Options, variant: Varian
     fewest = math.ceil(1 / (h * options.fdr) - 1e-9)
     clear = np.count_nonzero(scores > max(-scores.min(), 0.0))
     cures = ["a higher fdr"]
-    if count_classes(m, n, options.analysis, h + 2) == h + 2:
+    if count_classes(m, n, options.analysis, h + 2, paired=options.paired) == h + 2:
         cures.append("a larger n_permutations")
+    if variant.procedure == "gz" and m == n > 1 and not options.paired:
+        cures.append("paired=True (if each subject gave both conditions)")
     if variant.procedure == "bc":
         cures.append("procedure='abh' (no guarantee)")
     layout = " Rows must be replicates and columns features." if len(scores) < min(fewest, m + n) else ""

@@ -27,6 +27,7 @@ class Variant:
     procedure: Procedure
     score: Score
     n_permutations: int
+    paired: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Options:
     procedure: Procedure | None
     score: Score | None
     n_permutations: int | None
+    paired: bool
 
     def __post_init__(self) -> None:
         check_choice("analysis", self.analysis, Analysis)
@@ -75,24 +77,43 @@ class Options:
                 )
             return Variant(procedure, self.score or "minus", 0)
         wanted = int(self.n_permutations or 1)
-        possible = count_classes(m, n, self.analysis, wanted + 1) - 1
+        possible = count_classes(m, n, self.analysis, wanted + 1, paired=self.paired) - 1
         if possible < wanted:
             logger.warning(
                 "%d against %d replicates can be relabelled in only %d ways, so n_permutations=%d uses them all.",
                 *(m, n, possible, wanted),
             )
-        return Variant("gz", self.score or "max", possible)
+        return Variant("gz", self.score or "max", possible, self.paired)
 
 
-def count_classes(m: int, n: int, analysis: Analysis, most: int) -> int:
+def count_classes(m: int, n: int, analysis: Analysis, most: int, *, paired: bool = False) -> int:
     """Count the distinct divisions of the replicates, the true one included, but no further than ``most``."""
     copies = 2 if analysis == "differential" and m == n else 1
+    if paired:
+        return min(2**m // copies, most)
     count = 1
     for k in range(min(m, n)):
         count = count * (m + n - k) // (k + 1)
         if count >= most * copies:
             return most
     return count // copies
+
+
+def draw_swaps(experimental: Bools, analysis: Analysis, n_splits: int, rng: Seed) -> Bools:
+    """Draw as :func:`draw_splits` does, but only swap the k-th replicates of the two conditions with each other."""
+    size = len(experimental)
+    check_fits(n_splits * (2.0 * size + 200), f"Drawing {n_splits:,} permutations", "Lower n_permutations.")
+    generator = np.random.default_rng(rng)
+    # Swapping every pair only changes the sign of a difference, so differential analysis leaves the last pair alone.
+    free = size // 2 - (analysis == "differential")
+    swaps = np.zeros((n_splits, size // 2), bool)
+    seen = {bytes(size // 2)}
+    while (found := len(seen) - 1) < n_splits:
+        swaps[found, :free] = generator.random(free) < 0.5
+        seen.add(swaps[found].tobytes())
+    splits = np.empty((n_splits, size), bool)
+    splits[:, experimental], splits[:, ~experimental] = ~swaps, swaps
+    return splits
 
 
 def draw_splits(experimental: Bools, analysis: Analysis, n_splits: int, rng: Seed) -> Bools:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._core.arrays import Bools, Floats, Seed
-from .design import Analysis, Variant, draw_splits
+from .design import Analysis, Variant, draw_splits, draw_swaps
 from .pool import Pool
 from .sums import Sums, sum_sets
 
@@ -71,7 +71,8 @@ def _against_relabellings(
 ) -> tuple[Sums, Floats, Floats]:
     """Return the sums, the scores, and the lead of each feature's top statistic over the next."""
     used = conditions[:, 0] | conditions[:, 1]
-    splits = draw_splits(conditions[used, 0], analysis, variant.n_permutations, rng)
+    draw = draw_swaps if variant.paired else draw_splits
+    splits = draw(conditions[used, 0], analysis, variant.n_permutations, rng)
     # Only the smaller side is summed. The other is the total less that, which loses no accuracy to speak of.
     flipped = 2 * np.count_nonzero(conditions[:, 0]) > splits.shape[1]
     step = max(1, min(SPLITS_PER_PASS, SUMS_PER_PASS // pool.n_features))
