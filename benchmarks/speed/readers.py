@@ -80,7 +80,7 @@ def text_tables(path: Path) -> Table:
     rows = []
     for kind, mean, shapes in (
         ("bulk", 300, [(50_000, 50), (500_000, 50)]),
-        ("single-cell", 0.1, [(10_000, 1_000), (10_000, 10_000)]),
+        ("single-cell", 0.1, [(5_000, 1_000), (5_000, 10_000)]),
     ):
         times = []
         for shape in shapes:

@@ -51,7 +51,8 @@ def test_a_random_dump_matches_a_pivot_table(tmp_path):
     frame = pd.DataFrame({"sample": rng.choice(list("abc"), 200), "count": rng.integers(1, 99, 200)})
     frame = frame.assign(anchor=rng.choice(sequences, 200), target=rng.choice(sequences, 200))
     frame = frame.drop_duplicates(["sample", "anchor", "target"])
-    paths = [write(tmp_path, frame[k::4].to_csv(index=False), f"bin{k}.csv") for k in range(4)]
+    parts = frame[:10], frame[10:40], frame[40:]
+    paths = [write(tmp_path, part.to_csv(index=False), f"bin{k}.csv") for k, part in enumerate(parts)]
     pivot = frame.pivot_table("count", "sample", ["anchor", "target"], "sum", fill_value=0)
     assert contents(cw.io.read_splash(paths)) == (list("abc"), list(map("_".join, pivot)), pivot.to_numpy().tolist())
 

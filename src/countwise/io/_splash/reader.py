@@ -22,6 +22,7 @@ from .._text.cells import Cells
 from .._text.grid import quote
 from .._text.long import assemble
 from .layout import Layout, find_layout
+from .pairs import number_pairs
 from .rows import Rows
 
 logger = logging.getLogger("countwise")
@@ -196,8 +197,7 @@ def _samples(rows: Rows, names_file: Source | None) -> tuple[pd.DataFrame, Array
 def _features(rows: Rows) -> tuple[pd.DataFrame, Array]:
     """Return the sorted pairs of anchor and target, and each row's place among them."""
     (anchors, anchor_codes), (targets, target_codes) = rows.sequences("anchor"), rows.sequences("target")
-    pairs, codes = np.unique(anchor_codes.astype(np.int64) * len(targets) + target_codes, return_inverse=True)
-    of_anchor, of_target = np.divmod(pairs, len(targets))
+    codes, of_anchor, of_target = number_pairs(anchor_codes, target_codes, len(anchors), len(targets))
     joined = np.hstack([anchors[of_anchor], targets[of_target]])
     joined[:, anchors.shape[1] - 1] = ord("_")
     var = pd.DataFrame(index=_as_names(joined))
@@ -209,4 +209,9 @@ def _features(rows: Rows) -> tuple[pd.DataFrame, Array]:
 def _as_names(letters: Array) -> pd.Index:
     """Decode rows of bytes whose last column is free, skipping the NULs that fill them up."""
     letters[:, -1] = ord("\n")
-    return names_index(letters.tobytes().replace(b"\0", b"").decode().splitlines())
+    names: list[str] = []
+    for start in range(0, len(letters), 1 << 14):
+        names += letters[start : start + (1 << 14)].tobytes().replace(b"\0", b"").decode().splitlines()
+    index = names_index(names)
+    _ = index.is_monotonic_increasing  # Having seen that they rise, pandas need not hash them to know them distinct.
+    return index

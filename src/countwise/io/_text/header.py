@@ -50,7 +50,7 @@ def commonest(values: Array) -> int:
 
 def find_header(head: Grid, among: Among) -> Header:
     """Split the first rows of a count table into titles, the header and the body."""
-    numbers = head.numbers(np.arange(min(head.used.max(), 2000)))[0] < kernels.EMPTY
+    numbers = head.numbers(np.arange(min(int(head.used.max()), 2000)))[0] < kernels.EMPTY
     candidates = np.flatnonzero(numbers.any(axis=1) & (head.used > 1) & ~head.commented)
     if not len(candidates):
         candidates = np.flatnonzero(numbers.any(axis=1) & (head.used > 1))
