@@ -187,7 +187,8 @@ class TestRealFiles:
 
     def test_a_bulk_table_gives_clippers_genes(self):
         folder = shared_file("data/airway")
-        line = "compare --method clipper --groupby dex --group treated -o out.h5ad --tsv out.tsv --metadata"
+        line = "compare --method clipper --groupby dex --group treated --sample-key celltype -o out.h5ad"
+        line += " --tsv out.tsv --metadata"
         run(line, folder / "airway_metadata.csv", folder / "airway_rawcounts.csv")
         assert table().set_index("feature").loc["ENSG00000096060", "discovery"]  # FKBP5, a glucocorticoid target.
 

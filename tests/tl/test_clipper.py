@@ -80,11 +80,11 @@ def test_rest_is_every_other_labelled_cell(adata, caplog):
 def test_sample_key_sums_each_donor_within_each_condition(adata, normalize, caplog):
     in_a, counts = (adata.obs["kind"] == "a").to_numpy(), adata.X.toarray()
     sums = [[counts[side & (adata.obs["donor"] == donor)].sum(axis=0) for donor in "xyz"] for side in (in_a, ~in_a)]
-    entry = run(adata, sample_key="donor", normalize=normalize)
+    entry = run(adata, sample_key="donor", normalize=normalize, paired=False)
     assert (entry["n_group"], entry["n_reference"]) == (3, 3)
     np.testing.assert_allclose(entry["results"]["score"], cw.stats.clipper(*sums, normalize=normalize).scores)
     paired = cw.stats.clipper(*sums, normalize=normalize, paired=True, n_permutations=3)
-    entry = run(adata[::-1].copy(), sample_key="donor", normalize=normalize, paired=True, n_permutations=3)
+    entry = run(adata[::-1].copy(), sample_key="donor", normalize=normalize, n_permutations=3)
     np.testing.assert_allclose(entry["results"]["score"], paired.scores)
     assert ("from 10 to 20 cells a replicate" in caplog.text) == (normalize is None)
 

@@ -27,12 +27,13 @@ def resolve_jobs(n_jobs: int | None) -> int:
 @contextmanager
 def progress(total: int | None, label: str, unit: str = "it") -> Iterator[Callable[[int], object]]:
     """Yield a function that advances a bar, which appears after two seconds in a terminal or notebook."""
-    if not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not watched or (total is not None and total < 3):  # A step or two that last are only compiling.
         yield lambda _: None
         return
     from tqdm import tqdm
 
-    with tqdm(total=total, desc=label, unit=unit, unit_scale=True, delay=2, leave=False) as bar:
+    with tqdm(total=total, desc=label, unit=unit, unit_scale=unit != "it", delay=2, leave=False) as bar:
         yield bar.update
 
 

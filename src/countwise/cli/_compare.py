@@ -30,7 +30,7 @@ _SIDES = "comparison"
 @click.option("--groupby", help="The sample column that holds the groups.")
 @click.option("--group", help="The group to test (dm_test: all by default). Without --groupby: sample names, a,b,c.")
 @click.option("--reference", default="rest", help="The group to compare with. Without --groupby: sample names.")
-@click.option("--sample-key", help="A sample column; its cells are summed to replicates.")
+@click.option("--sample-key", help="A column of donors: cells are summed, and donors in both groups are paired.")
 @click.option("--fdr", type=FRACTION, default=0.05, help="The false discovery rate.")
 @click.option(
     "--null",

@@ -28,6 +28,7 @@ def embedding(
     *,
     color: str | None = None,
     components: Sequence[int] | None = None,
+    size: float | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
@@ -45,6 +46,8 @@ def embedding(
     components
         One or two components, counted from 1; the first two by default. A single one is drawn with the points
         spread vertically.
+    size
+        The area of a marker in square points; by default it falls with the number of samples.
     ax
         Draw on these axes.
     show
@@ -78,7 +81,8 @@ def embedding(
         ax.set(yticks=[], ylabel="Samples, spread at random")
     else:
         ax.set_ylabel(f"Component {chosen[1]}")
-    style = {"s": np.clip(8000 / len(points), 1, 45), "linewidths": 0, "alpha": 0.85, "rasterized": len(points) > 5000}
+    size = float(np.clip(12_000 / len(points), 1, 45)) if size is None else size
+    style = {"s": size, "linewidths": 0, "alpha": 0.85, "rasterized": len(points) > 5000}
     if labels is not None:
         _draw_groups(ax, points, labels, group_styles(adata, str(color), labels), str(color), style, grow=not given)
     elif values is not None:

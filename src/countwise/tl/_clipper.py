@@ -32,7 +32,7 @@ def clipper(
     fdr: float = 0.05,
     normalize: Normalization = "tmm",
     sample_key: str | None = None,
-    paired: bool = False,
+    paired: bool | None = None,
     region_key: str | None = None,
     procedure: Procedure | None = None,
     score: Score | None = None,
@@ -78,8 +78,8 @@ def clipper(
         An ``obs`` column of donors or libraries. The cells of each are summed, within each condition, to one
         replicate. Without it every row is a replicate, which cells of one donor are not.
     paired
-        Every sample of ``sample_key`` is in both conditions, and permutations only swap its two replicates.
-        Differences between donors or cell lines then stay out of the scores.
+        Permutations only swap the two replicates of a sample, so that differences between donors or cell lines stay
+        out of the scores. By default this is done if every sample of ``sample_key`` is in both conditions.
     region_key
         A ``var`` column that groups features into regions (positions by peak, guides by gene). Each region is
         scored by the median of its features and held to the same cutoff.
@@ -134,13 +134,16 @@ def clipper(
     >>> int(found[:50].sum()), int(found[50:].sum())
     (50, 4)
     """
-    options = Options(analysis, fdr, normalize, procedure, score, n_permutations, paired)
+    options = Options(analysis, fdr, normalize, procedure, score, n_permutations, False)
     if paired and sample_key is None:
         raise ValueError("paired=True needs sample_key, the column of adata.obs that names each pair.")
     matrix = _slots.read_matrix(adata, "clipper", layer=layer, use=use, n_jobs=n_jobs, domain=domain_of(normalize))
     mask = _slots.read_mask(adata, mask_var)
     sides = _sides(_slots.read_labels(adata, "obs", groupby, "groupby"), group, reference)
-    samples = None if sample_key is None else _samples(adata, sample_key, sides, paired)
+    samples = None
+    if sample_key is not None:
+        samples, paired = _samples(adata, sample_key, sides, paired)
+        options = replace(options, paired=paired)
     regions = None if region_key is None else _slots.read_labels(adata, "var", region_key, "region_key")
 
     result = compare_rows(_slots.restrict(matrix, mask), sides, samples, options, rng)
@@ -199,16 +202,17 @@ def _sides(labels: Labels, group: Any, reference: Any) -> Ints:
     return np.where(labels.codes == own, 0, np.where(background, 1, -1))
 
 
-def _samples(adata: AnnData, sample_key: str, sides: Ints, paired: bool) -> Ints:
+def _samples(adata: AnnData, sample_key: str, sides: Ints, paired: bool | None) -> tuple[Ints, bool]:
+    """Return each row's sample, and whether the design is paired."""
     samples = _slots.read_labels(adata, "obs", sample_key, "sample_key")
     for side, name in enumerate(("group", "reference")):
         if (samples.codes[sides == side] < 0).all():
             raise ValueError(f"No cell of {name} has a label in {samples.source}. Fill it in, or drop sample_key.")
-    if paired:
-        lone = np.setxor1d(samples.codes[sides == 0], samples.codes[sides == 1])
-        if names := [samples.names[code] for code in lone if code >= 0]:
-            raise ValueError(
-                f"paired=True needs every sample of {samples.source} in both conditions, but these are in one only: "
-                f"{listing(names)}. Drop them, or pass paired=False."
-            )
-    return samples.codes
+    lone = np.setxor1d(samples.codes[sides == 0], samples.codes[sides == 1])
+    names = [samples.names[code] for code in lone if code >= 0]
+    if paired and names:
+        raise ValueError(
+            f"paired=True needs every sample of {samples.source} in both conditions, but these are in one only: "
+            f"{listing(names)}. Drop them, or pass paired=False."
+        )
+    return samples.codes, not names if paired is None else paired

@@ -236,7 +236,9 @@ def _why_none(scores: Floats, qvalues: Floats, options: Options, variant: Varian
     if count_classes(m, n, options.analysis, h + 2, paired=options.paired) == h + 2:
         cures.append("a larger n_permutations")
     if variant.procedure == "gz" and m == n > 1 and not options.paired:
-        cures.append("paired=True (if each subject gave both conditions)")
+        cures.append(
+            "pairing if each subject gave both conditions (sample_key= names the subjects; arrays take paired)"
+        )
     if variant.procedure == "bc":
         cures.append("procedure='abh' (no guarantee)")
     layout = " Rows must be replicates and columns features." if len(scores) < min(fewest, m + n) else ""
