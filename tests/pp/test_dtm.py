@@ -138,6 +138,7 @@ def test_a_saved_fit_applies_to_new_samples(adata, tmp_path, suffix):
         assert_same(applied.uns["dtm_residuals"][table], fitted.uns["dtm_residuals"][table])
 
 
+@pytest.mark.filterwarnings("ignore:X converted to numpy array")
 def test_new_samples_may_lack_features_and_show_unseen_ones(adata):
     counts = adata.to_df()
     fitted = run(ad.AnnData(counts.assign(a=0, e=0, f=0)))

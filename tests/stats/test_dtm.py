@@ -83,6 +83,7 @@ def test_probabilities_sum_to_one(alpha0):
     assert sum(np.exp(log_likelihood(result, matrix(x[None]))) for x in outcomes) == pytest.approx(1, abs=1e-9)
 
 
+@pytest.mark.compiled
 @given(st.integers(0, 10_000), st.sampled_from([0.05, 3.0, 1e4]))
 def test_any_tree_with_mass_tied_concentrations_is_the_flat_model(seed, alpha0):
     adata = cw.datasets.simulate_tree(6, 9, alpha0=5, depth=40, rng=seed)
@@ -92,6 +93,7 @@ def test_any_tree_with_mass_tied_concentrations_is_the_flat_model(seed, alpha0):
     assert tied.log_likelihood == pytest.approx(cw.stats.fit_dm(counts, alpha0=alpha0).log_likelihood, abs=1e-9)
 
 
+@pytest.mark.compiled
 @given(st.integers(0, 10_000), st.sampled_from([0.2, 5.0, np.inf]), st.integers(2, 8))
 def test_freer_concentrations_never_fit_worse(seed, alpha0, n_samples):
     depth = np.rint(np.random.default_rng(seed).lognormal(3, 2, n_samples)) + 1

@@ -95,7 +95,7 @@ def gdm_residuals(
         fit = fit.for_features(adata.var_names, None if order is None else _comb(adata, order).tree)
         nodes = NodeCounts(counts, fit.matched)
     else:
-        _check_size(*adata.shape, float_type)
+        _check_size(adata.n_obs, adata.n_vars, float_type)
         nodes = NodeCounts(counts, _comb(adata, order))
         fit = fit_tree(nodes, alpha0=alpha0)
     params = {

@@ -115,7 +115,7 @@ def _sum_up(
 
     ``totals`` (n_nodes,) and the bit set ``marks`` are all zero before and after.
     """
-    one, written = np.uint64(1), 0
+    one, written = np.uint64(1), np.int64(0)
     for row in range(len(indptr) - 1):
         if written + len(parents) > len(nodes):
             return row

@@ -100,7 +100,7 @@ def same_clades(left: Tree, right: Tree, names: Array) -> bool:
         values = np.zeros(tree.n_nodes, np.int64)
         values[find_leaves(tree, names)] = tokens
         clades.append(np.union1d(walk.count_below(tree.parents, values), [0]))
-    return np.array_equal(*clades)
+    return np.array_equal(clades[0], clades[1])
 
 
 def shared_taxa(matched: Matched, taxonomy: Tree, names: Array) -> Array:
