@@ -58,8 +58,8 @@ def sample_total(sample: sparse.csr_matrix, n_jobs: int) -> float:
     """Return the centred sum of squares of the whole distances alone."""
     means, sums = _sample_sums(sample, np.zeros(sample.shape[1], np.int64))
     t, t_squares, _, projections = sums[-1]
-    gram = np.array(gram_squares(sample, n_jobs))
-    return float(centred_squares(sample.shape[0], t, t_squares, projections, (means * means).sum(), gram))
+    mean_squares, gram = np.array((means * means).sum()), np.array(gram_squares(sample, n_jobs))
+    return float(centred_squares(sample.shape[0], t, t_squares, projections, mean_squares, gram))
 
 
 def _sample_sums(sample: sparse.csr_matrix, blocks: Ints) -> tuple[Floats, Floats]:
