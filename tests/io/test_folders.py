@@ -4,6 +4,7 @@ import gzip
 import os
 import tarfile
 import threading
+from itertools import islice
 
 import anndata as ad
 import h5py
@@ -178,8 +179,9 @@ def test_a_file_that_unpacks_beyond_the_limit_is_refused(tmp_path, monkeypatch, 
 def test_the_limit_is_met_before_the_rows_are_parsed(tmp_path, monkeypatch):
     monkeypatch.setattr(_files, "FREE_BYTES", 4 << 20)
     monkeypatch.setattr(_files, "_SUSPECT_BYTES", 1000)
+    pieces = _files.open_source(write(tmp_path, gzip.compress(b"\n" * (16 << 20)))).pieces()
     with pytest.raises(ValueError, match="unpacks to more than the limit"):
-        next(_files.open_source(write(tmp_path, gzip.compress(b"\n" * (16 << 20)))).pieces())
+        list(islice(pieces, 3))
 
 
 def test_what_is_held_whole_has_a_limit(tmp_path, monkeypatch):

@@ -33,7 +33,7 @@ def _chain_rows(anchors: Indices, last_row: Indices, previous_row: Indices) -> N
 def _collect_pairs(
     last_row: Indices, previous_row: Indices, targets: Indices, latest_pair: Indices, codes: Indices, keys: Ints
 ) -> int:
-    """Number the pairs anchor by anchor; a target's latest pair is this anchor's if it is not older than its first."""
+    """Collect the pairs anchor by anchor, so that a target's latest pair tells whether this anchor has it."""
     n_pairs = 0
     for anchor in range(len(last_row)):
         first_pair, row = n_pairs, last_row[anchor]

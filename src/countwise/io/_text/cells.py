@@ -112,7 +112,7 @@ def _opening(blocks: Iterator[bytes]) -> bytes:
     for block in blocks:
         taken.append(block)
         n_lines, n_bytes = n_lines + block.count(b"\n"), n_bytes + len(block)
-        if n_lines >= (HEAD_ROWS if n_bytes < _HEAD_BYTES else 4):
+        if n_lines >= HEAD_ROWS or (n_bytes >= _HEAD_BYTES and len(taken) > 4):  # A block holds a line at least.
             break
     return b"".join(taken)
 
