@@ -18,7 +18,7 @@ def original(name):
 def assert_same(adata, expected):
     assert adata.obs_names.tolist() == expected.obs_names.tolist()
     assert adata.var_names.tolist() == expected.var_names.tolist()
-    assert (adata.X != sparse.csr_matrix(expected.X)).nnz == 0
+    assert (sparse.csr_matrix(expected.X) != adata.X).nnz == 0
     assert adata.X.dtype == np.int32
 
 
