@@ -80,7 +80,7 @@ def _test(
     name: str, comparison: designs.Comparison, mask: Bools, null: Null, min_counts: int, correction: Correction
 ) -> GroupTest:
     group, others, pi = comparison.group, comparison.others, comparison.pool.pi
-    n_counts = group.count + others.count
+    n_counts = group.n_counts + others.n_counts
     tested = mask & (n_counts >= max(min_counts, 1))
     if null == "permutation":
         z, skewness = comparison.cumulants.standardised()

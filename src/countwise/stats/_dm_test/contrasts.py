@@ -22,7 +22,7 @@ def shrunk_fold_change(group: Side, others: Side, pi: Floats) -> Floats:
 def pooled_fold_change(group: Side, others: Side) -> Floats:
     """Return the log2 ratio of the sides' pooled compositions, with one count shared out in proportion to depth."""
     prior = 1.0 / (group.depth + others.depth)
-    return np.log2((group.count / group.depth + prior) / (others.count / others.depth + prior))
+    return np.log2((group.n_counts / group.depth + prior) / (others.n_counts / others.depth + prior))
 
 
 def log_mean_z(group: Side, others: Side, pi: Floats, alpha0: float) -> Floats:
@@ -35,7 +35,7 @@ def log_mean_z(group: Side, others: Side, pi: Floats, alpha0: float) -> Floats:
     contrast, variance = np.zeros(len(pi)), 0.0
     for sign, side in ((1, group), (-1, others)):
         # Half a count stands in for none, but never so much that an absent feature would seem raised.
-        count = np.where(side.count > 0, side.count, 0.5 * np.minimum(pi * side.depth, 1.0))
+        count = np.where(side.n_counts > 0, side.n_counts, 0.5 * np.minimum(pi * side.depth, 1.0))
         contrast += sign * np.log(count / side.depth)
         spread = side.depth if math.isinf(alpha0) else (side.squared_depth + alpha0 * side.depth) / (1 + alpha0)
         variance += spread / side.depth**2

@@ -47,13 +47,13 @@ class Pool:
     linear: bool
 
     def tables(self) -> tuple[float, Floats, Floats]:
-        """Return the power of the linear score's weights (else -1), b, and g for small counts, (n_features, depth)."""
+        """Return the power of the linear score's weights (else -1), b, and g for small counts, (depth, n_features)."""
         load = self.mean_depth / self.alpha0
         # The weights grow with depth as the model's do at the mean depth.
         power = load / ((1.0 + load) * math.log1p(load)) if load > 0 else 1.0
-        b = np.full(len(self.pi), _AS_INFINITY) if self.linear or load == 0 else self.alpha0 * self.pi
-        steps = np.column_stack([np.ones_like(b), *(b / (b + m) for m in range(1, _TABLE_DEPTH))])
-        return power if self.linear else -1.0, b, np.cumsum(steps, axis=1)
+        b = np.full(len(self.pi), _AS_INFINITY) if load == 0 else self.alpha0 * self.pi
+        steps = np.stack([np.ones_like(b), *(b / (b + m) for m in range(1, _TABLE_DEPTH))])
+        return power if self.linear else -1.0, b, np.cumsum(steps, axis=0)
 
 
 class Side(NamedTuple):
@@ -71,7 +71,7 @@ class Side(NamedTuple):
     #: Of alpha0 / (n + alpha0).
     prior_share: float
     score: Floats
-    count: Floats
+    n_counts: Floats
     #: Of x / (n + alpha0).
     damped_count: Floats
     n_nonzero: Floats
@@ -110,9 +110,10 @@ def _empty(sizes: list[int], n_features: int) -> tuple[Sums, ...]:
 
 
 def _add(nulls: list[_Null], sums: tuple[Sums, ...], block: Block, codes: Ints) -> None:
-    depths = block.row_totals()
+    # Taking one group's rows after another keeps that group's sums in cache.
+    depths, order = block.row_totals(), np.argsort(codes, kind="stable")
     for (slots, alpha0, power, b, scores), target in zip(nulls, sums, strict=True):
-        _add_rows(*block.arrays, depths, slots[codes], alpha0, power, frozen(b), frozen(scores), *target)
+        _add_rows(*block.arrays, depths, order, slots[codes], alpha0, power, frozen(b), frozen(scores), *target)
 
 
 @kernel
@@ -121,6 +122,7 @@ def _add_rows(
     indices: Indices,
     data: Ints,
     depths: Ints,
+    order: Ints,
     slots: Ints,
     alpha0: float,
     power: float,
@@ -131,20 +133,20 @@ def _add_rows(
     powers: Floats,
 ) -> None:
     """Add a block to the three arrays of `Sums`."""
-    for row in range(len(slots)):
+    for row in order:
         slot, depth = slots[row], float(depths[row])
         if slot < 0 or depth == 0.0:
             continue
         weight = scaled_digamma_rise(alpha0, depth) if power < 0.0 else depth**power
-        root, rescale = math.sqrt(weight), 1.0 if power < 0.0 else weight / depth
+        root, per_count = math.sqrt(weight), weight / depth
         inverse_root, damping = 1.0 / root, 1.0 / (depth + alpha0)
         rows[slot, 0] += 1.0
         rows[slot, 1] += root
         rows[slot, 2] += weight
         rows[slot, 3] += weight * root
         rows[slot, 4] += weight * weight
-        rows[slot, 5] += weight / depth
-        rows[slot, 6] += weight * weight / depth
+        rows[slot, 5] += per_count
+        rows[slot, 6] += weight * per_count
         rows[slot, 7] += depth
         rows[slot, 8] += depth * depth
         rows[slot, 9] += 1.0 / (1.0 + depth / alpha0)
@@ -153,8 +155,12 @@ def _add_rows(
         for k in range(len(counts)):
             j, count = np.uint64(columns[k]), counts[k]
             x = float(count)
-            score = scores[j, np.uint64(count - 1)] if count <= _TABLE_DEPTH else scaled_digamma_rise(b[j], x)
-            score *= rescale
+            if power >= 0.0:
+                score = x * per_count
+            elif count <= _TABLE_DEPTH:
+                score = scores[np.uint64(count - 1), j]
+            else:
+                score = scaled_digamma_rise(b[j], x)
             y = score * inverse_root
             own[j, 0] += score
             own[j, 1] += x
