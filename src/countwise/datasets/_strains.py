@@ -83,10 +83,10 @@ def simulate_strains(
     pairs, column = np.unique(np.ravel_multi_index((anchor, error, variant), shape)[seen], return_inverse=True)
     counts = sparse.csr_matrix((values[seen], (sample[seen], column)), shape=(n_samples, len(pairs)), dtype=np.int32)
 
-    anchor, error, variant = np.unravel_index(pairs, shape)
+    anchor, error, is_variant = np.unravel_index(pairs, shape)
     anchors, targets = generator.integers(4, size=(2, n_anchors, _LENGTH), dtype=np.uint8)
     targets = targets[anchor]
-    targets[:, 0] += variant.astype(np.uint8)
+    targets[:, 0] += is_variant.astype(np.uint8)
     targets[np.arange(len(pairs)), error // 3] += np.where(error > 0, error % 3 + 1, 0).astype(np.uint8)
     anchor_names, target_names = _spell(anchors)[anchor], _spell(targets % 4)
     var = {
@@ -94,7 +94,7 @@ def simulate_strains(
         "target": pd.Categorical(target_names),
         "marks": pd.Categorical.from_codes(marks[anchor], pd.Index(_MARKS)),
         "allele": pd.Categorical.from_codes(
-            np.where(error > 0, 2, variant), pd.Index(["reference", "variant", "error"])
+            np.where(error > 0, 2, is_variant), pd.Index(["reference", "variant", "error"])
         ),
     }
     obs = {

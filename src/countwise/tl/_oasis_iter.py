@@ -96,7 +96,7 @@ def oasis_iter(
     counts = read_matrix(adata, "oasis_iter", layer=layer, n_jobs=n_jobs)
     mask = read_mask(adata, mask_var)
     found = find_components(restrict(counts, mask), options, max_comps, level, rng)
-    params = {"max_comps": max_comps, "level": level, "null": null, "alpha0": alpha0, **search}
+    params: dict[str, Any] = {"max_comps": max_comps, "level": level, "null": null, "alpha0": alpha0, **search}
     params |= {"layer": layer, "mask_var": mask_var, "rng": rng}
     entry = record("tl.oasis_iter", params, results=found.results, n_components=found.c.shape[1], alpha0=found.alpha0)
     return write(

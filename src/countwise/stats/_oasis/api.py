@@ -117,7 +117,11 @@ def oasis_statistic(
 
 def _evaluate_given(options: Options, f: Floats, c: Floats, tables: Tables, _: Batch) -> tuple[Evidence, float]:
     alpha0 = concentrations(tables, composition(tables), options)
-    return evaluate(tables.whole(alpha0), f[tables.places], c[tables.samples]), float(alpha0[0])
+    c = c[tables.samples]
+    evidence = evaluate(tables.whole(alpha0), f[tables.places], c)
+    if not c.min(initial=0) < 0 < c.max(initial=0):
+        evidence.effect_size[0] = np.nan
+    return evidence, float(alpha0[0])
 
 
 def oasis_test(

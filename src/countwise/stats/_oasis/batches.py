@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._core.arrays import Array, Floats, Indices, Ints
+from ..._core.arrays import Array, Floats, Indices, Ints, frozen
 from ..._core.block import Block, balanced_bounds
 from ..._core.checks import check_fits
 from ..._core.jit import kernel
@@ -131,7 +131,7 @@ def map_tables(
 
 
 def _count_block(sets: Indices, sizes: Ints, block: Block, offsets: Ints) -> None:
-    _count_entries(block.indptr, block.indices, np.array(offsets), np.require(sets, requirements="W"), sizes)
+    _count_entries(block.indptr, block.indices, frozen(offsets), frozen(sets), sizes)
 
 
 @kernel
@@ -160,8 +160,9 @@ def _deal_block(
     _count_block(sets, sizes, block, offsets)
     starts = np.concatenate([[0], np.cumsum(sizes)])[bounds]
     dealt = _Entries(*(np.empty(starts[-1], dtype) for dtype in (np.int32, np.int32, np.uint32, np.float64)))
-    _deal(*block.arrays, block.start, np.array(offsets), sets, places, batch_of, starts.copy(), *dealt)
-    return [_Entries(*(array[a:b] for array in dealt)) for a, b in pairwise(starts.tolist())]
+    maps = frozen(offsets), frozen(sets), frozen(places), frozen(batch_of)
+    _deal(*block.arrays, block.start, *maps, starts.copy(), *dealt)
+    return [_Entries._make(array[a:b] for array in dealt) for a, b in pairwise(starts.tolist())]
 
 
 @kernel
@@ -213,7 +214,7 @@ def _process_batch(process: Callable[[Tables, Batch], R], batch: Batch, pieces: 
     places = np.empty(min(n_entries, n_tables * batch.width), np.int64)
     _drop_empty_columns(entry_starts, counts.columns, np.zeros(batch.width, np.uint32), column_starts, places)
     streams = np.empty(n_tables, np.uint64)
-    _open_streams(batch.seed, np.array(batch.keys), streams)
+    _open_streams(batch.seed, frozen(batch.keys), streams)
     return process(Tables(counts, depths, samples, places[: column_starts[-1]].copy(), streams), batch)
 
 
@@ -274,7 +275,7 @@ def _drop_empty_columns(entry_starts: Ints, columns: Array, marks: Array, column
         width = 0
         for k in range(len(own)):
             marks[own[k]] = 1
-            width = max(width, np.int64(own[k]) + 1)
+            width = max(width, int(own[k]) + 1)
         for place in range(width):
             if marks[place]:
                 marks[place], places[kept] = kept - column_starts[table], place

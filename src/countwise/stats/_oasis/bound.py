@@ -18,7 +18,7 @@ class Evidence(NamedTuple):
 
     statistic: Floats  #: For c as given.
     length: Floats  #: Of c, over the rows with counts.
-    effect_size: Floats  #: NaN if c has a single sign.
+    effect_size: Floats
     log_bound: Floats
     log_asymptotic: Floats
 
@@ -38,12 +38,13 @@ def _evaluate_each(counts: Counts, weights: Weights, all_f: Floats, c: Floats, o
     for table in range(len(row_starts) - 1):
         first, last = np.uint64(row_starts[table]), np.uint64(row_starts[table + 1])
         f = all_f[column_starts[table] :]
-        depth = along = length = 0.0
+        depth = along = length = least = most = 0.0
         for row in range(first, last):
             depth += root[row] * root[row]
             along += c[row] * root[row]
             length += c[row] * c[row] * (root[row] > 0.0)
-        out[1, table], out[2, table] = math.sqrt(length), math.nan
+            least, most = min(least, c[row] * root[row]), max(most, c[row] * root[row])
+        out[1, table] = math.sqrt(length)
         if depth == 0.0:
             continue
         along /= depth
@@ -62,7 +63,9 @@ def _evaluate_each(counts: Counts, weights: Weights, all_f: Floats, c: Floats, o
             proxy += centred * centred * v * spread[row]
             moment1 += v * mean
             moment2 += v * squares * inverse[row]
-            above, below = v * (c[row] > 0.0), v * (c[row] < 0.0)
+            # A side of c may have no held-out counts; the statistic then compares the sides of the centred c.
+            side = c[row] if least < 0.0 < most else centred
+            above, below = v * (side > 0.0), v * (side < 0.0)
             high, high_depth = high + above * mean, high_depth + above
             low, low_depth = low + below * mean, low_depth + below
         if high_depth > 0.0 and low_depth > 0.0:
@@ -83,7 +86,7 @@ def best_of(trials: list[Evidence], n_tried: int) -> Evidence:
     return Evidence(
         np.abs(best.statistic) * reciprocal(best.length),
         np.ones(len(winner)),
-        np.nan_to_num(best.effect_size),
+        best.effect_size,
         best.log_bound + math.log(n_tried),
         stacked.log_asymptotic.min(axis=0) + math.log(n_tried),
     )

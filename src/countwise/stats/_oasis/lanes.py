@@ -32,12 +32,12 @@ def allocate(n: int) -> Array:
     return buffer[start : start + n * WIDTH].reshape(n, WIDTH)
 
 
-def load(array: Array, index: int) -> Value:
+def load(array: Array, index: int | np.integer) -> Value:
     """Read an entry of a vector, or a row of lanes. The index is not checked and does not wrap."""
     return array[index].copy()
 
 
-def store(array: Array, index: int, value: Value) -> None:
+def store(array: Array, index: int | np.integer, value: Value) -> None:
     """Write what :func:`load` reads."""
     array[index] = value
 
@@ -49,7 +49,7 @@ def zero(array: Array) -> Value:
 
 def if_positive(test: Value, then: Value, otherwise: Value) -> Value:
     """Choose lane by lane."""
-    return np.where(test > 0, then, otherwise)[()]
+    return np.asarray(np.where(test > 0, then, otherwise))[()]
 
 
 class _Lanes(types.Type):

@@ -128,8 +128,8 @@ def _examine_batch(plan: Plan, tables: Tables, batch: Batch) -> tuple[Floats, Sc
         evidence = best_of([evaluate(whole, f, c)], n_pairs)
         f, c = refit()
     else:
-        tasks = [refit, *(partial(try_split, number) for number in range(options.n_splits))]
-        (f, c), *trials = run_tasks(tasks, tables, batch)
+        tasks = [partial(try_split, number) for number in range(options.n_splits)]
+        (f, c), *trials = run_tasks([refit, *tasks], tables, batch)
         evidence = best_of(trials, options.n_splits)
 
     sizes = segment_sums(tables.depths, counts.row_starts), np.diff(counts.row_starts), np.diff(counts.column_starts)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._core.arrays import Array, Floats, Ints
+from ..._core.arrays import Array, Floats, Ints, frozen
 from ..._core.jit import kernel, simd_kernel
 from ..._core.random import bits, branch
 from .batches import check_running
@@ -22,7 +22,7 @@ def best_pair(tables: Tables, whole: Part, constraint: Constraint, n_f: int, sto
     f, c = np.zeros(counts.column_starts[-1]), np.zeros(counts.row_starts[-1])
     height, width = (int(np.diff(starts).max()) for starts in (counts.row_starts, counts.column_starts))
     room = np.empty((n_f, width)), np.empty((n_f, height)), np.empty(height), np.empty(height, np.int64)
-    _try_pairs(*whole, constraint, tables.samples, tables.streams, n_c, *room, stop, f, c)
+    _try_pairs(*whole, constraint, tables.samples, tables.streams, n_c, *room, frozen(stop), f, c)
     check_running(stop)
     return f, c, n_f * n_c
 

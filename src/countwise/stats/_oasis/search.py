@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Array, Floats
+from ..._core.arrays import Array, Floats, frozen
 from ..._core.jit import kernel
 from ..._core.random import bits, branch
 from .batches import check_running
@@ -15,17 +15,20 @@ from .products import Constraint, constrain, deviations, gradient, masses
 from .tables import Counts, Part, Weights
 
 _MAX_STEPS = 100
-#: A lane goes on while a step raises its objective by this factor.
-_PROGRESS = 1.00001
+#: The search goes on while a step raises some lane's objective by this factor,
+_PROGRESS = 1.0001
+#: and so many steps as large would take that lane into the lead.
+_PATIENCE = 3.0
 #: Steps of power iteration towards the eigenvector before it is rounded.
 _POWER_STEPS = 3
-#: How much of a feature's pull on itself successive lanes leave out.
-_BOLDNESS = (1.0, 0.75, 1.0, 0.5)
+#: For successive features and steps, which lanes move boldly. If all did so at once, they would overshoot.
+_N_PATTERNS = 8
+_BOLDNESS = np.random.default_rng(0).random((_N_PATTERNS, WIDTH)) < 0.8
 #: Bit k of word j is bit j of k, so that the lanes run through all values of four features.
 _COUNTING = (0xAAAA, 0xCCCC, 0xF0F0, 0xFF00)
 
 # Rows of `_Room.lanes`.
-_VALUE, _RECORD, _ALIVE, _BOLD, _SMOOTH = range(5)
+_VALUE, _RECORD, _ALIVE, _SMOOTH = range(4)
 
 
 class _Room(NamedTuple):
@@ -35,8 +38,9 @@ class _Room(NamedTuple):
     g: Array
     c: Array
     sums: Array
-    norms: Floats
     lanes: Array
+    boldness: Array
+    norms: Floats
 
 
 def search(
@@ -46,13 +50,14 @@ def search(
     counts = part.counts._replace(values=part.counts.values.astype(np.float32))
     height, width = (int(np.diff(starts).max()) for starts in (counts.row_starts, counts.column_starts))
     n_groups = constraint.n_groups
-    room = _Room(*map(allocate, (width, width, height, n_groups)), np.empty(n_groups), allocate(5))
-    room.lanes[_BOLD] = 0.0 if n_groups else np.resize(_BOLDNESS, WIDTH)
+    arrays = map(allocate, (width, width, height, n_groups, 4, _N_PATTERNS))
+    room = _Room._make([*arrays, np.empty(n_groups)])
+    room.boldness[:] = 0.0 if n_groups else _BOLDNESS
     if n_groups in (1, 2) and not constraint.signs:
         max_enumerated = min(max_enumerated, 5)  # With one contrast to follow, a single step is exact.
     f = np.zeros(counts.column_starts[-1])
     _search_each(
-        counts, part.weights, constraint, *masses(part), streams, key, n_restarts, max_enumerated, room, stop, f
+        counts, part.weights, constraint, *masses(part), streams, key, n_restarts, max_enumerated, room, frozen(stop), f
     )
     check_running(stop)
     return f
@@ -73,7 +78,7 @@ def _search_each(
     stop: Array,
     all_f: Floats,
 ) -> None:
-    f, g, c, sums, norms, lanes = room
+    f, g, c, sums, lanes, boldness, norms = room
     for table in range(len(streams)):
         first, last = counts.row_starts[table], counts.row_starts[table + 1]
         start, end = counts.column_starts[table], counts.column_starts[table + 1]
@@ -97,13 +102,13 @@ def _search_each(
                 if exact or not rising:
                     break
                 gradient(counts, weights, table, c, g)
-                _advance(step, mass, energy, g, f, lanes)
+                _advance(step, mass, energy, g, f, lanes, boldness)
         _fill_unseen(mass, best)
 
 
 @kernel
 def _start(state: np.uint64, exact: bool, done: int, n_starts: int, mass: Floats, f: Array, lanes: Array) -> np.uint64:
-    """Fill the lanes with the next starts: consecutive corners, or random ones of which the first is smoothed."""
+    """Fill the lanes with the next starts: consecutive corners, or random ones with the first lane smooth."""
     for lane in range(WIDTH):
         lanes[_RECORD, lane] = 0.0
         lanes[_ALIVE, lane] = done + lane < n_starts
@@ -111,7 +116,7 @@ def _start(state: np.uint64, exact: bool, done: int, n_starts: int, mass: Floats
     seen = 0
     for column in range(len(mass)):
         if exact:
-            word = _COUNTING[seen] if seen < 4 else -((done >> seen) & 1)
+            word = np.int64(_COUNTING[seen] if seen < 4 else -((done >> seen) & 1))
             seen += mass[column] > 0.0
         else:
             state, drawn = bits(state)
@@ -119,6 +124,8 @@ def _start(state: np.uint64, exact: bool, done: int, n_starts: int, mass: Floats
         for lane in range(WIDTH):
             f[column, lane] = (word >> lane) & 1
         store(f, column, if_positive(load(f, column), 1.0, -1.0) * load(lanes, _ALIVE))
+        if lanes[_SMOOTH, 0] > 0.0:
+            f[column, 0] = word / (1 << 15) - 1.0
     return state
 
 
@@ -131,7 +138,8 @@ def _keep_best(record: float, f: Array, lanes: Array, best: Floats) -> tuple[flo
         if lanes[_SMOOTH, lane] > 0.0:
             rising = True
         elif value > lanes[_RECORD, lane] * _PROGRESS:
-            lanes[_RECORD, lane], rising = value, True
+            rising |= value + _PATIENCE * (value - lanes[_RECORD, lane]) > record
+            lanes[_RECORD, lane] = value
             if value > record:
                 winner, record = lane, value
     if winner >= 0:
@@ -141,17 +149,17 @@ def _keep_best(record: float, f: Array, lanes: Array, best: Floats) -> tuple[flo
 
 
 @kernel
-def _advance(step: int, mass: Floats, energy: Floats, g: Array, f: Array, lanes: Array) -> None:
+def _advance(step: int, mass: Floats, energy: Floats, g: Array, f: Array, lanes: Array, boldness: Array) -> None:
     """Move each lane to the sign of its gradient.
 
     A feature's own counts pull it to stay where it is, which traps plain ascent at corners that one flip would
-    improve. Bold lanes leave that pull out. The smooth lane does power iteration until it is rounded.
+    improve. A bold move leaves that pull out. The smooth lane does power iteration until it is rounded.
     """
     if step == _POWER_STEPS:
         lanes[_SMOOTH, 0] = 0.0
-    alive, bold, smooth = load(lanes, _ALIVE), load(lanes, _BOLD), load(lanes, _SMOOTH)
+    alive, smooth = load(lanes, _ALIVE), load(lanes, _SMOOTH)
     for column in range(len(mass)):
-        pull = load(g, column)
+        pull, bold = load(g, column), load(boldness, (column + step) % _N_PATTERNS)
         corner = if_positive(pull - bold * load(f, column) * energy[column], 1.0, -1.0) * alive
         store(f, column, if_positive(smooth, pull * (1.0 / (mass[column] + 1e-30)), corner))
 

@@ -156,4 +156,4 @@ def _separate(whole: Counts, drawn: Floats, indptr: Array, columns: Array, value
             n += np.uint64(part > 0.0)
             total += part
         indptr[row + 1], depths[row] = n, total
-    return np.int64(n)
+    return int(n)

@@ -1,0 +1,88 @@
+"""OASIS against the authors' package, oasis-stat, with the same five splits and ten restarts."""
+
+from __future__ import annotations
+
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from oasis_stat import OASIS_pvalue
+
+import countwise as cw
+
+from ..harness import Table, best_time, in_new_process, load, verdict
+
+N_TABLES, N_PEER_TABLES = 10_000, 150
+
+FIRST_CALL = """
+import time, anndata, numba, countwise as cw
+adata = cw.datasets.simulate_planted(n_tables=10)
+start = time.perf_counter()
+cw.tl.oasis_test(adata, table_key="table")
+print(time.perf_counter() - start)
+"""
+
+
+def against_peer(job: str, ours: float, peer: float) -> dict[str, Any]:
+    times = {"countwise": f"{ours * 1e3:,.3g} ms", "oasis-stat": f"{peer * 1e3:,.0f} ms"}
+    return {"job": job, **times, "ratio": f"{peer / ours:,.0f}x", "target": f"100x: {verdict(peer / ours >= 100)}"}
+
+
+def tables() -> Iterator[Table]:
+    many = cw.datasets.simulate_planted(100, 50, depth=20, noise=0.8, n_tables=N_TABLES)
+    test = partial(cw.tl.oasis_test, many, table_key="table")
+    plain = best_time(test, 3)
+    power = np.mean(many.uns["oasis"]["results"]["pvalue"].to_numpy()[:N_PEER_TABLES] <= 0.05)
+    dense = many.X[:, : 50 * N_PEER_TABLES].toarray().T.reshape(N_PEER_TABLES, 50, 100)
+    start = time.perf_counter()
+    peer_power = np.mean([OASIS_pvalue(table) <= 0.05 for table in dense])
+    peer = (time.perf_counter() - start) / N_PEER_TABLES
+
+    cells = load("pbmc3k")
+    cells = cells[:, np.sort(np.argsort(-np.asarray(cells.X.sum(axis=0)).ravel())[:2000])].copy()
+    single = best_time(partial(cw.tl.oasis_test, cells), 3)
+    peer_single = best_time(partial(OASIS_pvalue, cells.X.toarray().T), 1, warm_up=False)
+    rows = [
+        against_peer(f"each of {N_TABLES:,} tables, 100 samples x 50 features", plain / N_TABLES, peer),
+        {
+            "job": "power on those tables at 0.05",
+            "countwise": f"{power:.0%}",
+            "oasis-stat": f"{peer_power:.0%}",
+            "target": f"no less: {verdict(power >= peer_power)}",
+        },
+        against_peer("one table, 2,700 cells x top 2,000 genes of `pbmc3k`", single, peer_single),
+    ]
+    method = (
+        "Whole `tl.oasis_test` calls, best of three, which also refit f and c and run Pearson's test. The simulated "
+        f"tables have two planted groups, 80% noise and 20 counts a sample; oasis-stat runs on {N_PEER_TABLES} of them."
+    )
+    yield Table("OASIS", method, rows)
+
+    rows = [{"options": "defaults", "time": f"{plain:.2f} s", "against the defaults": "1.00x"}]
+    for options in ({"null": "dm"}, {"groupby": "group"}, {"method": "rand"}, {"method": "asymptotic"}):
+        cw.tl.oasis_test(many[:, :100].copy(), table_key="table", **options)
+        taken = best_time(partial(test, **options), 2, warm_up=False)
+        rows.append(
+            {
+                "options": ", ".join(f'`{name}="{value}"`' for name, value in options.items()),
+                "time": f"{taken:.2f} s",
+                "against the defaults": f"{taken / plain:.2f}x",
+                "target": f"at most 3x: {verdict(taken <= 3 * plain)}" if "null" in options else "",
+            }
+        )
+    yield Table("Options of OASIS", f"The same {N_TABLES:,} tables.", rows)
+
+    with tempfile.TemporaryDirectory() as cache:
+        times = [float(in_new_process(FIRST_CALL, NUMBA_CACHE_DIR=cache)) for _ in range(2)]
+    rows = [
+        {
+            "first `tl.oasis_test` of a process": case,
+            "time": f"{taken:.2f} s",
+            "target": f"under {most} s: {verdict(taken < most)}",
+        }
+        for case, taken, most in zip(("compiling", "from the cache"), times, (30, 1), strict=True)
+    ]
+    yield Table("Start-up of OASIS", "In a new process with anndata and numba imported.", rows)

@@ -1,0 +1,252 @@
+"""OASIS against the paper's simulations, and its calibration and power on simulated and real replicates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+from oasis_stat import OASIS_pvalue
+
+import countwise as cw
+
+from ..harness import Table, load, verdict
+
+#: Table 1 of the paper: features, samples, and the shares rejected by Pearson, OASIS-rand and OASIS-opt.
+TABLE_1 = [
+    (5, 10, 0.143, 0.003, 0.010),
+    (5, 50, 0.318, 0.006, 0.019),
+    (5, 400, 0.318, 0.006, 0.019),
+    (20, 10, 0.957, 0.054, 0.075),
+    (20, 50, 1.000, 0.065, 0.193),
+    (20, 400, 1.000, 0.078, 0.874),
+    (100, 10, 1.000, 0.947, 0.996),
+    (100, 50, 1.000, 0.996, 1.000),
+    (100, 400, 1.000, 0.998, 1.000),
+]
+N_PEER_TABLES = 150
+
+
+def tested(adata: ad.AnnData, **options: Any) -> pd.DataFrame:
+    cw.tl.oasis_test(adata, table_key="table", **options)
+    return adata.uns["oasis"]["results"]
+
+
+def rejected(pvalues: Any) -> str:
+    return f"{np.mean(np.asarray(pvalues) <= 0.05):.1%}"
+
+
+def side_by_side(counts: np.ndarray) -> ad.AnnData:
+    """Make an AnnData from samples x tables x features."""
+    n_samples, n_tables, n_features = counts.shape
+    adata = ad.AnnData(counts.reshape(n_samples, -1))
+    adata.var["table"] = np.repeat(np.arange(n_tables), n_features)
+    adata.obs["half"] = np.where(np.arange(n_samples) % 2, "odd", "even")
+    return adata
+
+
+def negative_binomial() -> Table:
+    rows = []
+    for n_features, n_samples, *paper in TABLE_1:
+        adata = cw.datasets.simulate_negative_binomial(
+            n_samples, n_features, n_tables=1000 if n_features < 100 else 300
+        )
+        opt, rand = tested(adata), tested(adata, method="rand")
+        ours = [np.mean(p <= 0.05) for p in (opt["chi2_pvalue"], rand["pvalue"], opt["pvalue"])]
+        cells = zip(("Pearson", "OASIS-rand", "OASIS-opt"), ours, paper, strict=True)
+        dense = adata.X[:, : N_PEER_TABLES * n_features].toarray().T.reshape(-1, n_features, n_samples)
+        peer = f"{np.mean([OASIS_pvalue(table) <= 0.05 for table in dense]):.3f}" if n_features == 20 else ""
+        rows.append(
+            {"features": n_features, "samples": n_samples}
+            | {name: f"{mine:.3f} ({theirs:.3f})" for name, mine, theirs in cells}
+            | {"oasis-stat": peer, "one split": f"{np.mean(tested(adata, n_splits=1)['pvalue'] <= 0.05):.3f}"}
+            | {'null="dm"': f"{np.mean(tested(adata, null='dm')['pvalue'] <= 0.05):.3f}"}
+        )
+    method = (
+        "Share of 1,000 tables (300 with 100 features) rejected at 0.05, with 129 counts a sample and the paper's "
+        "figure in brackets. "
+        "The standard error is at most 0.016. The paper's row 5 x 400 repeats the one above it. "
+        f"oasis-stat is the authors' own OASIS-opt, on {N_PEER_TABLES} of the tables."
+    )
+    return Table("OASIS on negative-binomial noise (the paper's Table 1)", method, rows)
+
+
+def figure_1_tables(noise: float) -> ad.AnnData:
+    return cw.datasets.simulate_planted(depth=10, noise=noise, background="random", fixed_depth=True, n_tables=1000)
+
+
+def concentrated_and_diffuse() -> Table:
+    diffuse = cw.datasets.simulate_corrupted(10, 12, depth=30, noise=1.0, n_tables=1000)
+    rows = []
+    for name, adata in (("concentrated", figure_1_tables(0.3)), ("diffuse", diffuse)):
+        medians = tested(adata).median()
+        rows.append({"signal": name, "OASIS": medians["neg_log10_pvalue"], "Pearson": medians["neg_log10_chi2_pvalue"]})
+    method = (
+        "Median -log10 p of 1,000 tables of 10 samples x 12 features. Concentrated: two groups with 30% noise, 10 "
+        "counts a sample. Diffuse: a random composition for each sample, 30 counts. The paper does not give its noise "
+        "levels; these make Pearson's test find the two about equally significant."
+    )
+    return Table("Concentrated and diffuse signal (the paper's Figure 1D)", method, rows)
+
+
+def optimiser() -> Table:
+    def objective(adata: ad.AnnData, max_enumerated: int) -> np.ndarray:
+        tested(adata, max_enumerated=max_enumerated, n_splits=1)
+        counts = adata.X.toarray().reshape(10, -1, 12)
+        marked, depths = (counts * adata.var["oasis_f"].to_numpy().reshape(-1, 12)).sum(axis=2), counts.sum(axis=2)
+        return ((marked - depths * marked.sum(axis=0) / depths.sum(axis=0)) ** 2 / depths).sum(axis=0)
+
+    rows = []
+    for noise in (0.2, 0.4, 0.6, 0.8, 1.0):
+        adata = figure_1_tables(noise)
+        share = np.mean(objective(adata, 0) >= objective(adata, 12) * (1 - 1e-9))
+        rows.append(
+            {"noise": f"{noise:.0%}", "optimum reached": f"{share:.1%}", "at least 95%": verdict(share >= 0.95)}
+        )
+    method = (
+        "1,000 planted tables of 10 samples x 12 features and 100 counts, searched with enumeration off and compared "
+        "with all 2,048 f. The paper reaches 82%, and 88% with a semidefinite relaxation, at a noise it does not give."
+    )
+    return Table("The search for f", method, rows)
+
+
+def calibration() -> Table:
+    rng, rows = np.random.default_rng(0), []
+    cases = [(np.inf, 400, 2), (np.inf, 50, 5), (np.inf, 6, 1000)]
+    cases += [(alpha0, n, depth) for alpha0, depth in ((5.0, 30), (200.0, 5000)) for n in (6, 20, 100, 400)]
+    for alpha0, n_samples, depth in cases:
+        pi = rng.dirichlet(np.full(8, 3.0), 1000)
+        shares = pi if np.isinf(alpha0) else rng.gamma(alpha0 * pi, size=(n_samples, 1000, 8))
+        adata = side_by_side(rng.multinomial(np.full((n_samples, 1000), depth), shares / shares.sum(-1, keepdims=True)))
+        plain = tested(adata)
+        rows.append(
+            {
+                "alpha0": f"{alpha0:g}",
+                "samples": n_samples,
+                "counts a sample": depth,
+                "Pearson": rejected(plain["chi2_pvalue"]),
+                "multinomial, asymptotic": rejected(plain["pvalue_asymptotic"]),
+                "multinomial": rejected(plain["pvalue"]),
+                "dm": rejected(tested(adata, null="dm")["pvalue"]),
+                "dm, groupby": rejected(tested(adata, null="dm", groupby="half")["pvalue"]),
+            }
+        )
+    method = (
+        "Share of 1,000 simulated tables of 8 features rejected at 0.05, with no true difference. alpha0 = inf is "
+        "the multinomial. The last three columns are the bound, which must stay within 5% under its own null."
+    )
+    return Table("OASIS on null tables", method, rows)
+
+
+def yeast() -> Table:
+    adata = load("yeast_snf2")
+    adata = adata[~adata.obs["bad_replicate"].to_numpy(bool)]
+    expressed = np.flatnonzero(np.asarray(adata.X).mean(axis=0) >= 20)
+    genes = expressed[: len(expressed) // 8 * 8]
+    counts = np.asarray(adata.X)[:, genes].reshape(adata.n_obs, -1, 8)
+    mutant = adata.obs["condition"].str.lower().str.contains("snf").to_numpy()
+    wild, snf2, rng = np.flatnonzero(~mutant), np.flatnonzero(mutant), np.random.default_rng(0)
+
+    def rates(size: int, other: np.ndarray | None, repeats: int) -> np.ndarray:
+        found = []
+        for _ in range(repeats):
+            samples = rng.permutation(wild)[: 2 * size]
+            if other is not None:
+                samples = np.stack([rng.permutation(group)[:size] for group in (wild, other)], axis=1).ravel()
+            tables = side_by_side(counts[samples])
+            found.append(
+                [np.mean(tested(tables, groupby="half", null=n)["pvalue"] <= 0.05) for n in ("multinomial", "dm")]
+            )
+        return np.array(found)
+
+    rows = []
+    for name, size, other, repeats, target in (
+        ("wild type, random labels", 21, None, 40, "at most 6%"),
+        ("wild type, random labels", 3, None, 100, "at most 6%"),
+        ("wild type against snf2", 42, snf2, 1, "at least 90%"),
+        ("wild type against snf2", 6, snf2, 20, ""),
+        ("wild type against snf2", 3, snf2, 20, ""),
+    ):
+        found = rates(size, other, repeats)
+        plain, dm = found.mean(axis=0)
+        met = dm <= 0.06 if other is None else dm >= 0.9
+        rows.append(
+            {"comparison": name, "samples": f"{size} v {size}", "draws": repeats, "multinomial": f"{plain:.1%}"}
+            | {"dm": f"{dm:.1%}", "dm, highest draw": f"{found[:, 1].max():.1%}"}
+            | {"target": f"{target}: {verdict(met)}" if target else ""}
+        )
+    method = (
+        f"`yeast_snf2` without its bad replicates, cut into {counts.shape[1]} tables of 8 consecutive genes with a "
+        "mean count of at least 20. Share of tables rejected at 0.05 with `groupby`, averaged over draws of the samples."
+    )
+    return Table("OASIS on biological replicates", method, rows)
+
+
+def number_of_groups() -> Table:
+    rows = []
+    for noise in (0.3, 0.5, 0.6, 0.7):
+        for depth, paper in ((20, 0.55), (30, 0.69)):
+            found = []
+            for seed in range(200):
+                adata = cw.datasets.simulate_planted(20, 10, n_groups=3, depth=depth, noise=noise, rng=seed)
+                cw.tl.oasis_iter(adata, rng=seed)
+                found.append(adata.uns["oasis_iter"]["n_components"] + 1)
+            right, over = np.mean(np.equal(found, 3)), np.mean(np.greater(found, 3))
+            rows.append(
+                {"noise": f"{noise:.0%}", "counts a sample": depth, "3 groups": f"{right:.1%}", "more": f"{over:.1%}"}
+                | {
+                    "the paper": f"{paper:.0%}",
+                    "as often, and at most 5% more": verdict(right >= paper and over <= 0.05),
+                }
+            )
+    method = (
+        "Groups found in 200 tables of 20 samples x 10 features with 3 planted groups. The paper's Figure S15 does not "
+        "give its noise, so several levels are shown."
+    )
+    return Table("OASIS-iter and the number of groups", method, rows)
+
+
+def separation(values: np.ndarray, side: Any) -> str:
+    """Return the accuracy of the best threshold on ``values`` for the boolean ``side``."""
+    wrong = np.cumsum(np.where(np.asarray(side)[np.argsort(values)], 1, -1))
+    return f"{max(np.sum(side) - wrong.min(), np.sum(~side) + wrong.max()) / len(values):.0%}"
+
+
+def aggregation() -> Table:
+    strains, pasilla = cw.datasets.simulate_strains(100, 2000), load("pasilla_exons")
+    cw.tl.oasis_test(strains, table_key="anchor")
+    cw.tl.oasis_test(pasilla, table_key="gene")
+    rows = []
+    for name in ("embedding_aggregation", "counts_aggregation"):
+        for adata in (strains, pasilla):
+            getattr(cw.tl, name)(adata)
+        embedding, in_b = strains.obsm[f"X_{name}"], (strains.obs["strain"] == "B").to_numpy()
+        single = (pasilla.obs["library_type"] == "single-read").to_numpy()
+        rows.append(
+            {
+                "method": name,
+                "strain, component 1": separation(embedding[:, 0], in_b),
+                "sub-strain, component 2": separation(embedding[in_b, 1], (strains.obs["substrain"] == "B.2")[in_b]),
+                "pasilla library type, component 1": separation(pasilla.obsm[f"X_{name}"][:, 0], single),
+            }
+        )
+    method = (
+        "Accuracy of the best threshold on one component, found without labels: 100 simulated samples with 2,000 "
+        "anchors, and the 7 libraries of `pasilla_exons` with a table for each gene."
+    )
+    return Table("Aggregation of OASIS tables", method, rows)
+
+
+def tables() -> Iterator[Table]:
+    for make in (
+        negative_binomial,
+        concentrated_and_diffuse,
+        optimiser,
+        calibration,
+        yeast,
+        number_of_groups,
+        aggregation,
+    ):
+        yield make()
