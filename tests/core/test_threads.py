@@ -1,0 +1,89 @@
+"""Calls from threads, forked children and awkward installs; and stopping a call."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+import pytest
+
+import countwise as cw
+from countwise._core import jit, threads
+from tests.storage import assert_same
+
+
+def analyse(seed):
+    adata = cw.datasets.simulate_strains(20, 30, rng=seed)
+    cw.pp.dm_residuals(adata, n_jobs=2)
+    cw.tl.oasis_test(adata, table_key="anchor", n_jobs=2)
+    cw.tl.dm_test(adata, "strain", n_jobs=2)
+    return {"layer": adata.layers["dm_residuals"], **{key: adata.uns[key]["results"] for key in ("oasis", "dm_test")}}
+
+
+@pytest.mark.compiled
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("pool", ["threads", "fork"])
+def test_concurrent_calls_after_a_first_call_agree_with_serial_ones(pool, monkeypatch):
+    monkeypatch.setattr("countwise._core.engine.BLOCK_ENTRIES", 100)
+    expected = [analyse(seed) for seed in range(4)]
+    if pool == "threads":
+        with ThreadPoolExecutor(4) as workers:
+            found = list(workers.map(analyse, range(4), timeout=120))
+    else:
+        with multiprocessing.get_context("fork").Pool(2) as workers:
+            found = workers.map_async(analyse, range(4)).get(timeout=120)
+    for left, right in zip(found, expected, strict=True):
+        assert_same(left, right)
+
+
+@pytest.mark.parametrize("n_jobs", [1, 3])
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+def test_an_interrupt_or_an_error_stops_every_thread(n_jobs, error):
+    started = []
+
+    def task(item):
+        started.append(item)
+        if item == 5 and error is KeyboardInterrupt:
+            os.kill(os.getpid(), signal.SIGINT)
+        elif item == 5:
+            raise error
+        time.sleep(0.01)
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs inherit SIGINT ignored.
+    try:
+        with pytest.raises(error):
+            threads.map_tasks(task, range(3000), n_jobs=n_jobs, label="test")
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert len(started) < 1000
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("countwise")]
+
+
+def test_progress_is_shown_on_a_terminal_only(monkeypatch):
+    steps = []
+    monkeypatch.setattr("tqdm.tqdm.update", lambda _, n: steps.append(n))
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    threads.map_tasks(abs, range(3), n_jobs=1, label="test")
+    assert not steps
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    threads.map_tasks(abs, range(3), n_jobs=1, label="test")
+    assert steps == [1, 1, 1]
+
+
+@pytest.mark.compiled
+def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
+    def refuse(_):
+        raise PermissionError
+
+    def double(values):
+        return 2 * values[0]
+
+    monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
+    with pytest.raises(RuntimeError, match="cannot cache"):
+        numba.njit(cache=True)(double)
+    assert jit.kernel(double)(np.array([21])) == 42
