@@ -219,12 +219,14 @@ def test_fold_changes_rank_essential_guides():
     assert average_precision_score(known["in_CEGv2"], -change[known.index]) >= 0.94
 
 
+@pytest.mark.compiled
 @pytest.mark.parametrize("form", FORMATS)
 def test_every_format_gives_the_same_result(adata, form):
     other = ad.AnnData(np.log1p(adata.X), adata.obs, adata.var, layers={"counts": FORMATS[form](adata.X)})
     assert_same(run(other, use="layers.counts"), run(adata))
 
 
+@pytest.mark.compiled
 @pytest.mark.parametrize("how", OUT_OF_CORE)
 def test_files_and_dask_give_the_same_result(adata, how, tmp_path):
     held = out_of_core(adata, how, tmp_path, rows=13)
@@ -232,6 +234,7 @@ def test_files_and_dask_give_the_same_result(adata, how, tmp_path):
         assert_same(run(held, **options), run(adata, **options), 1e-7)
 
 
+@pytest.mark.compiled
 @pytest.mark.parametrize(("options", "passes"), [({}, 2), ({"reference": "b"}, 2), ({"sample_key": "donor"}, 1)])
 def test_a_file_is_read_at_most_twice(adata, options, passes, tmp_path, monkeypatch):
     reads, scan = [], ThreadEngine.scan
