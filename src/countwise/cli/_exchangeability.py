@@ -22,7 +22,7 @@ from ._options import with_job
 )
 @click.option("--within", help="A sample column; each of its groups is tested alone.")
 @click.option("--block-key", help="A feature column that names blocks of dependent features.")
-@click.option("--power", type=float, default=2.0, help="The distance sums |difference| to this power.")
+@click.option("--power", type=float, default=2.0, help="The distance sums absolute differences to this power.")
 @click.option(
     "--method",
     type=click.Choice(["auto", "permutation", "chi2", "normal", "bootstrap"]),
