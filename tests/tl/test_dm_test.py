@@ -113,9 +113,9 @@ def test_a_comparison_does_not_depend_on_the_other_groups(adata, sample_key, mon
         assert_same(run(adata, groups=groups, sample_key=sample_key).loc["b"], expected, 1e-6)
 
 
-def test_mask_picks_the_tests_and_keeps_the_depths(adata):
+def test_a_mask_acts_like_subsetting(adata):
     adata.var["keep"] = np.arange(25) >= 20
-    whole, part = run(adata).loc["a"].iloc[20:], run(adata, mask_var="keep", correction="bonferroni").loc["a"]
+    whole, part = run(adata[:, 20:].copy()).loc["a"], run(adata, mask_var="keep", correction="bonferroni").loc["a"]
     assert_same(part.drop(columns="pvalue_adj"), whole.drop(columns="pvalue_adj"))
     np.testing.assert_allclose(part["pvalue_adj"], np.minimum(5 * part["pvalue"], 1))
 

@@ -77,8 +77,8 @@ def dm_test(
     use
         The same in scanpy's newer spelling: ``"X"``, ``"layers.counts"``, or the accessor of either.
     mask_var
-        A boolean array or ``var`` column: test and report these features only. All features still count towards a
-        sample's depth; subset ``adata`` to leave them out of that too.
+        A boolean array or ``var`` column: use these features only, for the samples' depths too. To test a few
+        genes against the whole depth, test all and filter the results.
     key_added
         Where in ``uns`` to store the result.
     copy
@@ -119,7 +119,7 @@ def dm_test(
     mask = _slots.read_mask(adata, mask_var)
     targets, baseline = _choose(labels, groups, reference)
     options: dict[str, Any] = {"null": null, "min_counts": min_counts, "alpha0": alpha0, "correction": correction}
-    tests = compare_groups(matrix, labels, targets, baseline, samples=samples, mask=mask, **options)
+    tests = compare_groups(_slots.restrict(matrix, mask), labels, targets, baseline, samples=samples, **options)
     column, named = f"{key_added}_groups", named_groups(_slots.read_column(adata, "obs", groupby, "groupby"), labels)
     params = {
         "groupby": groupby if named is None else column,
@@ -127,7 +127,7 @@ def dm_test(
         "reference": "rest" if baseline is None else labels.names[baseline],
         "sample_key": sample_key,
         "layer": _slots.resolve_layer(layer, use),
-        "mask_var": mask_var if mask_var is None or isinstance(mask_var, str) else mask,
+        "mask_var": mask_var,
         **options,
         # scanpy's readers look these two up.
         "method": "dm_test",

@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from scipy.special import log_ndtr
 
-from ..._core.arrays import Array, Bools
+from ..._core.arrays import Array
 from ..._core.checks import check_choice, check_fits, check_integer, listing
 from ..._core.concentration import check_alpha0
 from ..._core.labels import Labels
@@ -46,13 +46,12 @@ def compare_groups(
     reference: int | None,
     *,
     samples: Labels | None,
-    mask: Bools,
     null: Null,
     min_counts: int,
     alpha0: float | None,
     correction: Correction,
 ) -> list[GroupTest]:
-    """Test the masked features of each target group against the reference group, or the rest if that is ``None``."""
+    """Test the features of each target group against the reference group, or the rest if that is ``None``."""
     check_choice("null", null, Null)
     check_choice("correction", correction, Correction)
     min_counts = check_integer("min_counts", min_counts, 0)
@@ -69,19 +68,17 @@ def compare_groups(
     else:
         comparisons = designs.against_rest(matrix, labels, targets, alpha0)
     tests = [
-        _test(labels.names[target], comparison, mask, null, min_counts, correction)
+        _test(labels.names[target], comparison, null, min_counts, correction)
         for target, comparison in zip(targets, comparisons, strict=True)
     ]
     _warn(tests, min_counts)
     return tests
 
 
-def _test(
-    name: str, comparison: designs.Comparison, mask: Bools, null: Null, min_counts: int, correction: Correction
-) -> GroupTest:
+def _test(name: str, comparison: designs.Comparison, null: Null, min_counts: int, correction: Correction) -> GroupTest:
     group, others, pi = comparison.group, comparison.others, comparison.pool.pi
     n_counts = group.n_counts + others.n_counts
-    tested = mask & (n_counts >= max(min_counts, 1))
+    tested = n_counts >= max(min_counts, 1)
     if null == "permutation":
         z, skewness = comparison.cumulants.standardised()
         z, log_floor = z[tested], comparison.cumulants.log_floor()
@@ -119,7 +116,7 @@ def _test(
         "linear_score": comparison.pool.linear and null == "permutation",
         "min_pvalue": math.exp(log_floor),
     }
-    return GroupTest(name, {column: values[mask] for column, values in features.items()}, summary)
+    return GroupTest(name, features, summary)
 
 
 def _warn(tests: list[GroupTest], min_counts: int) -> None:
