@@ -13,7 +13,7 @@ from scipy import sparse, stats
 
 from countwise.stats import clipper
 from countwise.stats._clipper import scores as scoring
-from countwise.stats._clipper.design import draw_splits
+from countwise.stats._clipper.design import draw_relabellings
 from tests.shared import reference
 from tests.storage import FORMATS
 
@@ -140,7 +140,7 @@ def test_permutations_are_distinct_uniform_and_never_the_truth(analysis, m, n, s
     others = math.comb(m + n, m) // (1 + mirrored) - 1
     drawn = Counter()
     for seed in range(300):
-        splits = np.vstack([truth, draw_splits(truth, analysis, int(share * others), seed)])
+        splits = np.vstack([truth, draw_relabellings(truth, np.zeros_like(truth), analysis, int(share * others), seed)])
         assert (splits.sum(axis=1) == m).all()
         classes = [tuple(split ^ (mirrored and split[0])) for split in splits]
         assert len(set(classes)) == len(classes)

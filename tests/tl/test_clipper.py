@@ -1,4 +1,5 @@
 import tracemalloc
+from itertools import combinations
 
 import anndata as ad
 import numpy as np
@@ -87,6 +88,27 @@ def test_sample_key_sums_each_donor_within_each_condition(adata, normalize, capl
     entry = run(adata[::-1].copy(), sample_key="donor", normalize=normalize, n_permutations=3)
     np.testing.assert_allclose(entry["results"]["score"], paired.scores)
     assert ("from 10 to 20 cells a replicate" in caplog.text) == (normalize is None)
+
+
+@pytest.mark.parametrize("analysis", ["differential", "enrichment"])
+@pytest.mark.parametrize(("group", "reference"), [("pqx", "pqy"), ("apq", "bcpq"), ("pq", "apq"), ("abp", "cdp")])
+def test_samples_on_both_sides_swap_and_the_others_are_permuted_among_themselves(analysis, group, reference):
+    donors, truth = np.array([*group, *reference]), np.arange(len(group + reference)) < len(group)
+    values = np.random.default_rng(0).normal(size=(len(donors), 50))
+    adata = ad.AnnData(values, obs={"kind": np.where(truth, "a", "b"), "donor": donors})
+    pairs = set(group) & set(reference)
+    gaps = {
+        side: values[list(side)].mean(axis=0) - np.delete(values, side, axis=0).mean(axis=0)
+        for side in combinations(range(len(donors)), len(group))
+        if all(list(donors[list(side)]).count(donor) == 1 for donor in pairs)
+    }
+    if analysis == "differential":
+        gaps = {side: np.abs(gap) for side, gap in gaps.items() if 0 in side or len(group) != len(reference)}
+    gaps = np.array(list(gaps.values()))
+    entry = run(adata, sample_key="donor", normalize=None, analysis=analysis, n_permutations=1000)
+    assert (entry["n_pairs"], entry["n_permutations"]) == (len(pairs), len(gaps) - 1)
+    expected = np.abs(gaps.max(axis=0)) * np.where(gaps.argmax(axis=0) == 0, 1, -1)
+    np.testing.assert_allclose(entry["results"]["score"], expected)
 
 
 def test_a_mask_is_a_subset_and_regions_are_medians(adata):

@@ -78,8 +78,9 @@ def clipper(
         An ``obs`` column of donors or libraries. The cells of each are summed, within each condition, to one
         replicate. Without it every row is a replicate, which cells of one donor are not.
     paired
-        Permutations only swap the two replicates of a sample, so that differences between donors or cell lines stay
-        out of the scores. By default this is done if every sample of ``sample_key`` is in both conditions.
+        By default, as in :func:`dm_test`, the two replicates of a sample that is in both conditions only swap with
+        each other, so that differences between donors or cell lines stay out of the scores; the other samples are
+        permuted among themselves. ``True`` requires every sample in both, and ``False`` permutes all freely.
     region_key
         A ``var`` column that groups features into regions (positions by peak, guides by gene). Each region is
         scored by the median of its features and held to the same cutoff.
@@ -93,32 +94,34 @@ def clipper(
     layer
         Read ``adata.layers[layer]`` instead of ``X``.
     use
-        The same as ``"X"``, ``"layers.<name>"`` or an ``anndata.acc`` accessor.
+        The same in scanpy 1.13's spelling: ``"X"``, ``"layers.counts"`` or an ``anndata.acc`` accessor.
     mask_var
         A boolean array or ``var`` column. The other features take no part, in the size factors either.
     key_added
-        The key of ``uns`` to write.
+        Name in ``uns``.
     copy
-        Work on a copy and return it.
+        Work on and return a copy.
     rng
-        Seed of the permutations. All features share them, so the discoveries move with it.
+        Anything that :func:`numpy.random.default_rng` takes. All features share the permutations, so the
+        discoveries move with it.
     n_jobs
-        Threads; ``None`` is every core.
+        Threads; ``None`` is every core the process may use.
 
     Returns
     -------
-    The copy if ``copy``, or else ``None``. Writes ``uns[key_added]``, with:
+    AnnData | None
+        Writes ``uns[key_added]``, with:
 
-    ``results``
-        Indexed by ``var_names``: ``score``, ``qvalue``, ``discovery``, ``log2_fold_change``, ``mean_group`` and
-        ``mean_reference``, as :class:`countwise.stats.ClipperResult` defines them. A feature outside ``mask_var``
-        has score 0, q-value 1, and NaN in the last three.
-    ``regions``
-        With ``region_key``, a row a region: ``score``, ``qvalue``, ``discovery`` and ``n_features``.
-    ``threshold``, ``note``
-        The cutoff (``None`` if there is none, and for aBH), and why nothing was discovered.
-    ``procedure``, ``score``, ``n_permutations``, ``n_group``, ``n_reference``
-        The variant that ran and the numbers of replicates.
+        ``results``
+            Indexed by ``var_names``: ``score``, ``qvalue``, ``discovery``, ``log2_fold_change``, ``mean_group`` and
+            ``mean_reference``, as :class:`countwise.stats.ClipperResult` defines them. A feature outside ``mask_var``
+            has score 0, q-value 1, and NaN in the last three.
+        ``regions``
+            With ``region_key``, a row a region: ``score``, ``qvalue``, ``discovery`` and ``n_features``.
+        ``threshold``, ``note``
+            The cutoff (``None`` if there is none, and for aBH), and why nothing was discovered.
+        ``procedure``, ``score``, ``n_permutations``, ``n_group``, ``n_reference``, ``n_pairs``
+            The variant that ran, and the numbers of replicates and of pairs.
 
     Examples
     --------
@@ -134,7 +137,7 @@ def clipper(
     >>> int(found[:50].sum()), int(found[50:].sum())
     (50, 4)
     """
-    options = Options(analysis, fdr, normalize, procedure, score, n_permutations, False)
+    options = Options(analysis, fdr, normalize, procedure, score, n_permutations)
     if paired and sample_key is None:
         raise ValueError("paired=True needs sample_key, the column of adata.obs that names each pair.")
     matrix = _slots.read_matrix(adata, "clipper", layer=layer, use=use, n_jobs=n_jobs, domain=domain_of(normalize))
@@ -143,10 +146,9 @@ def clipper(
     samples = None
     if sample_key is not None:
         samples, paired = _samples(adata, sample_key, sides, paired)
-        options = replace(options, paired=paired)
     regions = None if region_key is None else _slots.read_labels(adata, "var", region_key, "region_key")
 
-    result = compare_rows(_slots.restrict(matrix, mask), sides, samples, options, rng)
+    result = compare_rows(_slots.restrict(matrix, mask), sides, samples, options, rng, pair=bool(paired))
 
     columns = {
         "score": _slots.expand(result.scores, mask, 0.0),
@@ -165,6 +167,7 @@ def clipper(
         "reference": str(reference),
         **asdict(options),
         "sample_key": sample_key,
+        "paired": bool(paired),
         "region_key": region_key,
         "layer": _slots.resolve_layer(layer, use),
         "mask_var": mask_var,
@@ -181,6 +184,7 @@ def clipper(
         n_permutations=result.n_permutations,
         n_group=result.n_experimental,
         n_reference=result.n_background,
+        n_pairs=result.n_pairs,
     )
     return _slots.write(adata, copy=copy, uns={key_added: entry})
 
@@ -203,7 +207,7 @@ def _sides(labels: Labels, group: Any, reference: Any) -> Ints:
 
 
 def _samples(adata: AnnData, sample_key: str, sides: Ints, paired: bool | None) -> tuple[Ints, bool]:
-    """Return each row's sample, and whether the design is paired."""
+    """Return each row's sample, and whether any are to be paired."""
     samples = _slots.read_labels(adata, "obs", sample_key, "sample_key")
     for side, name in enumerate(("group", "reference")):
         if (samples.codes[sides == side] < 0).all():
@@ -215,4 +219,5 @@ def _samples(adata: AnnData, sample_key: str, sides: Ints, paired: bool | None) 
             f"paired=True needs every sample of {samples.source} in both conditions, but these are in one only: "
             f"{listing(names)}. Drop them, or pass paired=False."
         )
-    return samples.codes, not names if paired is None else paired
+    spanning = np.intersect1d(samples.codes[sides == 0], samples.codes[sides == 1])
+    return samples.codes, bool((spanning >= 0).any() if paired is None else paired)

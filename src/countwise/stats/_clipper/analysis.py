@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.arrays import Floats, Ints, MatrixLike, Seed
+from ..._core.arrays import Bools, Floats, Ints, MatrixLike, Seed
 from ..._core.block import Domain
 from ..._core.checks import listing
 from ..._core.matrix import Matrix, as_matrix
@@ -81,13 +81,15 @@ def clipper(
         from the trimmed mean of M-values or from the totals. ``None`` scores the values as they are: negative
         ones are shifted, and NaN is left out of the means.
     rng
-        Seed of the permutations. All features share them, so the discoveries move with it.
+        Anything that :func:`numpy.random.default_rng` takes. All features share the permutations, so the
+        discoveries move with it.
     n_jobs
-        Threads; ``None`` is every core.
+        Threads; ``None`` is every core the process may use.
 
     Returns
     -------
-    The scores, cutoff, q-values, discoveries and fold changes.
+    ClipperResult
+        The scores, cutoff, q-values, discoveries and fold changes.
 
     Examples
     --------
@@ -99,7 +101,7 @@ def clipper(
     >>> result.procedure, int(result.discoveries[:100].sum()), int(result.discoveries[100:].sum())
     ('bc', 100, 2)
     """
-    options = Options(analysis, fdr, normalize, procedure, score, n_permutations, paired)
+    options = Options(analysis, fdr, normalize, procedure, score, n_permutations)
     tables = _match_names(_as_rows(experimental), _as_rows(background))
     first, second = (
         _explain_counts(
@@ -118,12 +120,18 @@ def clipper(
             f"paired=True needs one row a subject in both matrices, but they have {first.shape[0]:,} and "
             f"{second.shape[0]:,} rows. Keep the complete pairs, or pass paired=False."
         )
-    return _analyse(Pool([first, second]), np.repeat([0, 1], [first.shape[0], second.shape[0]]), options, rng)
+    sides = np.repeat([0, 1], [first.shape[0], second.shape[0]])
+    return _analyse(Pool([first, second]), sides, np.full(len(sides), bool(paired)), options, rng)
 
 
-def compare_rows(matrix: Matrix, sides: Ints, samples: Ints | None, options: Options, rng: Seed) -> ClipperResult:
-    """Compare the rows whose side is 0 (experimental) with those whose side is 1, summed by sample if given."""
-    matrix = _explain_counts(matrix)
+def compare_rows(
+    matrix: Matrix, sides: Ints, samples: Ints | None, options: Options, rng: Seed, *, pair: bool
+) -> ClipperResult:
+    """Compare the rows whose side is 0 (experimental) with those whose side is 1, summed by sample if given.
+
+    With ``pair``, the two sums of a sample that is on both sides are a pair.
+    """
+    matrix, paired = _explain_counts(matrix), np.zeros(len(sides), bool)
     if samples is not None:
         replicates = sum_replicates(matrix, sides, samples)
         if options.normalize is None and len(np.unique(replicates.n_cells)) > 1:
@@ -133,8 +141,9 @@ def compare_rows(matrix: Matrix, sides: Ints, samples: Ints | None, options: Opt
                 *(replicates.n_cells.min(), replicates.n_cells.max()),
             )
         sides, domain = replicates.groups, domain_of(options.normalize)
+        paired = (np.bincount(replicates.samples)[replicates.samples] == 2) & pair
         matrix = as_matrix(replicates.totals, "clipper", domain=domain, n_jobs=matrix.n_jobs, allow_empty=True)
-    return _analyse(Pool([matrix]), sides, options, rng)
+    return _analyse(Pool([matrix]), sides, paired, options, rng)
 
 
 def domain_of(normalize: Normalization) -> Domain:
@@ -176,21 +185,25 @@ def _match_names(first: Any, second: Any) -> tuple[Any, Any]:
     return first, second[first.columns]
 
 
-def _analyse(pool: Pool, sides: Ints, options: Options, rng: Seed) -> ClipperResult:
+def _analyse(pool: Pool, sides: Ints, paired: Bools, options: Options, rng: Seed) -> ClipperResult:
+    """Run Clipper. Of the ``paired`` rows, the second half partners the first, in order."""
     conditions = sides[:, None] == np.arange(2)
     size_factors = None
     if options.normalize is not None:
         size_factors = estimate_size_factors(pool, conditions, options.normalize)
-        if options.paired:
-            size_factors = _drop_broken_pairs(size_factors)
+        # The partner of a replicate with no counts is left out with it.
+        size_factors[paired] *= np.tile(size_factors[paired].reshape(2, -1).all(axis=0), 2)
         conditions &= size_factors[:, None] > 0
+        if not conditions.any(axis=0).all():
+            raise ValueError("No pair has counts in both conditions. Check the pairing and any mask.")
     m, n = np.count_nonzero(conditions, axis=0).tolist()
-    variant = options.variant(m, n)
-    found = contrast(pool, conditions, size_factors, options.analysis, variant, rng)
+    n_pairs = int(np.count_nonzero(paired & conditions[:, 0]))
+    variant = options.variant(m, n, n_pairs)
+    found = contrast(pool, conditions, paired, size_factors, options.analysis, variant, rng)
     approximate = variant.procedure == "abh"
     ladder, qvalues = rank_scores(found.scores, found.noise, variant.n_permutations, approximate=approximate)
     discoveries = qvalues <= options.fdr
-    note = "" if discoveries.any() else _why_none(found.scores, qvalues, options, variant, m, n)
+    note = "" if discoveries.any() else _why_none(found.scores, qvalues, options, variant, m, n, n_pairs)
     if note:
         logger.warning("%s", note)
     return ClipperResult(
@@ -209,20 +222,13 @@ def _analyse(pool: Pool, sides: Ints, options: Options, rng: Seed) -> ClipperRes
         n_permutations=variant.n_permutations,
         n_experimental=m,
         n_background=n,
+        n_pairs=n_pairs,
         note=note,
         _ladder=ladder,
     )
 
 
-def _drop_broken_pairs(size_factors: Floats) -> Floats:
-    """Leave out the partner of a replicate with no counts. The second half of the rows partners the first."""
-    whole = (size_factors.reshape(2, -1) > 0).all(axis=0)
-    if not whole.any():
-        raise ValueError("No pair has counts in both conditions. Check the pairing and any mask.")
-    return size_factors * np.tile(whole, 2)
-
-
-def _why_none(scores: Floats, qvalues: Floats, options: Options, variant: Variant, m: int, n: int) -> str:
+def _why_none(scores: Floats, qvalues: Floats, options: Options, variant: Variant, m: int, n: int, n_pairs: int) -> str:
     opening = f"Clipper discovered nothing at fdr={options.fdr:g}"
     if not scores.any():
         return f"{opening}: every score is 0, so no feature tells the conditions apart."
@@ -233,9 +239,9 @@ def _why_none(scores: Floats, qvalues: Floats, options: Options, variant: Varian
     fewest = math.ceil(1 / (h * options.fdr) - 1e-9)
     clear = np.count_nonzero(scores > max(-scores.min(), 0.0))
     cures = ["a higher fdr"]
-    if count_classes(m, n, options.analysis, h + 2, paired=options.paired) == h + 2:
+    if count_classes(m, n, options.analysis, h + 2, n_pairs) == h + 2:
         cures.append("a larger n_permutations")
-    if variant.procedure == "gz" and m == n > 1 and not options.paired:
+    if variant.procedure == "gz" and m == n > 1 and not n_pairs:
         cures.append(
             "pairing if each subject gave both conditions (sample_key= names the subjects; arrays take paired)"
         )

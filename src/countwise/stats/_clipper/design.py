@@ -27,7 +27,6 @@ class Variant:
     procedure: Procedure
     score: Score
     n_permutations: int
-    paired: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,6 @@ class Options:
     procedure: Procedure | None
     score: Score | None
     n_permutations: int | None
-    paired: bool
 
     def __post_init__(self) -> None:
         check_choice("analysis", self.analysis, Analysis)
@@ -60,7 +58,7 @@ class Options:
                 f"procedure={self.procedure!r} permutes nothing. Leave out n_permutations, or use procedure='gz'."
             )
 
-    def variant(self, m: int, n: int) -> Variant:
+    def variant(self, m: int, n: int, n_pairs: int) -> Variant:
         """Fill in the paper's defaults for ``m`` experimental and ``n`` background replicates."""
         if self.analysis == "differential" and m == n == 1:
             raise ValueError(
@@ -77,50 +75,50 @@ class Options:
                 )
             return Variant(procedure, self.score or "minus", 0)
         wanted = int(self.n_permutations or 1)
-        possible = count_classes(m, n, self.analysis, wanted + 1, paired=self.paired) - 1
+        possible = count_classes(m, n, self.analysis, wanted + 1, n_pairs) - 1
         if possible < wanted:
             logger.warning(
                 "%d against %d replicates can be relabelled in only %d ways, so n_permutations=%d uses them all.",
                 *(m, n, possible, wanted),
             )
-        return Variant("gz", self.score or "max", possible, self.paired)
+        return Variant("gz", self.score or "max", possible)
 
 
-def count_classes(m: int, n: int, analysis: Analysis, most: int, *, paired: bool = False) -> int:
+def count_classes(m: int, n: int, analysis: Analysis, most: int, n_pairs: int = 0) -> int:
     """Count the distinct divisions of the replicates, the true one included, but no further than ``most``."""
     copies = 2 if analysis == "differential" and m == n else 1
-    if paired:
-        return min(2**m // copies, most)
-    count = 1
-    for k in range(min(m, n)):
-        count = count * (m + n - k) // (k + 1)
+    count = 1 << n_pairs
+    for k in range(min(m, n) - n_pairs):
         if count >= most * copies:
-            return most
-    return count // copies
+            break
+        count = count * (m + n - 2 * n_pairs - k) // (k + 1)
+    return min(count // copies, most)
 
 
-def draw_swaps(experimental: Bools, analysis: Analysis, n_splits: int, rng: Seed) -> Bools:
-    """Draw as :func:`draw_splits` does, but only swap the k-th replicates of the two conditions with each other."""
-    size = len(experimental)
-    check_fits(n_splits * (2.0 * size + 200), f"Drawing {n_splits:,} permutations", "Lower n_permutations.")
+def draw_relabellings(experimental: Bools, paired: Bools, analysis: Analysis, n_splits: int, rng: Seed) -> Bools:
+    """Draw distinct divisions other than the true one, uniformly. Each row marks the experimental side of one.
+
+    The k-th ``paired`` replicates of the two conditions only swap with each other; the rest are permuted freely.
+    """
+    what = f"Drawing {n_splits:,} permutations"
+    check_fits(n_splits * (2.0 * len(experimental) + 200), what, "Lower n_permutations.")
     generator = np.random.default_rng(rng)
-    # Swapping every pair only changes the sign of a difference, so differential analysis leaves the last pair alone.
-    free = size // 2 - (analysis == "differential")
-    swaps = np.zeros((n_splits, size // 2), bool)
-    seen = {bytes(size // 2)}
+    if not paired.any():
+        return _draw_freely(experimental, analysis, n_splits, generator)
+    firsts, seconds = np.flatnonzero(paired & experimental), np.flatnonzero(paired & ~experimental)
+    # Where a division and its mirror image are one class, the one that leaves the last pair alone stands for it.
+    free = len(firsts) - (analysis == "differential" and 2 * np.count_nonzero(experimental) == len(experimental))
+    splits, seen = np.tile(experimental, (n_splits, 1)), {experimental.tobytes()}
     while (found := len(seen) - 1) < n_splits:
-        swaps[found, :free] = generator.random(free) < 0.5
-        seen.add(swaps[found].tobytes())
-    splits = np.empty((n_splits, size), bool)
-    splits[:, experimental], splits[:, ~experimental] = ~swaps, swaps
+        split, swaps = splits[found], generator.random(free) < 0.5
+        split[firsts[:free]], split[seconds[:free]] = ~swaps, swaps
+        split[~paired] = generator.permutation(experimental[~paired])
+        seen.add(split.tobytes())
     return splits
 
 
-def draw_splits(experimental: Bools, analysis: Analysis, n_splits: int, rng: Seed) -> Bools:
-    """Draw distinct divisions other than the true one, uniformly. Each row marks the experimental side of one."""
+def _draw_freely(experimental: Bools, analysis: Analysis, n_splits: int, generator: np.random.Generator) -> Bools:
     size, m = len(experimental), int(np.count_nonzero(experimental))
-    check_fits(n_splits * (2.0 * size + 200), f"Drawing {n_splits:,} permutations", "Lower n_permutations.")
-    generator = np.random.default_rng(rng)
     smaller = min(m, size - m)
     # Where a division and its mirror image are one class, the one that leaves out the last replicate stands for it.
     mirrored = analysis == "differential" and m == size - m

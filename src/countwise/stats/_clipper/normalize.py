@@ -39,8 +39,8 @@ def estimate_size_factors(pool: Pool, conditions: Bools, normalize: Normalizatio
     if high > _UNEVEN * low and low < _SHALLOW * pool.n_features:
         logger.warning(
             "The conditions differ in depth (median totals of %.0f and %.0f). With counts this low, normalising "
-            "does not remove that, and Clipper can report it as differences between features. Sum cells with "
-            "sample_key, thin the deeper condition, or use countwise.tl.dm_test.",
+            "does not remove that, and Clipper can report it as differences between features. Thin the deeper "
+            "condition, use countwise.tl.dm_test or, if the replicates are single cells, sum them with sample_key.",
             *(low, high),
         )
     return sizes / np.median(sizes[totals > 0])

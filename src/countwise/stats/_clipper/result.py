@@ -41,8 +41,8 @@ class ClipperResult:
         it has no counts. ``None`` without normalisation.
     fdr, analysis, procedure, score, n_permutations
         The variant that ran, with its defaults filled in. ``n_permutations`` is 0 for BC and aBH.
-    n_experimental, n_background
-        The numbers of replicates compared.
+    n_experimental, n_background, n_pairs
+        The numbers of replicates compared, and of pairs among them.
     note
         Why nothing was discovered, or an empty string.
     """
@@ -62,6 +62,7 @@ class ClipperResult:
     n_permutations: int
     n_experimental: int
     n_background: int
+    n_pairs: int
     note: str
     _ladder: Ladder = field(repr=False)
 
@@ -79,8 +80,9 @@ class ClipperResult:
 
         Returns
         -------
-        A row a region, indexed by label or in the order of the intervals: ``score``, ``qvalue`` (the lowest
-        ``fdr`` whose cutoff the score reaches), ``discovery`` and ``n_features``.
+        pandas.DataFrame
+            A row a region, indexed by label or in the order of the intervals: ``score``, ``qvalue`` (the lowest
+            ``fdr`` whose cutoff the score reaches), ``discovery`` and ``n_features``.
 
         Examples
         --------

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._core.arrays import Bools, Floats, Seed
-from .design import Analysis, Variant, draw_splits, draw_swaps
+from .design import Analysis, Variant, draw_relabellings
 from .pool import Pool
 from .sums import Sums, sum_sets
 
@@ -32,13 +32,19 @@ class Contrast:
 
 
 def contrast(
-    pool: Pool, conditions: Bools, size_factors: Floats | None, analysis: Analysis, variant: Variant, rng: Seed
+    pool: Pool,
+    conditions: Bools,
+    paired: Bools,
+    size_factors: Floats | None,
+    analysis: Analysis,
+    variant: Variant,
+    rng: Seed,
 ) -> Contrast:
     """Score the features; ``conditions`` (rows x 2) marks the experimental and the background replicates."""
     # A side with no value has a mean of NaN, which reaches the score and is dealt with there.
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         if variant.procedure == "gz":
-            sums, scores, lead = _against_relabellings(pool, conditions, size_factors, analysis, variant, rng)
+            sums, scores, lead = _against_relabellings(pool, conditions, paired, size_factors, analysis, variant, rng)
         else:
             sums = sum_sets(pool, conditions, size_factors)
             scores = lead = _difference(sums.values[0], sums.sizes[0], sums.values[1], sums.sizes[1])
@@ -67,12 +73,17 @@ def _difference(first: Floats, m: Floats, second: Floats, n: Floats) -> Floats:
 
 
 def _against_relabellings(
-    pool: Pool, conditions: Bools, size_factors: Floats | None, analysis: Analysis, variant: Variant, rng: Seed
+    pool: Pool,
+    conditions: Bools,
+    paired: Bools,
+    size_factors: Floats | None,
+    analysis: Analysis,
+    variant: Variant,
+    rng: Seed,
 ) -> tuple[Sums, Floats, Floats]:
     """Return the sums, the scores, and the lead of each feature's top statistic over the next."""
     used = conditions[:, 0] | conditions[:, 1]
-    draw = draw_swaps if variant.paired else draw_splits
-    splits = draw(conditions[used, 0], analysis, variant.n_permutations, rng)
+    splits = draw_relabellings(conditions[used, 0], paired[used], analysis, variant.n_permutations, rng)
     # Only the smaller side is summed. The other is the total less that, which loses no accuracy to speak of.
     flipped = 2 * np.count_nonzero(conditions[:, 0]) > splits.shape[1]
     step = max(1, min(SPLITS_PER_PASS, SUMS_PER_PASS // pool.n_features))
