@@ -59,10 +59,11 @@ def test_the_seed_fixes_the_split():
     assert (halves(adata, rng=6)[0] != first).any()
 
 
-def test_a_part_can_be_split_again_under_another_name():
-    adata = cw.datasets.simulate_dm(10, 10, depth=50)
+def test_a_part_can_be_split_again_under_another_name_and_afresh():
+    adata = ad.AnnData(np.ones((1000, 1), int))
     cw.pp.split_counts(adata)
     with pytest.raises(ValueError, match=r"overwrite the counts in layers\['train'\]"):
         cw.pp.split_counts(adata, layer="train")
-    cw.pp.split_counts(adata, layer="train", key_added="inner", rng=1)
+    cw.pp.split_counts(adata, layer="train", key_added="inner")
     assert (adata.layers["inner_train"] + adata.layers["inner_test"] != adata.layers["train"]).nnz == 0
+    assert stats.binomtest(adata.layers["inner_train"].nnz, adata.layers["train"].nnz).pvalue > 0.001

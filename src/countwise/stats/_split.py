@@ -53,13 +53,16 @@ def split_matrix(
     counts: Matrix, fraction: float, rng: Seed, fit: DMFit | None = None, batch: Labels | None = None
 ) -> tuple[Any, Any]:
     """Return two integer CSR matrices that sum to ``counts``: by coin flips, or by the Polya urn of ``fit``."""
+    largest, totals = zip(*counts.map_blocks(_largest_and_total), strict=True)
+    # The total enters the seed. Otherwise splitting a part again would reuse the draws that made that part.
+    seed = np.uint64(branch(draw_seed(rng), sum(totals) % (1 << 62)))
     codes: tuple[Ints, ...] = ()
     if fit is None:
-        urn = Urn.binomial(draw_seed(rng), fraction, counts.shape[1])
+        urn = Urn.binomial(seed, fraction, counts.shape[1])
     else:
         _, pi, codes = prepare(fit, counts, batch, "split_counts")
-        urn = Urn(draw_seed(rng), fraction, fit.alpha0 * pi)
-    dtype = np.int32 if max(counts.map_blocks(_largest)) <= np.iinfo(np.int32).max else np.int64
+        urn = Urn(seed, fraction, fit.alpha0 * pi)
+    dtype = np.int32 if max(largest) <= np.iinfo(np.int32).max else np.int64
     train = counts.map_values(urn.fill_train, *codes, dtype=dtype, drop_zeros=True)
     return train, counts.map_values(urn.fill_test, *codes, dtype=dtype, drop_zeros=True)
 
@@ -85,8 +88,8 @@ def held_out(counts: Matrix, hold_out: HoldOut, test_fraction: float, rng: Seed)
     return as_matrix(train, caller, n_jobs=n_jobs), as_matrix(test, caller, n_jobs=n_jobs)
 
 
-def _largest(block: Block) -> int:
-    return int(block.data.max(initial=0))
+def _largest_and_total(block: Block) -> tuple[int, int]:
+    return int(block.data.max(initial=0)), int(block.data.sum())
 
 
 @kernel
