@@ -11,6 +11,7 @@ from countwise._core.matrix import as_matrix
 from countwise.stats._families import negative_binomial
 from countwise.stats._split import held_out
 from tests.shared import real_data, shared_file
+from tests.storage import assert_same
 
 
 def parts(counts, hold_out, fraction=0.2):
@@ -120,6 +121,11 @@ def test_the_profile_matches_scipy_on_a_given_grid(counts):
         expected = np.append(expected, stats.multinomial.logpmf(scored, totals, pi).sum()) / scored.sum()
         np.testing.assert_allclose(results[f"{prefix}log_likelihood_per_count"], expected)
         np.testing.assert_allclose(results[f"{prefix}gain_per_count"], expected - expected[-1], atol=1e-12)
+
+
+def test_the_profile_ignores_empty_features(counts):
+    padded = np.hstack([counts, np.zeros((20, 500), int)])
+    assert_same(*(cw.tl.alpha_profile(ad.AnnData(x), copy=True).uns for x in (padded, counts)), 1e-9)
 
 
 def test_the_default_profile_peaks_at_the_true_concentration():

@@ -10,16 +10,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Floats, Seed
+from .._core.arrays import Bools, Floats, Seed
 from .._core.checks import check_integer
 from .._core.concentration import check_alpha0, gain
 from .._core.matrix import Matrix
+from .._core.totals import column_totals
 from ._dm import solvers
 from ._dm.fit import fit_histogram
 from ._dm.histogram import Histogram, summarise
 from ._dm.model import smoothed
 from ._families import negative_binomial
 from ._split import HoldOut, held_out
+
+
+def with_counts(counts: Matrix, mask: Bools) -> Bools:
+    """Narrow ``mask`` to the features with counts: each of the others would be given half a count in training."""
+    mask = mask & (column_totals(counts) > 0)
+    if not mask.any():
+        raise ValueError("The features of mask_var have no counts.")
+    return mask
 
 
 @dataclass(frozen=True)

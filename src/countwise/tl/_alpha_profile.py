@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._core.arrays import Seed
 from .._slots import read_mask, read_matrix, record, resolve_layer, restrict, write
-from ..stats._nulls import profile
+from ..stats._nulls import profile, with_counts
 from ..stats._split import HoldOut
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def alpha_profile(
 
     There are two curves: all the counts at their pooled composition, and held-out counts at the composition of
     the rest. A flat top means that the exact value matters little; a curve that only rises means that the counts
-    are not overdispersed.
+    are not overdispersed. Features with no counts are dropped first.
 
     Parameters
     ----------
@@ -77,7 +77,7 @@ def alpha_profile(
     layer = resolve_layer(layer, use)
     counts = read_matrix(adata, "alpha_profile", layer=layer, n_jobs=n_jobs)
     counts.require_memory()
-    counts = restrict(counts, read_mask(adata, mask_var))
+    counts = restrict(counts, with_counts(counts, read_mask(adata, mask_var)))
     traced = profile(counts, grid, hold_out=hold_out, test_fraction=test_fraction, rng=rng)
     params = {"layer": layer, "mask_var": mask_var, "hold_out": hold_out, "test_fraction": test_fraction, "rng": rng}
     return write(adata, copy=copy, uns={key_added: record("tl.alpha_profile", params, **vars(traced))})

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from .._core.arrays import Seed
 from .._core.checks import check_choice
-from .._core.totals import column_totals
 from .._slots import read_mask, read_matrix, record, resolve_layer, restrict, write
 from ..stats._dtm import Concentration, held_out_log_likelihood
-from ..stats._nulls import compare
+from ..stats._nulls import compare, with_counts
 from ..stats._split import HoldOut
 from ..stats._tree.match import resolve
 
@@ -92,9 +91,7 @@ def compare_nulls(
     layer = resolve_layer(layer, use)
     counts = read_matrix(adata, "compare_nulls", layer=layer, n_jobs=n_jobs)
     counts.require_memory()
-    mask = read_mask(adata, mask_var) & (column_totals(counts) > 0)
-    if not mask.any():
-        raise ValueError("The features of mask_var have no counts.")
+    mask = with_counts(counts, read_mask(adata, mask_var))
     score_tree = None
     if tree is not None:
         tree, names = resolve(tree, adata.var)
