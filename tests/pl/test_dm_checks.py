@@ -45,7 +45,7 @@ def test_the_profile_shows_both_curves_and_the_estimates(adata):
     ax, entry = cw.pl.alpha_profile(adata, show=False), adata.uns["alpha_profile"]
     curves = [line.get_ydata() for line in ax.lines if len(line.get_ydata()) > 2]
     np.testing.assert_allclose(curves, entry["results"][["gain_per_count", "held_out_gain_per_count"]].T)
-    assert legend(ax)[0] == f"all counts: best at {entry['alpha0']:.3g}"
+    assert legend(ax)[0] == f"All counts: best at {entry['alpha0']:.3g}"
     flat = cw.tl.alpha_profile(ad.AnnData(np.ones((5, 3))), grid=[1, 10, np.inf], copy=True)
     assert "infinity" in legend(cw.pl.alpha_profile(flat, show=False))[0]
 

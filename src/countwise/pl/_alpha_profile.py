@@ -30,6 +30,11 @@ def alpha_profile(
     show
         Show the figure and return ``None``; ``False`` returns the axes.
 
+    Returns
+    -------
+    Axes | None
+        The axes, unless the figure is shown.
+
     Examples
     --------
     >>> import countwise as cw
@@ -41,7 +46,7 @@ def alpha_profile(
     entry = read_result(adata, key, "tl.alpha_profile")
     results = entry["results"][np.isfinite(entry["results"]["alpha0"])]
     given, ax = ax is not None, axes(ax)
-    ax.set(xscale="log", xlabel=r"concentration $\alpha_0$", ylabel="gain over the multinomial (nats a count)")
+    ax.set(xscale="log", xlabel=r"Concentration $\alpha_0$", ylabel="Gain over the multinomial (nats a count)")
     ax.axhline(0.0, color=GREY, linewidth=0.8)
 
     def mark(alpha0: float, color: str, **style: Any) -> None:
@@ -49,14 +54,14 @@ def alpha_profile(
             ax.axvline(alpha0, color=color, linewidth=1.0, **style)
 
     curves = (
-        ("all counts", "gain_per_count", entry["alpha0"], "-"),
-        (f"held-out {entry['params']['hold_out']}", "held_out_gain_per_count", entry["alpha0_held_out"], "--"),
+        ("All counts", "gain_per_count", entry["alpha0"], "-"),
+        (f"Held-out {entry['params']['hold_out']}", "held_out_gain_per_count", entry["alpha0_held_out"], "--"),
     )
     for (name, column, peak, line), color in zip(curves, PALETTE, strict=False):
         label = f"{name}: best at {_spell(peak)}"
         ax.plot(results["alpha0"], results[column], line, marker=".", markersize=4, color=color, label=label)
         mark(peak, color, linestyle=line)
-    mark(entry["alpha0_moments"], "black", linestyle=":", label=f"moment estimate: {_spell(entry['alpha0_moments'])}")
+    mark(entry["alpha0_moments"], "black", linestyle=":", label=f"Moment estimate: {_spell(entry['alpha0_moments'])}")
     ax.legend(loc="lower left", bbox_to_anchor=(0.0, 1.0), frameon=False, fontsize="small", borderaxespad=0.2)
     return finish(ax, show, given=given)
 

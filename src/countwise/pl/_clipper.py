@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def clipper(
-    adata: AnnData, *, key: str = "clipper", bins: int = 50, ax: Axes | None = None, show: bool | None = None
+    adata: AnnData, *, key: str = "clipper", n_bins: int = 50, ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
     """Plot Clipper's positive scores, the mirror image of its negative scores, and the cutoff.
 
@@ -30,17 +30,18 @@ def clipper(
     adata
         Holds a result of :func:`countwise.tl.clipper`.
     key
-        The ``key_added`` of that call.
-    bins
+        Its name in ``uns``.
+    n_bins
         The number of bins.
     ax
-        Axes to draw on.
+        Draw on these axes instead of a new figure.
     show
-        Show the figure, or return its axes.
+        Show the figure and return ``None``; ``False`` returns the axes.
 
     Returns
     -------
-    The axes, unless the figure is shown.
+    Axes | None
+        The axes, unless the figure is shown.
 
     Examples
     --------
@@ -50,12 +51,12 @@ def clipper(
     >>> cw.pl.clipper(adata, show=False).get_xlabel()
     'Size of the contrast score'
     """
-    bins = check_integer("bins", bins)
+    n_bins = check_integer("n_bins", n_bins)
     entry = _slots.read_result(adata, key, "tl.clipper")
     params, results = entry["params"], entry["results"]
     scores, found = results["score"].to_numpy(), results["discovery"].to_numpy()
     h = max(int(entry["n_permutations"]), 1)
-    edges = np.linspace(0.0, np.abs(scores).max() or 1.0, bins + 1)
+    edges = np.linspace(0.0, np.abs(scores).max() or 1.0, n_bins + 1)
     positive = np.histogram(scores[scores > 0], edges)[0]
     mirror = np.histogram(-scores[scores < 0], edges)[0] / h
 

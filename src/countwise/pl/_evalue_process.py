@@ -34,6 +34,11 @@ def evalue_process(
     show
         Show the figure and return ``None``; ``False`` returns the axes.
 
+    Returns
+    -------
+    Axes | None
+        The axes, unless the figure is shown.
+
     Examples
     --------
     >>> import countwise as cw
@@ -42,23 +47,23 @@ def evalue_process(
     >>> cw.pp.dm_residuals(reference)
     >>> cw.tl.dm_evalues(new, fit_from=reference)
     >>> cw.pl.evalue_process(new, show=False).get_xlabel()
-    'samples seen'
+    'Samples seen'
     """
     entry = read_result(adata, key, "tl.dm_evalues")
     results, crossing = entry["results"], int(entry["first_crossing"])
     path = np.append(0.0, results["log_eprocess"]) / math.log(10)
     given, ax = ax is not None, axes(ax)
     ax.plot(path, drawstyle="steps-post", color=PALETTE[0])
-    ax.set(xlabel="samples seen", ylabel=r"$\log_{10}$ running product of e-values")
+    ax.set(xlabel="Samples seen", ylabel=r"$\log_{10}$ running product of e-values")
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     if not entry["anytime_valid"]:
         ax.set_title("Not a sequential test: that takes fit_from", fontsize="medium")
         return finish(ax, show, given=given)
     level = float(entry["params"]["level"])
-    label = f"threshold for level {level:g}" + (": never reached" if crossing < 0 else "")
+    label = f"Threshold for level {level:g}" + (": never reached" if crossing < 0 else "")
     ax.axhline(-math.log10(level), color=GREY, linestyle="--", label=label)
     if crossing >= 0:
-        label = f"first crossing: sample {crossing + 1:,} ({literal(results.index[crossing])})"
+        label = f"First crossing: sample {crossing + 1:,} ({literal(results.index[crossing])})"
         ax.plot(crossing + 1, path[crossing + 1], "o", color=PALETTE[1], label=label)
     ax.legend(loc="lower left", bbox_to_anchor=(0.0, 1.0), frameon=False, fontsize="small", borderaxespad=0.2)
     return finish(ax, show, given=given)

@@ -42,19 +42,20 @@ def exchangeability(
     Parameters
     ----------
     adata
-        Holds the result.
+        Holds a result of :func:`countwise.tl.exchangeability_test`.
     key
-        The ``key_added`` of the test.
+        Its name in ``uns``.
     groups
         The group or groups of ``within`` to draw; by default all.
     ax
-        Axes to draw on.
+        Draw on these axes instead of a new figure.
     show
-        Show the figure; with ``False``, return the axes.
+        Show the figure and return ``None``; ``False`` returns the axes.
 
     Returns
     -------
-    The axes, unless the figure is shown.
+    Axes | None
+        The axes, unless the figure is shown.
 
     Examples
     --------
@@ -86,8 +87,8 @@ def exchangeability(
 def _draw_one(ax: Axes, result: pd.Series, probabilities: Floats, edges: Floats, *, named: bool) -> None:
     statistic, width = result["statistic"], edges[-1] - edges[0]
     null = _NULL_NAMES.get(result["method"], result["method"])
-    ax.stairs(probabilities, edges, fill=True, color=_NULL, label=f"null ({null})")
-    label = f"observed V = {statistic:.4g}"
+    ax.stairs(probabilities, edges, fill=True, color=_NULL, label=f"Null ({null})")
+    label = f"Observed V = {statistic:.4g}"
     if edges[0] - 2 * width <= statistic <= edges[-1] + 2 * width:
         ax.axvline(statistic, ymax=0.8, color=_OBSERVED, linewidth=2, label=label)
     else:
@@ -96,7 +97,7 @@ def _draw_one(ax: Axes, result: pd.Series, probabilities: Floats, edges: Floats,
         place = edges[-1] + 0.1 * width if above else edges[0] - 0.1 * width
         label += f", off the axis ({result['z_score']:+,.0f} SD)"
         ax.plot(place, probabilities.max() / 2, ">" if above else "<", color=_OBSERVED, markersize=11, label=label)
-    ax.set(xlabel="V", ylabel="probability", ylim=(0, 1.3 * probabilities.max()))
+    ax.set(xlabel="V", ylabel="Probability", ylim=(0, 1.3 * probabilities.max()))
     ax.locator_params(axis="x", nbins=6)
     shown = f"p = {_shown(result['pvalue'], result['neg_log10_pvalue'])}".replace("= <", "<")
     verdict = "not tested" if result["n_blocks"] < 2 else shown
@@ -126,10 +127,10 @@ def _draw_several(ax: Axes, results: pd.DataFrame, probabilities: Floats, edges:
     right = ax.secondary_yaxis("right")
     shown = map(_shown, results["pvalue_adj"], results["neg_log10_pvalue"])
     right.set_yticks(places, [text if done else "not tested" for text, done in zip(shown, tested, strict=True)])
-    right.set_ylabel("adjusted p-value")
+    right.set_ylabel("Adjusted p-value")
     right.tick_params(length=0)
     right.spines["right"].set_visible(False)
-    handles = [Patch(color=_NULL, label="null"), Line2D([], [], marker="o", ls="", color=_OBSERVED, label="observed")]
+    handles = [Patch(color=_NULL, label="Null"), Line2D([], [], marker="o", ls="", color=_OBSERVED, label="Observed")]
     ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, frameon=False, borderaxespad=0)
 
 

@@ -34,6 +34,11 @@ def null_comparison(
     show
         Show the figure and return ``None``; ``False`` returns the axes.
 
+    Returns
+    -------
+    Axes | None
+        The axes, unless the figure is shown.
+
     Examples
     --------
     >>> import countwise as cw
@@ -53,7 +58,7 @@ def null_comparison(
     ax.axvline(0.0, color="black", linewidth=0.8)
     levels = results["log_likelihood_per_count"]
     ax.set_yticks(places, [f"{_NAMES.get(null, null)}\n{level:#.4g} a count" for null, level in levels.items()])
-    ax.set(ylim=(len(results) - 0.5, -0.5), xlabel="gain over the multinomial (nats a count)", ylabel="null")
+    ax.set(ylim=(len(results) - 0.5, -0.5), xlabel="Gain over the multinomial (nats a count)", ylabel="Null")
     ax.set_title(f"Log-likelihood of held-out {entry['params']['hold_out']}", fontsize="medium")
     ax.locator_params(axis="x", nbins=5)
     return finish(ax, show, given=given)

@@ -52,6 +52,11 @@ def shrinkage(
     show
         Show the figure and return ``None``; ``False`` returns the axes.
 
+    Returns
+    -------
+    Axes | None
+        The axes, unless the figure is shown.
+
     Examples
     --------
     >>> import countwise as cw
@@ -92,7 +97,7 @@ def shrinkage(
     name = name.capitalize() if baseline in ("poisson", "dirichlet") else name
     ax.set(xlim=(0, None), ylim=(0, None), xlabel=f"|{name} residual|", ylabel="|DM residual|")
     ax.legend(
-        title=f"count (mean DM / mean {name})",
+        title=f"Count (mean DM / mean {name})",
         loc="lower left",
         bbox_to_anchor=(0.0, 1.0),
         ncols=4,

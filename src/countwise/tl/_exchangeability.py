@@ -77,7 +77,7 @@ def exchangeability_test(
     layer
         Read this layer, such as ``"dm_scores"``, instead of ``X``.
     use
-        The same as ``"X"``, ``"layers.<name>"`` or an ``anndata.acc`` accessor.
+        The same in scanpy 1.13's spelling: ``"X"``, ``"layers.counts"`` or an ``anndata.acc`` accessor.
     use_rep
         Read ``obsm[use_rep]``, such as ``"X_pca"``, instead. Its columns are then the features.
     n_comps
@@ -87,25 +87,26 @@ def exchangeability_test(
     max_hours
         Refuse a test that is estimated to need more processor time than this.
     key_added
-        Where in ``uns`` the result goes.
+        Name in ``uns``.
     copy
         Work on and return a copy.
     rng
-        Seed of the resampling.
+        Anything that :func:`numpy.random.default_rng` takes.
     n_jobs
-        Threads; ``None`` uses every core.
+        Threads; ``None`` is every core the process may use.
 
     Returns
     -------
-    A copy if ``copy``, else ``None``. Sets, in ``uns[key_added]``:
+    AnnData | None
+        Writes ``uns[key_added]``, with:
 
-    ``"results"``
-        A row for each group, or the one row ``"all"``: ``statistic``, ``pvalue``, ``pvalue_adj``,
-        ``neg_log10_pvalue``, ``method``, ``z_score``, ``null_mean``, ``null_sd``, ``n_samples`` and ``n_blocks``
-        (see :class:`countwise.stats.VTestResult`). A group with too few samples, or under two blocks that vary,
-        has ``n_blocks`` below 2 and p = 1, and is left out of the correction.
-    ``"null_probabilities"``, ``"null_edges"``
-        A histogram of V under the null for each row of the results.
+        ``results``
+            A row for each group, or the one row ``"all"``: ``statistic``, ``pvalue``, ``pvalue_adj``,
+            ``neg_log10_pvalue``, ``method``, ``z_score``, ``null_mean``, ``null_sd``, ``n_samples`` and ``n_blocks``
+            (see :class:`countwise.stats.VTestResult`). A group with too few samples, or under two blocks that vary,
+            has ``n_blocks`` below 2 and p = 1, and is left out of the correction.
+        ``null_probabilities``, ``null_edges``
+            A histogram of V under the null for each row of the results.
 
     Examples
     --------

@@ -74,13 +74,14 @@ def v_test(
     max_hours
         Refuse a test that is estimated to need more processor time than this.
     rng
-        Seed of the resampling.
+        Anything that :func:`numpy.random.default_rng` takes.
     n_jobs
-        Threads; ``None`` uses every core.
+        Threads; ``None`` is every core the process may use.
 
     Returns
     -------
-    V, its p-value and its null distribution.
+    VTestResult
+        V, its p-value and its null distribution.
 
     Examples
     --------
