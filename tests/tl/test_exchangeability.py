@@ -1,4 +1,8 @@
+import pickle
+
 import anndata as ad
+import cloudpickle
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -85,16 +89,12 @@ def test_a_wide_group_too_large_for_one_task_is_streamed(adata, tmp_path, monkey
     assert_same(run(stored, within="cluster", block_key="pathway"), expected, rtol=1e-9)
 
 
-@pytest.mark.compiled
-def test_a_cluster_of_processes_gives_the_same_result(adata, tmp_path):
-    distributed = pytest.importorskip("distributed")
+def test_the_tasks_survive_pickling_as_they_must_on_a_cluster(adata, tmp_path):
+    def schedule(graph, keys, **_):
+        return dask.get(pickle.loads(cloudpickle.dumps(graph)), keys)
+
     options = {"within": "cluster", "block_key": "pathway"}
-    with (
-        distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        ) as cluster,
-        distributed.Client(cluster),
-    ):
+    with dask.config.set(scheduler=schedule):
         results = run(out_of_core(adata, "dask_csr", tmp_path, rows=20), **options)
     assert_same(results, run(adata, **options), rtol=1e-9)
 
