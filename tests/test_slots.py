@@ -66,3 +66,34 @@ def test_labels_of_any_type_can_be_named():
     assert Labels.of([2.0, np.nan, 1.0], "x").code(2, "group") == 1
     assert Labels.of([True, False], "x").code(True, "group") == 1
     assert Labels.of(np.array([1, "1", "b"], object), "x").codes.tolist() == [0, 0, 1]
+
+
+def test_whole_numbers_are_one_label_as_integers_floats_or_text(adata):
+    assert Labels.of([2.0, np.nan, 1.0], "x").code("2", "group") == 1
+    assert Labels.of([2, 1], "x").code(2.0, "group") == 1
+    assert Labels.of(["1", "1.0"], "x").code("1.0", "group") == 1
+    adata.obs["lane"] = [1, 2] * 3
+    fitted = cw.pp.dm_residuals(adata, batch_key="lane", copy=True)
+    adata.obs["lane"] = [1, 2, 1, 2, 1, np.nan]
+    cw.pp.dm_residuals(adata, batch_key="lane", fit_from=fitted)
+    assert_same(adata.layers["dm_residuals"][:5], fitted.layers["dm_residuals"][:5], 1e-6)
+
+
+def test_a_mask_indexed_by_names_is_matched_by_name(adata):
+    mask = pd.Series([True, False, False, False], adata.var_names)
+    assert _slots.read_mask(adata, mask[::-1]).tolist() == mask.tolist()
+    assert _slots.read_mask(adata, mask.reset_index(drop=True)).tolist() == mask.tolist()
+
+
+def test_a_repeated_column_is_named(adata):
+    adata.obs = pd.DataFrame(np.zeros((6, 2)), adata.obs_names, ["lane", "lane"])
+    with pytest.raises(ValueError, match="batch_key='lane' names 2 columns"):
+        cw.pp.dm_residuals(adata, batch_key="lane")
+
+
+def test_lazy_annotations_keep_their_categories(adata, tmp_path):
+    pytest.importorskip("xarray")
+    adata.obs["lane"] = pd.Categorical(["z", "a", None] * 2, ["z", "a"])
+    adata.write_h5ad(tmp_path / "in.h5ad")
+    lazy = ad.experimental.read_lazy(tmp_path / "in.h5ad")
+    assert _slots.read_labels(lazy, "obs", "lane", "groupby").codes.tolist() == [0, 1, -1] * 2

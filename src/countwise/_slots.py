@@ -101,8 +101,14 @@ def read_column(adata: AnnData, axis: Axis, key: str, argument: str) -> pd.Serie
         other = "var" if axis == "obs" else "obs"
         note = f" It is a column of adata.{other}." if key in getattr(adata, other).columns else ""
         raise KeyError(f"{argument}={key!r} is not a column of adata.{axis}.{note} {alternatives(key, frame.columns)}")
+    if not isinstance(frame, pd.DataFrame):  # As anndata.experimental.read_lazy leaves it.
+        frame = frame[[key]].to_memory()
     column = frame[key]
-    return column if isinstance(column, pd.Series) else pd.Series(np.asarray(column), index=frame.index)
+    if isinstance(column, pd.DataFrame):
+        raise ValueError(
+            f"{argument}={key!r} names {column.shape[1]} columns of adata.{axis}. Rename or drop the rest."
+        )
+    return column
 
 
 def read_labels(adata: AnnData, axis: Axis, key: str, argument: str) -> Labels:
@@ -117,10 +123,16 @@ def read_labels(adata: AnnData, axis: Axis, key: str, argument: str) -> Labels:
 
 
 def read_mask(adata: AnnData, mask_var: Any) -> Bools:
-    """Return ``mask_var`` as a boolean array over the features; ``None`` keeps them all."""
+    """Return ``mask_var`` as a boolean array over the features; ``None`` keeps them all.
+
+    A Series that is indexed by the features' names is matched by name.
+    """
     if mask_var is None:
         return np.ones(adata.n_vars, bool)
     values = read_column(adata, "var", mask_var, "mask_var") if isinstance(mask_var, str) else mask_var
+    if isinstance(values, pd.Series) and values.index.is_unique and len(values) == adata.n_vars:
+        places = values.index.get_indexer(adata.var_names)
+        values = values.iloc[places] if (places >= 0).all() else values
     mask = np.asarray(values)
     if mask.dtype == object and pd.api.types.infer_dtype(mask, skipna=False) == "boolean":
         mask = mask.astype(bool)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,10 +44,15 @@ class Labels:
 
     def code(self, label: Any, argument: str) -> int:
         """Find the group that the user named in ``argument``, as a string or in its original type."""
-        spellings = [str(label)]
-        if isinstance(label, int | np.integer):
-            spellings.append(str(float(label)))  # pandas makes whole labels floats when some are missing.
-        for spelling in spellings:
-            if spelling in self.names:
-                return self.names.index(spelling)
+        if (name := spelled_as_in(self.names, label)) in self.names:
+            return self.names.index(name)
         raise ValueError(f"{argument}={label!r} has no members in {self.source}. {alternatives(label, self.names)}")
+
+
+def spelled_as_in(names: Container[str], label: Any) -> str:
+    """Spell a whole number as ``names`` do, ``"1"`` or ``"1.0"``: pandas makes labels floats when some are missing."""
+    text = str(label)
+    if text in names or not (whole := re.fullmatch(r"(-?\d+)(\.0)?", text)):
+        return text
+    other = whole[1] if whole[2] else f"{text}.0"
+    return other if other in names else text

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core.arrays import Floats, FloatType, Ints, MatrixLike
 from ..._core.checks import check_float_type, listing
-from ..._core.labels import Labels
+from ..._core.labels import Labels, spelled_as_in
 from ..._core.matrix import Matrix, as_matrix
 from .transforms import Contrast, LogProbability, Score
 
@@ -100,12 +100,13 @@ def prepare(
         raise ValueError("Batches were given, but the fit has none. Fit with batches, or leave them out.")
     labels = batch_labels(batch, matrix.shape[0])
     places = {name: place for place, name in enumerate(fit.batches)}
-    if unknown := [name for name in labels.names if name not in places]:
+    names = [spelled_as_in(places, name) for name in labels.names]
+    if unknown := [name for name in names if name not in places]:
         raise ValueError(
             f"The fit has no composition for the batches {listing(unknown)} of {labels.source}; it has "
             f"{listing(fit.batches)}. To fit their compositions and keep the concentration, pass alpha0={fit.alpha0:g}."
         )
-    codes = np.array([*(places[name] for name in labels.names), len(places)], np.int64)[labels.codes]
+    codes = np.array([*(places[name] for name in names), len(places)], np.int64)[labels.codes]
     return matrix, np.vstack([_floored(fit.pi, fit.n_counts), pooled]), (codes,)
 
 
