@@ -71,3 +71,18 @@ def test_mistakes_are_named(adata, options, message):
     adata.obsm["X_empty"] = np.empty((200, 0))
     with pytest.raises((KeyError, ValueError), match=message):
         cw.pl.embedding(adata, **options)
+
+
+@pytest.mark.parametrize(
+    ("stored", "expected"),
+    [
+        (np.array([[1.0, 0, 0], [0, 0, 1]]), ["#ff0000", "#0000ff"]),
+        ({"b": "blue", "a": "red"}, ["#ff0000", "#0000ff"]),
+        (["red", "no colour"], ["#0072b2", "#d55e00"]),
+        (None, ["#0072b2", "#d55e00"]),
+    ],
+)
+def test_stored_colours_may_be_rgb_rows_or_a_mapping(adata, stored, expected):
+    adata.obs["side"], adata.uns["side_colors"] = np.resize(["a", "b"], adata.n_obs), stored
+    handles = cw.pl.embedding(adata, color="side", show=False).get_legend().legend_handles
+    assert [to_hex(handle.get_color()) for handle in handles] == expected

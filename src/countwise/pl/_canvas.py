@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
@@ -12,6 +12,7 @@ from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 
 from .._core.labels import Labels
+from .._slots import read_column
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -57,11 +58,14 @@ def group_styles(adata: AnnData, key: str, labels: Labels) -> list[tuple[str, st
 
     Past eight groups the palette repeats with another marker, since no more colours stay distinct for everyone.
     """
-    stored = adata.uns.get(f"{key}_colors")
-    categories = [str(name) for name in pd.Categorical(adata.obs[key]).categories]
-    if stored is not None and len(stored) >= len(categories):
-        chosen = dict(zip(categories, stored, strict=False))
-        return [(str(chosen[name]), "o") for name in labels.names]
+    stored = adata.uns.get(f"{key}_colors", ())
+    if not isinstance(stored, Mapping):
+        categories = pd.Categorical(read_column(adata, "obs", key, "color")).categories
+        stored = dict(zip(categories, stored, strict=False)) if np.iterable(stored) else {}
+    chosen = {str(name): shade for name, shade in stored.items() if colors.is_color_like(shade)}
+    if all(name in chosen for name in labels.names):
+        shades = (chosen[name] for name in labels.names)
+        return [(str(shade) if isinstance(shade, str) else colors.to_hex(shade), "o") for shade in shades]
     places = (divmod(k, len(PALETTE)) for k in range(len(labels.names)))
     return [(PALETTE[shade], _MARKERS[lap % len(_MARKERS)]) for lap, shade in places]
 
