@@ -2,11 +2,14 @@ import errno
 import os
 import subprocess
 import sys
+import warnings
 
 import anndata as ad
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from scipy import sparse
 
 import countwise as cw
@@ -79,7 +82,7 @@ def test_a_bad_value_in_the_last_rows_leaves_no_output(adata, tmp_path, stored_f
     fit_from = cw.pp.dm_residuals(adata, copy=True) if stored_fit else None
     adata.X = adata.X.astype(np.float32)
     adata.X.data[-1] = 0.5
-    del adata.layers["other"]
+    del adata.layers["other"], adata.raw
     with pytest.raises(ValueError, match=rf"holds 0.5 \(cell 'sample_49', gene 'feature_{adata.X.indices[-1]}'\)"):
         cw.io.transform_file(save(adata, tmp_path / "in.h5ad"), tmp_path / "out.h5ad", fit_from=fit_from)
     assert names(tmp_path) == ["in.h5ad"]
@@ -130,3 +133,44 @@ def test_unusable_paths_are_refused(adata, tmp_path):
         with pytest.raises((OSError, ValueError), match=message):
             cw.io.transform_file(tmp_path / old, tmp_path / new, overwrite=overwrite)
     assert_same(load(source), adata)
+
+
+@pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
+def test_files_from_other_writers_are_streamed(adata, tmp_path, suffix):
+    adata.write_h5ad(tmp_path / "in.h5ad", compression="gzip")
+    with h5py.File(tmp_path / "in.h5ad", "r+") as file:
+        for name in ("/", "X", "obs", "obsm/X_pca"):
+            file[name].attrs["encoding-type"] = np.bytes_(file[name].attrs["encoding-type"])
+        file["uns"].create_group("bare")["values"] = [1, 2]
+    (tmp_path / f"out.{suffix}").write_text("previous")
+    cw.io.transform_file(tmp_path / "in.h5ad", tmp_path / f"out.{suffix}", overwrite=True)
+    with warnings.catch_warnings(action="ignore", category=ad.OldFormatWarning):
+        result = load(tmp_path / f"out.{suffix}")
+    assert result.uns.pop("bare")["values"].tolist() == [1, 2]
+    assert_same(result, cw.pp.dm_residuals(adata, copy=True), 1e-12)
+
+
+def test_zarr_3_is_written_without_warnings(adata, tmp_path):
+    with warnings.catch_warnings(action="ignore"):
+        ad.io.write_elem(zarr.open_group(tmp_path / "in.zarr", mode="w", zarr_format=3), "/", adata)
+    with warnings.catch_warnings(action="error"):
+        cw.io.transform_file(tmp_path / "in.zarr", tmp_path / "out.zarr")
+    assert "dm_residuals" in zarr.open_consolidated(tmp_path / "out.zarr", mode="r")["layers"]
+
+
+def test_the_error_finds_counts_in_raw(adata, tmp_path):
+    adata.X = adata.X.log1p()
+    del adata.layers["other"]
+    with pytest.raises(ValueError, match=r"adata\.raw\.X holds whole numbers"):
+        cw.io.transform_file(save(adata, tmp_path / "in.h5ad"), tmp_path / "out.h5ad")
+
+
+@pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
+def test_nullable_strings_from_pandas_3_are_kept(adata, tmp_path, suffix):
+    adata.var["symbol"] = pd.array(adata.var_names, dtype="string")
+    before = ad.settings.allow_write_nullable_strings
+    with ad.settings.override(allow_write_nullable_strings=True):
+        source = save(adata, tmp_path / "in.h5ad")
+    cw.io.transform_file(source, tmp_path / f"out.{suffix}")
+    assert load(tmp_path / f"out.{suffix}").var["symbol"].tolist() == adata.var_names.tolist()
+    assert ad.settings.allow_write_nullable_strings is before

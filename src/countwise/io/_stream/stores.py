@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -36,19 +37,33 @@ def opened(path: Path, mode: str, *, as_zarr: bool) -> Iterator[Any]:
     import zarr
 
     # Consolidated metadata would hide what is added, so it is bypassed, and renewed afterwards.
-    yield zarr.open_group(path, mode=mode, use_consolidated=False, **({"zarr_format": 2} if mode == "w" else {}))
-    if mode != "r" and (path / ".zmetadata").is_file() | _has_inline_metadata(path):
+    root = zarr.open_group(path, mode=mode, use_consolidated=False, **({"zarr_format": 2} if mode == "w" else {}))
+    if mode != "r+":
+        yield root
+        return
+    with warnings.catch_warnings():  # These concern the format that the source already has.
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part|zarr v3 autosharding")
+        yield root
         zarr.consolidate_metadata(path)
 
 
-def _has_inline_metadata(path: Path) -> bool:
-    root = path / "zarr.json"
-    return root.is_file() and '"inline"' in root.read_text(encoding="utf-8")
+def encoding(element: Any) -> str | None:
+    """Return how anndata encoded an element. Writers other than h5py may store the name as bytes."""
+    return _plain(element.attrs.get("encoding-type"))
+
+
+def _plain(attribute: Any) -> Any:
+    value = np.asarray(attribute)
+    return (np.char.decode(value, "utf-8") if value.dtype.kind == "S" else value).tolist()
+
+
+def _copy_attributes(old: Any, new: Any) -> None:
+    new.attrs.update({name: _plain(value) for name, value in old.attrs.items()})
 
 
 def on_disk(element: Any) -> Any:
     """Wrap a stored matrix without reading it."""
-    return sparse_dataset(element) if element.attrs.get("encoding-type") in _SPARSE else element
+    return sparse_dataset(element) if encoding(element) in _SPARSE else element
 
 
 @contextmanager
@@ -57,7 +72,7 @@ def staged(destination: Path) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(dir=destination.parent, prefix=f".{destination.name}.partial-") as folder:
         draft = Path(folder) / "draft"
         yield draft
-        if destination.is_dir():  # A rename cannot replace a folder.
+        if destination.exists() and (destination.is_dir() or draft.is_dir()):  # Only files replace each other.
             destination.rename(Path(folder) / "replaced")
         os.replace(draft, destination)
 
@@ -87,21 +102,21 @@ def _copy_file(source: Path, target: Path, stop: threading.Event) -> None:
 
 
 def _convert_group(old: Any, new: Any, stop: threading.Event) -> None:
-    new.attrs.update({name: np.asarray(value).tolist() for name, value in old.attrs.items()})
+    _copy_attributes(old, new)
     for name in old:
         element = old[name]
-        if element.attrs.get("encoding-type") in ("dict", "raw", *_SPARSE):
+        if not hasattr(element, "dtype") and encoding(element) in (None, "dict", "raw", *_SPARSE):
             _convert_group(element, new.create_group(name), stop)
         elif getattr(element, "ndim", 0) and element.size and element.dtype.kind in "biuf":
             _convert_array(element, new, name, stop)
         else:
-            write_elem(new, name, read_elem(element) if element.attrs.get("encoding-type") else element[...])
+            write_elem(new, name, read_elem(element) if encoding(element) else element[...])
 
 
 def _convert_array(old: Any, group: Any, name: str, stop: threading.Event) -> None:
     rows = max(1, _CHUNK * old.shape[0] // old.size)
     new = _create_array(group, name, old.shape, old.dtype, (min(rows, old.shape[0]), *old.shape[1:]))
-    new.attrs.update(dict(old.attrs))
+    _copy_attributes(old, new)
     for start in range(0, old.shape[0], 16 * rows):
         if not stop.is_set():
             new[start : start + 16 * rows] = old[start : start + 16 * rows]

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 from typing import Any, Literal, TypeAlias, cast
 
 import h5py
-from anndata import AnnData
+from anndata import AnnData, settings
 from anndata.io import read_elem, write_elem
 
 from ..._core.arrays import FloatType
@@ -87,7 +87,11 @@ def transform_file(
     params |= {"fit_from": fit_from is not None, "dtype": check_float_type(dtype).name}
     as_zarr = destination.suffix.lower() == ".zarr"
 
-    with stores.opened(source, "r", as_zarr=stores.is_zarr(source)) as old, stores.staged(destination) as draft:
+    with (
+        settings.override(allow_write_nullable_strings=True),  # A file written under pandas 3 already has them.
+        stores.opened(source, "r", as_zarr=stores.is_zarr(source)) as old,
+        stores.staged(destination) as draft,
+    ):
         adata = _left_on_disk(old, source)
         counts = read_matrix(adata, transform, layer=layer, n_jobs=n_jobs)
         stop = threading.Event()
@@ -129,10 +133,11 @@ def _check_paths(source: Path, destination: Path, overwrite: bool) -> None:
 
 def _left_on_disk(root: Any, path: Path) -> AnnData:
     """Stand in for the stored AnnData, with its annotations read and its matrices not."""
-    if not all(axis in root and root[axis].attrs.get("encoding-type") == "dataframe" for axis in ("obs", "var")):
+    if not all(axis in root and stores.encoding(root[axis]) == "dataframe" for axis in ("obs", "var")):
         raise ValueError(f"{path} holds no AnnData in a current format. Load it with read_counts and save it again.")
     obs, var = read_elem(root["obs"]), read_elem(root["var"])
     layers = {name: stores.on_disk(root["layers"][name]) for name in root.get("layers", ())}
     matrix = stores.on_disk(root["X"]) if "X" in root and getattr(root["X"], "ndim", 2) else None
+    raw = SimpleNamespace(X=stores.on_disk(root["raw/X"])) if "raw/X" in root else None
     fields = {"obs": obs, "var": var, "obs_names": obs.index, "var_names": var.index}
-    return cast(AnnData, SimpleNamespace(X=matrix, layers=layers, raw=None, **fields))
+    return cast(AnnData, SimpleNamespace(X=matrix, layers=layers, raw=raw, **fields))
