@@ -127,6 +127,15 @@ def test_exchangeability_rejects_the_pooled_arms_and_repeats_with_its_seed():
         ("compare counts.csv -o out.h5ad --group treated", "no sample 'treated'"),
         ("compare counts.csv -o out.h5ad --group s1,s2 --reference s2,s3", "in both"),
         ("compare counts.h5ad -o out.h5ad --groupby arm --analysis enrichment", "needs --method clipper"),
+        ("compare counts.h5ad -o out.h5ad --groupby arm --group z", "--group 'z' has no members"),
+        ("compare counts.h5ad -o out.h5ad --groupby arm --rank-by depletion", "--rank-by needs --tsv"),
+        ("normalize counts.h5ad -o out.h5ad --tsv -", "standard output"),
+        ("normalize . -o out.h5ad --tsv counts.csv --force", "never overwritten"),
+        ("oasis counts.h5ad -o out.h5ad --n-comps 3", "--n-comps needs --aggregate"),
+        ("oasis counts.h5ad -o out.h5ad --aggregate --color arm", "--color needs --figures"),
+        ("oasis counts.h5ad -o out.h5ad --aggregate --within arm", "cannot go with --within"),
+        ("oasis counts.h5ad -o out.h5ad --aggregate", "as --table-key"),
+        ("oasis counts.h5ad -o out.h5ad --aggregate --table-key t --figures . --color z", "Available: arm"),
         ("compare counts.h5ad -o out.h5ad --groupby arm --fdr 5", "--fdr"),
     ],
 )
@@ -140,6 +149,49 @@ def test_a_mistake_prints_one_line_and_writes_nothing(study, tmp_path, line, mes
     assert result.stderr.count("\n") == 1
     assert message in result.stderr
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_nullable_strings_from_pandas_3_are_kept(study):
+    study.var["symbol"] = pd.array(GENES, dtype="string")
+    with ad.settings.override(allow_write_nullable_strings=True):
+        study.write_h5ad("counts.h5ad")
+    run("compare counts.h5ad --groupby arm -o out.h5ad --tsv out.tsv")
+    assert ad.read_h5ad("out.h5ad").var["symbol"].tolist() == GENES
+    assert "'@home" in table()["symbol"].tolist()
+
+
+def test_nothing_is_written_into_a_zarr_input(study):
+    study.write_zarr("counts.zarr")
+    assert "never overwritten" in CliRunner().invoke(main, "normalize counts.zarr -o counts.zarr/out.h5ad").stderr
+
+
+def test_an_unforeseen_failure_is_one_line_too(monkeypatch):
+    monkeypatch.setattr(cw.io, "read_counts", lambda *_, **__: 1 / 0)
+    result = CliRunner().invoke(main, "normalize counts.csv -o out.h5ad", catch_exceptions=False)
+    assert result.stderr == "Error: ZeroDivisionError('division by zero'). Pass --debug to see where it arose.\n"
+
+
+def test_advice_is_spelled_as_flags(study):
+    study.layers["logged"] = np.log1p(study.X)
+    study.write_h5ad("both.h5ad")
+    assert "pass no --layer." in CliRunner().invoke(main, "normalize both.h5ad --layer logged -o out.h5ad").stderr
+
+
+@pytest.mark.parametrize("options", ["", "--tsv out.tsv"])
+def test_table_options_on_an_h5ad_get_a_warning(options):
+    warning = run(f"normalize counts.h5ad --samples rows -o out.h5ad {options}").stderr
+    assert "--samples" in warning
+    assert " ," not in warning
+
+
+def test_results_outlive_a_figure_with_nothing_to_draw(study, tmp_path):
+    study.obs["comparison"] = "mine"
+    study.write_h5ad("counts.h5ad")
+    result = run("compare counts.h5ad --group s1,s2,s3 --min-counts 999999 -o out.h5ad --figures . --tsv out.tsv.gz")
+    assert "pvalue_ecdf.png is left blank" in result.stderr
+    assert (tmp_path / "pvalue_ecdf.png").exists()
+    assert len(table("out.tsv.gz")) == 60
+    assert set(ad.read_h5ad("out.h5ad").obs["comparison"]) == {"mine"}
 
 
 def test_debug_lets_the_exception_through():

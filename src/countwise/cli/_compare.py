@@ -6,12 +6,11 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
-from click.core import ParameterSource
 
 import countwise as cw
 
 from ._job import Job
-from ._options import FRACTION, with_job
+from ._options import FRACTION, refuse_without, with_job
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -74,12 +73,13 @@ def compare(
     options = _own_options(method, options)
     if group is None and (groupby is None or method == "clipper"):
         raise click.UsageError("Say what to compare: --groupby COLUMN (Clipper needs --group too), or --group a,b,c.")
+    if job.tsv is None:
+        refuse_without("--tsv", "rank_by")
     figure = "clipper" if method == "clipper" else "pvalue_ecdf"
     job.check_outputs([figure])
     adata = job.read()
     if groupby is None:
-        _label_sides(adata, str(group), reference)
-        groupby, group, reference = _SIDES, "group", "reference"
+        groupby, group, reference = _label_sides(adata, str(group), reference), "group", "reference"
     job.say("Testing")
     options |= {"reference": reference, **job.common}
     if method == "clipper":
@@ -102,14 +102,13 @@ def compare(
 def _own_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
     """Drop the other method's options, and refuse them if they were given."""
     other = "clipper" if method == "dm_test" else "dm_test"
-    for name in _OWN_OPTIONS[other]:
-        if click.get_current_context().get_parameter_source(name) is not ParameterSource.DEFAULT:
-            raise click.UsageError(f"--{name.replace('_', '-')} needs --method {other}.")
+    refuse_without(f"--method {other}", *_OWN_OPTIONS[other])
     own = {name: value for name, value in options.items() if name not in _OWN_OPTIONS[other]}
     return own | ({"normalize": None} if own.get("normalize") == "none" else {})
 
 
-def _label_sides(adata: AnnData, group: str, reference: str) -> None:
+def _label_sides(adata: AnnData, group: str, reference: str) -> str:
+    """Store the two sides in a new column of ``obs``, and return its name."""
     import pandas as pd
 
     def members(names: str) -> Any:
@@ -125,7 +124,11 @@ def _label_sides(adata: AnnData, group: str, reference: str) -> None:
     second = ~first if reference == "rest" else members(reference)
     if (first & second).any():
         raise ValueError(f"The sample {adata.obs_names[first & second][0]!r} is in both --group and --reference.")
-    adata.obs[_SIDES] = pd.Categorical.from_codes(first + 2 * second - 1, ["group", "reference"])
+    column = _SIDES
+    while column in adata.obs:
+        column += "_new"
+    adata.obs[column] = pd.Categorical.from_codes(first + 2 * second - 1, ["group", "reference"])
+    return column
 
 
 def _annotated(results: DataFrame, var: DataFrame) -> DataFrame:

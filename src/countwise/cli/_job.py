@@ -65,6 +65,8 @@ class Job(Settings):
         """Refuse, before any work, outputs that would replace something."""
         if self.output.suffix.lower() != ".h5ad":
             raise click.UsageError(f"--output is an h5ad file, so its name must end in .h5ad, not {self.output.name}.")
+        if str(self.tsv) == "-":
+            raise click.UsageError("--tsv needs the name of a file; it cannot write to standard output.")
         outputs = [self.output, *filter(None, [self.tsv]), *self._figure_paths(figures)]
         check_free(outputs, filter(None, [*self.inputs, self.metadata, *other_inputs]), force=self.force)
 
@@ -84,9 +86,13 @@ class Job(Settings):
         self, adata: AnnData, table: Callable[[], Iterable[DataFrame]], figures: Mapping[str, Callable[..., Any]]
     ) -> None:
         """Write the h5ad file and, if asked for, the table (given in pieces) and the figures."""
+        import anndata
+
         writers: dict[Path, Callable[[Path], object]] = {self.output: adata.write_h5ad}
         if self.tsv is not None:
             writers[self.tsv] = partial(write_tsv, table())
         for path, plot in zip(self._figure_paths(figures), figures.values(), strict=False):
             writers[path] = partial(save_figure, plot, adata)
-        self.write(writers)
+        # An input written under pandas 3 has nullable strings, which anndata 0.12 reads but will not write unasked.
+        with anndata.settings.override(allow_write_nullable_strings=True):
+            self.write(writers)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -12,7 +13,7 @@ import click
 import countwise as cw
 
 from ._job import Job
-from ._options import EXISTING, with_job
+from ._options import EXISTING, given, refuse_without, with_job
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -46,13 +47,14 @@ def normalize(
         if transform != "residuals" or batch_key is not None:
             raise click.UsageError("--tree gives residuals without batches: drop --transform and --batch-key.")
         return _on_tree(job, tree, concentration, alpha0)
-    if concentration != "node":
-        raise click.UsageError("--concentration needs --tree.")
+    refuse_without("--tree", "concentration")
     key: Any = f"dm_{transform}"
     job.check_outputs(["shrinkage"])
     options: dict[str, Any] = {"alpha0": alpha0, "batch_key": batch_key, **job.common}
     if _streams(job):
         job.say(f"Streaming {job.inputs[0]}")
+        for flag in given("samples", "annotations", "sheet", "anchor_length", "encoding"):
+            logging.getLogger("countwise").warning("%s has no effect on an h5ad or zarr file.", flag)
         job.output.parent.mkdir(parents=True, exist_ok=True)
         fit = cw.io.transform_file(job.inputs[0], job.output, transform=key, overwrite=job.force, **options)
         return job.say(f"alpha0 = {fit.alpha0:.6g}\nWrote {job.output}")
@@ -84,7 +86,7 @@ def _streams(job: Job) -> bool:
 
     def by_rows(root: Any) -> bool:
         matrix = root.get("X" if job.layer is None else f"layers/{job.layer}")
-        return matrix is None or matrix.attrs.get("encoding-type") in ("csr_matrix", "array")
+        return matrix is None or matrix.attrs.get("encoding-type") in ("csr_matrix", b"csr_matrix", "array", b"array")
 
     try:
         if path.is_dir():

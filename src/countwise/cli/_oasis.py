@@ -11,7 +11,7 @@ import click
 import countwise as cw
 
 from ._job import Job
-from ._options import FRACTION, with_job
+from ._options import FRACTION, refuse_without, with_job
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -57,10 +57,20 @@ def oasis(
     Example: countwise oasis counts.tsv.gz --aggregate -o oasis.h5ad --tsv anchors.tsv
     """
     aggregations = [f"{kind}_aggregation" for kind in ("embedding", "counts") if aggregate in (kind, "both")]
+    if aggregate is None:
+        refuse_without("--aggregate", "min_counts", "n_comps", "color")
+    elif options["within"] is not None:
+        raise click.UsageError("--aggregate joins tables that share their samples, so it cannot go with --within.")
+    if job.figures is None:
+        refuse_without("--figures", "color")
     job.check_outputs(["pvalue_ecdf", *aggregations])
     adata = job.read()
     if table_key is None and "anchor" in adata.var:
         table_key = "anchor"
+    if aggregations and table_key is None:
+        raise ValueError("--aggregate joins many tables: name the feature column that defines them as --table-key.")
+    if color is not None and color not in adata.obs:
+        raise ValueError(f"--color {color!r} is no sample column. Available: {', '.join(adata.obs.columns) or 'none'}.")
     job.say("Testing" + (f" a table for each {table_key}" if table_key else ""))
     cw.tl.oasis_test(adata, table_key=table_key, rng=job.seed, **options, **job.common)
     results = adata.uns["oasis"]["results"]

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from .. import __version__
 from ._job import Job, Settings
@@ -73,24 +74,46 @@ def _wrap(command: Command, bundle: type[Settings], options: list[Any]) -> Comma
         try:
             with _environment(settings):
                 command(settings, **values)
-        except _MISTAKES as error:
-            if settings.debug:
+        except Exception as error:
+            if settings.debug or isinstance(error, click.ClickException):
                 raise
-            raise click.ClickException(_for_the_shell(error.args[0] if type(error) is KeyError else error)) from None
+            raise click.ClickException(_for_the_shell(_describe(error))) from None
 
     for option in reversed(options):
         run = option(run)
     return run
 
 
+def given(*names: str) -> list[str]:
+    """Return the flags of those of the named options that the user gave."""
+    source = click.get_current_context().get_parameter_source
+    return [f"--{name.replace('_', '-')}" for name in names if source(name) is not ParameterSource.DEFAULT]
+
+
+def refuse_without(needed: str, *names: str) -> None:
+    """Refuse the named options, which would have no effect since ``needed`` is absent."""
+    if flags := given(*names):
+        raise click.UsageError(f"{flags[0]} needs {needed}.")
+
+
+def _describe(error: Exception) -> object:
+    if not isinstance(error, _MISTAKES) or not error.args:
+        return f"{error!r}. Pass --debug to see where it arose."
+    return error.args[0] if type(error) is KeyError else error
+
+
 def _for_the_shell(message: object) -> str:
     """Put a message on one line, and spell the library's arguments as this command's flags."""
     flags = {option.name: option.opts[-1] for option in click.get_current_context().command.params}
+    if "group" in flags:
+        flags["groups"] = flags["group"]
 
     def respell(match: re.Match[str]) -> str:
-        return f"{flags[match[1]]} " if match[1] in flags else match[0]
+        if match[1] not in flags:
+            return match[0]
+        return f"no {flags[match[1]]}" if match[2] == "None" else flags[match[1]] + (match[2] or " ")
 
-    return " ".join(re.sub(r"(?<![\w'\"])(\w+)=", respell, str(message)).split())
+    return " ".join(re.sub(r"(?<![\w'\"])(\w+)=(None\b|,)?", respell, str(message)).split())
 
 
 class _Echo(logging.Handler):

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import gzip
+import logging
 import os
 import tempfile
+import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -20,13 +23,23 @@ def check_free(outputs: Sequence[Path], inputs: Iterable[Path], *, force: bool) 
         raise ValueError("Two outputs have the same name.")
     sources = list(inputs)
     for path in outputs:
-        if path.exists() and any(path.samefile(source) for source in sources):
-            raise ValueError(f"{path} is an input, and inputs are never overwritten. Choose another name.")
+        if any(_belongs_to(path, source) for source in sources):
+            raise ValueError(
+                f"{path} is an input or lies in one, and inputs are never overwritten. Choose another name."
+            )
         if path.exists() and not force:
             raise FileExistsError(f"{path} exists. Pass --force to overwrite it.")
         folder = next(parent for parent in path.resolve().parents if parent.exists())
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise PermissionError(f"{path} cannot be written: {folder} is not a folder that you may write to.")
+
+
+def _belongs_to(path: Path, source: Path) -> bool:
+    """Say whether writing ``path`` could change ``source``: a file, a zarr store or a folder of count files."""
+    if not (source.is_dir() and path.resolve().is_relative_to(source.resolve())):
+        return path.exists() and path.samefile(source)
+    is_store = any((source / name).exists() for name in ("zarr.json", ".zgroup"))
+    return is_store or (path.exists() and path.suffix.lower() not in (".h5ad", ".png"))
 
 
 def write_all(writers: Mapping[Path, Callable[[Path], object]]) -> None:
@@ -48,8 +61,9 @@ def _as_text(value: Any) -> Any:
 
 
 def write_tsv(pieces: Iterable[DataFrame], path: Path) -> None:
-    """Write consecutive pieces of one table, without their index."""
-    with path.open("w", encoding="utf-8", newline="") as file:
+    """Write consecutive pieces of one table, without their index; compressed if the name ends in ``.gz``."""
+    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
+    with opener(path, "wt", encoding="utf-8", newline="") as file:
         for number, piece in enumerate(pieces):
             safe = piece.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_as_text))
             # With both line-end characters in the terminator, the csv module quotes a cell that holds either.
@@ -60,10 +74,15 @@ def write_tsv(pieces: Iterable[DataFrame], path: Path) -> None:
 
 
 def save_figure(plot: Callable[..., Any], adata: AnnData, path: Path) -> None:
-    """Draw one of ``countwise.pl`` into a file."""
+    """Draw one of ``countwise.pl`` into a file. If there is nothing to draw, the figure says why."""
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
-    figure = plot(adata, show=False).get_figure(root=True)
+    try:
+        figure = plot(adata, show=False).get_figure(root=True)
+    except ValueError as error:  # The results, which may have taken hours, are still worth writing.
+        logging.getLogger("countwise").warning("%s is left blank. %s", path.name, error)
+        figure = plt.figure()
+        figure.text(0.5, 0.5, textwrap.fill(str(error), 60), ha="center", va="center", parse_math=False)
     figure.savefig(path, dpi=150)
     plt.close(figure)
