@@ -64,7 +64,7 @@ def tables() -> Iterator[Table]:
     rows = [{"options": "defaults", "time": f"{plain:.2f} s", "against the defaults": "1.00x"}]
     for options in ({"null": "dm"}, {"groupby": "group"}, {"method": "rand"}, {"method": "asymptotic"}):
         cw.tl.oasis_test(many[:, :100].copy(), table_key="table", **options)
-        taken = best_time(partial(test, **options), 2, warm_up=False)
+        taken = best_time(partial(test, **options), 2 if "null" in options else 1, warm_up=False)
         rows.append(
             {
                 "options": ", ".join(f'`{name}="{value}"`' for name, value in options.items()),

@@ -86,7 +86,7 @@ def concentrated_and_diffuse() -> Table:
     method = (
         "Median -log10 p of 1,000 tables of 10 samples x 12 features. Concentrated: two groups with 30% noise, 10 "
         "counts a sample. Diffuse: a random composition for each sample, 30 counts. The paper does not give its noise "
-        "levels; these make Pearson's test find the two about equally significant."
+        "levels."
     )
     return Table("Concentrated and diffuse signal (the paper's Figure 1D)", method, rows)
 
@@ -179,7 +179,7 @@ def yeast() -> Table:
         )
     method = (
         f"`yeast_snf2` without its bad replicates, cut into {counts.shape[1]} tables of 8 consecutive genes with a "
-        "mean count of at least 20. Share of tables rejected at 0.05 with `groupby`, averaged over draws of the samples."
+        "mean count of at least 20. Share of tables rejected at 0.05 with `groupby`, averaged over draws of samples."
     )
     return Table("OASIS on biological replicates", method, rows)
 

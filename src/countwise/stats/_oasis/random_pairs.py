@@ -49,7 +49,7 @@ def _try_pairs(
         first, last = counts.row_starts[table], counts.row_starts[table + 1]
         start, end = counts.column_starts[table], counts.column_starts[table + 1]
         root, spread = weights.root[first:last], weights.spread[first:last]
-        state = branch(streams[table], -1)
+        state = branch(streams[table], ~np.uint64(0))
         for k in range(len(trial_f)):
             if stop[0]:
                 return

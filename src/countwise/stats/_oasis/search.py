@@ -90,7 +90,8 @@ def _search_each(
             continue
         exact = n_seen <= max_enumerated
         n_starts = 1 << (n_seen - 1) if exact else n_restarts + 1
-        state, record = branch(streams[table], -1 - key), 0.0
+        # Splits count their streams up from 0, so starts count theirs down from the top.
+        state, record = branch(streams[table], ~np.uint64(key)), 0.0
         for done in range(0, n_starts, WIDTH):
             state = _start(state, exact, done, n_starts, mass, f, lanes)
             for step in range(_MAX_STEPS):
