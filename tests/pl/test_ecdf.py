@@ -26,7 +26,7 @@ def test_untested_features_are_left_out(adata):
     cw.tl.dm_test(adata, "strain")
     tested = adata.uns["dm_test"]["results"]["tested"]
     assert not tested.all()
-    assert f"{tested.sum()} tested features" in cw.pl.pvalue_ecdf(adata, key="dm_test", show=False).get_ylabel()
+    assert f"{tested.sum()} tests" in cw.pl.pvalue_ecdf(adata, key="dm_test", show=False).get_ylabel()
     adata.uns["dm_test"]["results"]["tested"] = False
     with pytest.raises(ValueError, match="nothing was tested"):
         cw.pl.pvalue_ecdf(adata, key="dm_test")

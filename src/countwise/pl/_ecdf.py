@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 #: For each function that stores p-values: what is tested, and the columns to draw with their legends.
 _TESTS: dict[str, tuple[str, Mapping[str, str]]] = {
     "tl.oasis_test": ("tables", {"pvalue": "OASIS bound", "chi2_pvalue": "Pearson's χ²"}),
-    "tl.dm_test": ("tested features", {"pvalue": "DM test"}),
+    "tl.dm_test": ("tests", {"pvalue": "DM test"}),
     "tl.exchangeability_test": ("tests", {"pvalue": "V test"}),
     "tl.dm_evalues": ("samples", {"pvalue": "1 / e-value"}),
     "tl.oasis_iter": ("components", {"pvalue": "OASIS bound"}),
