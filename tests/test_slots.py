@@ -1,3 +1,5 @@
+import warnings
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -97,3 +99,14 @@ def test_lazy_annotations_keep_their_categories(adata, tmp_path):
     adata.write_h5ad(tmp_path / "in.h5ad")
     lazy = ad.experimental.read_lazy(tmp_path / "in.h5ad")
     assert _slots.read_labels(lazy, "obs", "lane", "groupby").codes.tolist() == [0, 1, -1] * 2
+
+
+@pytest.mark.parametrize("copy", [False, True])
+def test_duplicate_names_in_a_view_raise_no_new_warning(adata, copy):
+    with warnings.catch_warnings(action="ignore"):
+        adata.var_names, adata.obs_names = ["gene"] * 4, ["cell"] * 6
+        view = adata[:4]
+    with warnings.catch_warnings(action="error"):
+        result = cw.pp.dm_residuals(view, copy=copy)
+    assert "dm_residuals" in (result if copy else view).layers
+    assert "dm_residuals" not in adata.layers

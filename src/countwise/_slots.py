@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
@@ -309,11 +310,8 @@ def write(adata: AnnData, *, copy: bool, **slots: Mapping[str, Any]) -> AnnData 
             "Results cannot be stored in a copy or a view of a backed AnnData. Pass the whole object with "
             "copy=False, or load the part you need with .to_memory()."
         )
-    if copy:
-        adata = adata.copy()
-    elif adata.is_view:
-        logger.info("adata is a view; it becomes a copy so that it can hold the result.")
-        adata._init_as_actual(adata.copy())
+    if copy or adata.is_view:
+        adata = _own_copy(adata, in_place=not copy)
     before = [(slot, key, getattr(adata, slot).get(key)) for slot, entries in slots.items() for key in entries]
     try:
         for slot, key, _ in before:
@@ -323,6 +321,16 @@ def write(adata: AnnData, *, copy: bool, **slots: Mapping[str, Any]) -> AnnData 
             _put(getattr(adata, slot), key, value)
         raise
     return adata if copy else None
+
+
+def _own_copy(adata: AnnData, *, in_place: bool) -> AnnData:
+    with warnings.catch_warnings():  # anndata said so when the object was made, and would now blame this module.
+        warnings.filterwarnings("ignore", "(Variable|Observation) names are not unique")
+        if not in_place:
+            return adata.copy()
+        logger.info("adata is a view; it becomes a copy so that it can hold the result.")
+        adata._init_as_actual(adata.copy())
+    return adata
 
 
 def _put(container: Any, key: str, value: Any) -> None:
