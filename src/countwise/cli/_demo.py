@@ -41,7 +41,9 @@ def demo(settings: Settings, output: Path) -> None:
     Example: countwise demo -o demo-output
     """
     figures = {
-        output / f"{data}_{name}.png": (data, *plot) for data, plots in _FIGURES.items() for name, *plot in plots
+        output / f"{data}_{name}.png": (data, function, options)
+        for data, plots in _FIGURES.items()
+        for name, function, options in plots
     }
     files = {output / f"{data}.h5ad": data for data in _FIGURES}
     check_free([*files, *figures], [], force=settings.force)

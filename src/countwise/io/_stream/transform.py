@@ -137,7 +137,8 @@ def _left_on_disk(root: Any, path: Path) -> AnnData:
         raise ValueError(f"{path} holds no AnnData in a current format. Load it with read_counts and save it again.")
     obs, var = read_elem(root["obs"]), read_elem(root["var"])
     layers = {name: stores.on_disk(root["layers"][name]) for name in root.get("layers", ())}
-    matrix = stores.on_disk(root["X"]) if "X" in root and getattr(root["X"], "ndim", 2) else None
+    has_matrix = "X" in root and getattr(root["X"], "ndim", None) != 0
+    matrix = stores.on_disk(root["X"]) if has_matrix else None
     raw = SimpleNamespace(X=stores.on_disk(root["raw/X"])) if "raw/X" in root else None
     fields = {"obs": obs, "var": var, "obs_names": obs.index, "var_names": var.index}
     return cast(AnnData, SimpleNamespace(X=matrix, layers=layers, raw=raw, **fields))
