@@ -115,6 +115,7 @@ def test_mask_var_is_the_same_as_a_subset(name):
         (cw.pp.highly_deviant_genes, {"n_top_genes": 0}, "n_top_genes must be"),
         (cw.pp.highly_deviant_genes, {"batch_key": "bach"}, "Did you mean 'batch'"),
         (cw.tl.dm_deviance, {"groupby": "set"}, "It is a column of adata.var"),
+        (cw.tl.dm_deviance, {"groupby": "batch", "key_added": "batch"}, "would overwrite a column"),
         (cw.tl.dm_evalues, {"level": 5}, "level must lie strictly between"),
         (cw.tl.dm_evalues, {"batch_key": "batch"}, "compositions of fit_from"),
         (cw.tl.dm_evalues, {"key_added": "a/b"}, "without '/'"),

@@ -68,7 +68,7 @@ def cross_fitted_nulls(counts: Matrix, rng: Seed) -> RowNulls:
     if np.count_nonzero(totals.any(axis=1)) < 3:
         raise ValueError(
             "Too few samples have counts to fit the null on some and test the others: at least 3 of the random "
-            "folds need counts. Drop empty samples, or pass fit_from."
+            "folds need counts. Drop empty samples, check any mask, or pass fit_from."
         )
     others = totals.sum(axis=0) - totals
     alpha0 = np.full(n_folds, math.inf)

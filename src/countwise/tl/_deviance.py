@@ -80,6 +80,8 @@ def dm_deviance(
     """
     if fit_from is not None and alpha0 is not None:
         raise ValueError("fit_from applies a stored fit, so it cannot be combined with alpha0.")
+    if any(isinstance(name, str) and name == key_added for name in (groupby, var_groupby, batch_key, mask_var)):
+        raise ValueError(f"key_added={key_added!r} would overwrite a column that this call reads. Choose another name.")
     layer = resolve_layer(layer, use)
     counts = read_matrix(adata, "dm_deviance", layer=layer, n_jobs=n_jobs)
     mask = read_mask(adata, mask_var)
