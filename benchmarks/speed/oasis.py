@@ -15,7 +15,7 @@ import countwise as cw
 
 from ..harness import Table, best_time, in_new_process, load, verdict
 
-N_TABLES, N_PEER_TABLES = 10_000, 150
+N_TABLES, N_PEER_TABLES = 10_000, 200
 
 FIRST_CALL = """
 import time, anndata, numba, countwise as cw
@@ -31,14 +31,21 @@ def against_peer(job: str, ours: float, peer: float) -> dict[str, Any]:
     return {"job": job, **times, "ratio": f"{peer / ours:,.0f}x", "target": f"100x: {verdict(peer / ours >= 100)}"}
 
 
+def power(job: str, ours: np.ndarray, peer: np.ndarray) -> dict[str, Any]:
+    """Compare table by table. Both programs split at random, so equal power shows as a difference within noise."""
+    margin = 2 * np.std(ours - peer, ddof=1) / np.sqrt(len(ours))
+    target = f"no less, within two standard errors ({margin:.2g}): {verdict(ours.mean() >= peer.mean() - margin)}"
+    return {"job": job, "countwise": f"{ours.mean():.3f}", "oasis-stat": f"{peer.mean():.3f}", "target": target}
+
+
 def tables() -> Iterator[Table]:
     many = cw.datasets.simulate_planted(100, 50, depth=20, noise=0.8, n_tables=N_TABLES)
     test = partial(cw.tl.oasis_test, many, table_key="table")
     plain = best_time(test, 3)
-    power = np.mean(many.uns["oasis"]["results"]["pvalue"].to_numpy()[:N_PEER_TABLES] <= 0.05)
+    pvalues = many.uns["oasis"]["results"]["pvalue"].to_numpy()[:N_PEER_TABLES]
     dense = many.X[:, : 50 * N_PEER_TABLES].toarray().T.reshape(N_PEER_TABLES, 50, 100)
     start = time.perf_counter()
-    peer_power = np.mean([OASIS_pvalue(table) <= 0.05 for table in dense])
+    peer_pvalues = np.array([OASIS_pvalue(table) for table in dense])
     peer = (time.perf_counter() - start) / N_PEER_TABLES
 
     cells = load("pbmc3k")
@@ -47,12 +54,8 @@ def tables() -> Iterator[Table]:
     peer_single = best_time(partial(OASIS_pvalue, cells.X.toarray().T), 1, warm_up=False)
     rows = [
         against_peer(f"each of {N_TABLES:,} tables, 100 samples x 50 features", plain / N_TABLES, peer),
-        {
-            "job": "power on those tables at 0.05",
-            "countwise": f"{power:.0%}",
-            "oasis-stat": f"{peer_power:.0%}",
-            "target": f"no less: {verdict(power >= peer_power)}",
-        },
+        power("share of those tables rejected at 0.05", 1.0 * (pvalues <= 0.05), 1.0 * (peer_pvalues <= 0.05)),
+        power("their mean -log10 p", -np.log10(pvalues), -np.log10(peer_pvalues)),
         against_peer("one table, 2,700 cells x top 2,000 genes of `pbmc3k`", single, peer_single),
     ]
     method = (

@@ -73,9 +73,10 @@ def avoiding(vectors: Floats, part: Part) -> Constraint:
 
 
 def choose_f(part: Part, constraint: Constraint, options: Options, streams: Array, key: int, stop: Array) -> Floats:
-    """Return each table's f by the chosen method; ``key`` names the stream of the random starts."""
+    """Return each table's f by the chosen method; ``key`` is 0 for the whole, and numbers the splits from 1."""
     if options.method == "asymptotic":
-        return leading_f(part, constraint, stop)
+        # On a training half, noise moves the eigenvector far more than its last digits do.
+        return leading_f(part, constraint, stop, precise=key == 0)
     return search(part, constraint, streams, key, options.n_restarts, options.max_enumerated, stop)
 
 

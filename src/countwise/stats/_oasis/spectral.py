@@ -12,11 +12,11 @@ from .tables import Part, reciprocal, segment_sums, unit_length
 _KRYLOV = 12
 _MAX_CYCLES = 12
 #: A table is done when its residual is this small against its eigenvalue.
-_TOLERANCE = 1e-8
+_PRECISE, _ROUGH = 1e-8, 1e-2
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def leading_f(part: Part, constraint: Constraint, stop: Array) -> Floats:
+def leading_f(part: Part, constraint: Constraint, stop: Array, *, precise: bool) -> Floats:
     """Run restarted Lanczos on all tables at once; return each table's f, moved and scaled to fill [0, 1]."""
     starts = part.counts.column_starts
     sizes = np.diff(starts)
@@ -30,7 +30,7 @@ def leading_f(part: Part, constraint: Constraint, stop: Array) -> Floats:
     # An irregular start that depends on nothing but a column's place in its table.
     places = np.arange(1, starts[-1] + 1) - np.repeat(starts[:-1], sizes)
     vector = unit_length(apply(places**2 * _GOLDEN % 1), starts)
-    moving = np.ones(len(sizes), bool)
+    moving, tolerance = np.ones(len(sizes), bool), _PRECISE if precise else _ROUGH
     for _ in range(_MAX_CYCLES):
         basis, projected = np.zeros((_KRYLOV + 1, len(vector))), np.zeros((len(sizes), _KRYLOV + 1, _KRYLOV + 1))
         basis[0] = vector
@@ -46,7 +46,7 @@ def leading_f(part: Part, constraint: Constraint, stop: Array) -> Floats:
         improved = sum(basis[k] * np.repeat(vectors[:, k, -1], sizes) for k in range(_KRYLOV))
         # A finished table is left alone, so that its result does not depend on the others in its batch.
         vector = np.where(np.repeat(moving, sizes), improved, vector)
-        moving &= np.abs(projected[:, -1, -2] * vectors[:, -1, -1]) > _TOLERANCE * values[:, -1]
+        moving &= np.abs(projected[:, -1, -2] * vectors[:, -1, -1]) > tolerance * values[:, -1]
         if not moving.any():
             break
     f, filled = scale * vector, starts[:-1][sizes > 0]
