@@ -10,7 +10,7 @@ import scanpy as sc
 
 import countwise as cw
 
-from ..harness import Table, best_time, in_new_process, load, peak_memory, stacked, verdict
+from ..harness import Table, best_times, in_new_process, load, peak_memory, stacked, verdict
 
 FIRST_CALL = """
 import time, anndata, numba, countwise as cw
@@ -37,26 +37,27 @@ def tables() -> Iterator[Table]:
     cells = load("pbmc3k")
     large, tenth = stacked(cells, 30), stacked(cells, 3)
     fit = cw.stats.fit_dm(large.X)
-    peer, baseline = "scanpy's copy, `normalize_total` and `log1p`", best_time(lambda: log_normalise(large))
-    whole = best_time(lambda: cw.pp.dm_residuals(large))
+    peer = "scanpy's copy, `normalize_total` and `log1p`"
+    baseline, whole, scores, small, log1p, transform = best_times(
+        lambda: log_normalise(large),
+        lambda: cw.pp.dm_residuals(large),
+        lambda: cw.pp.dm_scores(large),
+        lambda: cw.pp.dm_residuals(tenth),
+        large.X.log1p,
+        lambda: fit.residuals(large.X),
+    )
     output = large.layers.pop("dm_residuals")
     size = (output.data.nbytes + output.indices.nbytes + output.indptr.nbytes) / 1e6
     memory = peak_memory(lambda: cw.pp.dm_residuals(large)) / 1e6
     rows = [
         ratio("`pp.dm_residuals`", whole, peer, baseline, 1),
-        ratio("`pp.dm_scores`", best_time(lambda: cw.pp.dm_scores(large)), peer, baseline, None),
-        ratio(
-            "the transform, given a fit",
-            best_time(lambda: fit.residuals(large.X)),
-            "`X.log1p()`",
-            best_time(large.X.log1p),
-            2,
-        ),
+        ratio("`pp.dm_scores`", scores, peer, baseline, None),
+        ratio("the transform, given a fit", transform, "`X.log1p()`", log1p, 2),
         ratio("peak memory of `pp.dm_residuals`", memory, "its output", size, 1.15, "MB"),
-        ratio("ten times the nonzeros", whole, "a tenth", best_time(lambda: cw.pp.dm_residuals(tenth)), 12),
+        ratio("ten times the nonzeros", whole, "a tenth", small, 12),
     ]
     method = f"`pbmc3k` stacked 30 times: {large.n_obs:,} cells, {large.X.nnz / 1e6:.0f} million nonzeros, float32 CSR."
-    yield Table("Residuals", f"{method} Best of five runs.", rows)
+    yield Table("Residuals", f"{method} Best of twelve runs, taken in turns.", rows)
 
     with tempfile.TemporaryDirectory() as cache:
         times = [float(in_new_process(FIRST_CALL, NUMBA_CACHE_DIR=cache)) for _ in range(2)]

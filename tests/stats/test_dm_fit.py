@@ -148,3 +148,9 @@ def test_the_histogram_survives_compaction_and_huge_counts(monkeypatch, scale):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         cw.stats.fit_dm(SMALL, **options)
+
+
+@pytest.mark.parametrize("method", ["newton", "fixed_point", "moments"])
+def test_empty_rows_and_features_change_no_estimate(method):
+    padded = cw.stats.fit_dm(np.pad(SMALL, ((0, 3), (0, 500))), method=method)
+    assert padded.alpha0 == pytest.approx(cw.stats.fit_dm(SMALL, method=method).alpha0, rel=1e-9)

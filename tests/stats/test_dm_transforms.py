@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import countwise as cw
-from countwise.stats._dm import transforms
+from countwise.stats._dm import cells
 from countwise.stats._dm.model import smoothed
 
 WIDE_RANGE = np.array(
@@ -40,9 +40,9 @@ def exact(counts, alpha0):
 
 
 @pytest.mark.parametrize("alpha0", [1e-6, 1e-3, 1.0, 50.0, 5e3, 1e6, 1e9, 1e12, 1e15, math.inf])
-@pytest.mark.parametrize("breadth", [6, 1 << 16])
-def test_residuals_and_scores_match_mpmath(alpha0, breadth, monkeypatch):
-    monkeypatch.setattr(transforms, "_BREADTH", breadth)
+@pytest.mark.parametrize("room", [6, 1 << 20])
+def test_residuals_and_scores_match_mpmath(alpha0, room, monkeypatch):
+    monkeypatch.setattr(cells, "_CELLS", room)
     fit = cw.stats.fit_dm(WIDE_RANGE, alpha0=alpha0)
     residuals, scores = exact(WIDE_RANGE, alpha0)
     np.testing.assert_allclose(fit.residuals(WIDE_RANGE, dtype="float64").toarray(), residuals, rtol=1e-8, atol=1e-7)

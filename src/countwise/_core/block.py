@@ -107,22 +107,32 @@ def balanced_bounds(indptr: Ints, entries: int) -> Ints:
 
 @dataclass(frozen=True)
 class Reader:
-    """Turns stored rows into blocks. ``column_map`` gives each stored column's new place, or -1."""
+    """Turns stored rows into blocks.
+
+    ``column_map`` gives each stored column's new place, or -1. Without ``widen``, counts stored in four bytes keep
+    their type. ``sound`` remembers the runs of rows that could be used as they are, for data that stay in memory.
+    """
 
     n_stored_columns: int
     domain: Domain
     column_map: Indices | None = None
+    widen: bool = True
+    sound: set[tuple[int, int]] | None = None
 
     def blocks(self, rows: Rows, start: int) -> Iterator[tuple[Block, int]]:
         """Yield each block of ``rows`` with the number of nonzeros it had before columns were dropped."""
         offsets = rows.indptr if isinstance(rows, SparseRows) else np.arange(len(rows) + 1) * self.n_stored_columns
-        for first, last in pairwise(balanced_bounds(offsets, BLOCK_ENTRIES).tolist()):
+        # A block that is not widened has no buffer to keep in cache, and fewer blocks cost less in Python.
+        entries = BLOCK_ENTRIES if self.widen else 4 * BLOCK_ENTRIES
+        for first, last in pairwise(balanced_bounds(offsets, entries).tolist()):
             piece = rows.cut(first, last) if isinstance(rows, SparseRows) else _compress(rows[first:last])
             block = self._validate(piece, start + first)
             yield self._select(block), len(block.data)
 
     def _validate(self, rows: SparseRows, start: int) -> Block:
         indptr, indices, stored = rows
+        if not self.widen and self.sound and (start, len(indptr)) in self.sound:
+            return Block(indptr, indices, stored, self.n_stored_columns, start)
         if indices.dtype != np.int32:
             indices = np.clip(indices.astype(np.int64), -1, self.n_stored_columns).astype(np.int32)
         indices = frozen(np.ascontiguousarray(indices))
@@ -133,6 +143,9 @@ class Reader:
             stored = stored.astype(np.float64)
         data, plain = self._widen(stored)
         if ordered and plain:
+            as_stored = np.may_share_memory(data, rows.data) and np.may_share_memory(indices, rows.indices)
+            if as_stored and self.sound is not None:
+                self.sound.add((start, len(indptr)))
             return Block(indptr, indices, data, self.n_stored_columns, start)
 
         shape = (len(indptr) - 1, self.n_stored_columns)
@@ -151,6 +164,9 @@ class Reader:
 
     def _widen(self, stored: Array) -> tuple[Array, bool]:
         """Convert to the block's type, and say whether every value is nonzero and in the domain."""
+        if self.domain == "counts" and not self.widen and stored.itemsize == 4:
+            data = frozen(np.ascontiguousarray(stored))
+            return data, _are_counts(data)
         if self.domain == "counts":
             data = np.empty(len(stored), np.int64)
             return data, _widen_counts(frozen(np.ascontiguousarray(stored)), data)
@@ -204,6 +220,16 @@ def _widen_counts(stored: Array, counts: Ints) -> bool:
         counts[k] = count
         faults += (count == 0) | (count != value)
     return faults == 0
+
+
+@kernel
+def _are_counts(stored: Array) -> bool:
+    """Say whether all are positive whole numbers."""
+    faults = False
+    for k in range(len(stored)):
+        value = stored[k]
+        faults |= not ((value > 0) & (value < MAX_COUNT) & (np.floor(value) == value))
+    return not faults
 
 
 @kernel

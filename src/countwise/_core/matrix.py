@@ -42,6 +42,7 @@ class Matrix:
     n_jobs: int
     allow_empty: bool
     validated: bool = False
+    parent: Matrix | None = None
 
     @property
     def in_memory(self) -> bool:
@@ -54,6 +55,10 @@ class Matrix:
         after = np.append(np.where(mask, np.cumsum(mask) - 1, -1), -1).astype(np.int32)
         reader = replace(self.reader, column_map=after[:-1] if before is None else after[before])
         return replace(self, reader=reader, shape=(self.shape[0], int(np.count_nonzero(mask))))
+
+    def unwidened(self) -> Matrix:
+        """Leave counts stored as float32 or int32 in that type, for kernels so fast that widening would show."""
+        return replace(self, reader=replace(self.reader, widen=False), parent=self)
 
     def scan(
         self,
@@ -142,6 +147,8 @@ class Matrix:
         if n_nonzero == 0 and self.reader.domain == "counts" and not self.allow_empty:
             raise self.origin.empty()
         self.validated = True
+        if self.parent is not None:
+            self.parent.validated = True
 
 
 def as_matrix(
@@ -174,7 +181,8 @@ def as_matrix(
     threads = resolve_jobs(n_jobs)
     engine = _engine(data, origin, threads)
     shape = (int(data.shape[0]), int(data.shape[1]))
-    return Matrix(engine, Reader(shape[1], domain), shape, origin, threads, allow_empty)
+    reader = Reader(shape[1], domain, sound=set() if engine.in_memory else None)
+    return Matrix(engine, reader, shape, origin, threads, allow_empty)
 
 
 def _from_frame(frame: pd.DataFrame, origin: Origin) -> tuple[Array, Origin]:

@@ -104,7 +104,7 @@ def transform_file(
                 stop.set()
 
         _, pi, codes = prepare(fit, counts, batch, transform)
-        pieces = counts.stream_values(_TRANSFORMS[transform](fit.alpha0, pi).fill, *codes, dtype=dtype)
+        pieces = counts.unwidened().stream_values(_TRANSFORMS[transform](fit.alpha0, pi).fill, *codes, dtype=dtype)
         slots = fit_slots(fit, key, f"pp.{transform}", params)
         with stores.opened(draft, "r+", as_zarr=as_zarr) as new:
             stores.write_layer(new, key, counts.shape, params["dtype"], pieces)

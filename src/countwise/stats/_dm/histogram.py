@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from ..._core.arrays import Floats, Indices, Ints, frozen
+from ..._core.arrays import Array, Floats, Indices, Ints, frozen
 from ..._core.block import Block
 from ..._core.jit import kernel
 from ..._core.matrix import Matrix
+from .cells import depth_for, flagged, locate
 
 #: Counts up to this are tallied in a table; larger ones in a list, so that their size costs nothing.
-_TABLE_DEPTH = 32
-_TABLE_CELLS = 1 << 21
+_DEPTH = 64
 _LIST_LENGTH = 1 << 20
 
 
@@ -41,12 +41,16 @@ def _merge(tallies: Sequence[Tally]) -> Tally:
     keys, counts, weights = (np.concatenate(parts) for parts in zip(*tallies, strict=True))
     if len(keys) == 0:
         return Tally(keys, counts, weights)
-    span = int(keys.max()) + 1
-    packs = span * (int(counts.max()) + 1) < 1 << 63
-    order = np.argsort(counts * span + keys, kind="stable") if packs else np.lexsort((keys, counts))
-    keys, counts = keys[order], counts[order]
+    key_bits, weight_bits = int(keys.max()).bit_length(), int(weights.max()).bit_length()
+    if int(counts.max()).bit_length() + key_bits + weight_bits < 64:  # Sorting one word is ten times as fast.
+        words = np.sort((counts << key_bits | keys) << weight_bits | weights)
+        weights, words = words & (1 << weight_bits) - 1, words >> weight_bits
+        keys, counts = words & (1 << key_bits) - 1, words >> key_bits
+    else:
+        order = np.lexsort((keys, counts))
+        keys, counts, weights = keys[order], counts[order], weights[order]
     firsts = np.flatnonzero(np.concatenate([[True], (keys[1:] != keys[:-1]) | (counts[1:] != counts[:-1])]))
-    return Tally(keys[firsts], counts[firsts], np.add.reduceat(weights[order], firsts))
+    return Tally(keys[firsts], counts[firsts], np.add.reduceat(weights, firsts))
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,7 @@ def summarise(matrix: Matrix, codes: Ints | None = None, n_batches: int = 1) -> 
     """Read the matrix once. ``codes`` gives each row's batch; a row with -1 is left out."""
     start = partial(_Collector, (n_batches, matrix.shape[1]))
     per_row = () if codes is None else (codes,)
-    return matrix.scan(start, _Collector.add, *per_row, finish=_Collector.finish, merge=_add_histograms)[0]
+    return matrix.unwidened().scan(start, _Collector.add, *per_row, finish=_Collector.finish, merge=_add_histograms)[0]
 
 
 def _add_histograms(left: Histogram, right: Histogram) -> Histogram:
@@ -88,26 +92,29 @@ def _add_histograms(left: Histogram, right: Histogram) -> Histogram:
 
 
 class _Collector:
-    """A histogram while it is being filled."""
+    """A histogram while it is being filled: small counts in a table, larger ones in a list."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
         n_keys = shape[0] * shape[1]
         self.shape = shape
-        self.table = np.zeros((min(_TABLE_DEPTH, max(1, _TABLE_CELLS // n_keys)), n_keys), np.int64)
+        self.table = np.zeros((depth_for(n_keys, _DEPTH) + 1, n_keys), np.uint32)  # It counts one thread's rows.
+        self.scratch = np.empty((2, 0), np.int64)
         self.large: list[Tally] = []
         self.totals: list[Tally] = []
 
     def add(self, block: Block, codes: Ints | None = None) -> None:
         codes = frozen(np.zeros(block.n_rows, np.int64) if codes is None else codes)
-        totals, large = np.zeros(block.n_rows, np.int64), np.empty((2, len(block.data)), np.int64)
+        if self.scratch.shape[1] < len(block.data):
+            self.scratch = np.empty((2, 2 * len(block.data)), np.int64)
+        totals, large = np.zeros(block.n_rows, np.int64), self.scratch
         n_large = _tally_block(*block.arrays, codes, self.shape[1], self.table, totals, large)
         _extend(self.large, *large[:, :n_large].copy())
         _extend(self.totals, codes[totals > 0], totals[totals > 0])
 
     def finish(self) -> Histogram:
-        cells = np.flatnonzero(self.table != 0)
+        cells = np.flatnonzero(self.table[:-1] != 0)
         levels, keys = np.divmod(cells, self.table.shape[1])
-        small = Tally(keys, levels + 1, self.table.ravel()[cells])
+        small = Tally(keys, levels + 1, self.table.ravel()[cells].astype(np.int64))
         return Histogram(_merge([small, *self.large]), _merge(self.totals), self.shape)
 
 
@@ -120,22 +127,31 @@ def _extend(tallies: list[Tally], keys: Ints, counts: Ints) -> None:
 
 @kernel
 def _tally_block(
-    indptr: Ints, indices: Indices, data: Ints, codes: Ints, n_features: int, table: Ints, totals: Ints, large: Ints
+    indptr: Ints, indices: Indices, data: Array, codes: Ints, n_features: int, table: Array, totals: Ints, large: Ints
 ) -> int:
-    """Add small counts to ``table`` (depth, keys), list the others in ``large`` (2, room), and sum each row."""
-    depth, n_large = table.shape[0], 0
+    """Add counts to ``table``, list the keys and counts beyond its depth in ``large`` (2, room), and sum each row."""
+    depth, width, tallies = table.shape[0] - 1, table.shape[1], table.ravel()
+    room, n_large = min(len(data), n_features) + 8, 0
+    levels, cells = np.empty(room, np.uint8), np.empty(room, np.uint32)
+    words, beyond = np.zeros(room // 8, np.uint64), np.empty(room, np.int64)
+    flags = words.view(np.uint8)
     for row in range(len(codes)):
         if codes[row] < 0:
             continue
-        offset, total = codes[row] * n_features, 0
         columns, counts = indices[indptr[row] : indptr[row + 1]], data[indptr[row] : indptr[row + 1]]
-        for k in range(len(counts)):
-            count, key = counts[k], offset + columns[k]
-            total += count
-            if count <= depth:
-                table[np.uint64(count - 1), np.uint64(key)] += 1
-            else:
-                large[0, n_large], large[1, n_large] = key, count
-                n_large += 1
-        totals[row] = total
+        offset, n = codes[row] * n_features, len(counts)
+        totals[row] = locate(counts, columns, depth, width, offset, levels, cells)
+        for k in range(n, n + 4):
+            cells[k] = depth * width  # The last level is never read, so it can take the padding.
+        for k in range(0, n, 4):
+            a, b, c, d = cells[np.uint64(k)], cells[np.uint64(k + 1)], cells[np.uint64(k + 2)], cells[np.uint64(k + 3)]
+            tallies[a] += 1
+            tallies[b] += 1
+            tallies[c] += 1
+            tallies[d] += 1
+        for k in range(n):
+            flags[k] = levels[k] == depth
+        for k in beyond[: flagged(words, n, beyond)]:
+            large[0, n_large], large[1, n_large] = offset + columns[k], np.int64(counts[k])
+            n_large += 1
     return n_large

@@ -48,14 +48,16 @@ class DMFit:
         ``batch`` labels the rows, for a fit with batches; a row with no label takes the pooled composition.
         """
         matrix, pi, codes = prepare(self, counts, batch, "DMFit.residuals", n_jobs)
-        return matrix.map_values(Contrast(self.alpha0, pi, root=True).fill, *codes, dtype=check_float_type(dtype))
+        return matrix.unwidened().map_values(
+            Contrast(self.alpha0, pi, root=True).fill, *codes, dtype=check_float_type(dtype)
+        )
 
     def scores(
         self, counts: MatrixLike, *, batch: Any = None, dtype: FloatType = "float32", n_jobs: int | None = None
     ) -> Any:
         """Return the scores of ``counts`` as a CSR matrix with its nonzero pattern."""
         matrix, pi, codes = prepare(self, counts, batch, "DMFit.scores", n_jobs)
-        return matrix.map_values(Score(self.alpha0, pi).fill, *codes, dtype=check_float_type(dtype))
+        return matrix.unwidened().map_values(Score(self.alpha0, pi).fill, *codes, dtype=check_float_type(dtype))
 
     def log_prob(self, counts: MatrixLike, *, batch: Any = None, n_jobs: int | None = None) -> Floats:
         """Return the log-probability of each row of ``counts``, given its total."""

@@ -69,18 +69,18 @@ def _iterate_map(terms: tuple[Floats, Floats, Floats], alpha0: float) -> tuple[f
 def moments(histogram: Histogram, pi: Floats) -> Estimate:
     """Match how much more often two counts share a feature within a row than across rows.
 
-    That excess is pi (1 - pi) / (alpha0 + 1). Features are weighted by 1 / (pi + 1 / K): Pearson's weights,
-    tempered so that features seen once or twice do not decide the estimate.
+    That excess is pi (1 - pi) / (alpha0 + 1). Features are weighted by 1 / (pi + 1 / K), for the K that
+    have counts: Pearson's weights, tempered so that features seen once or twice do not decide the estimate.
     """
     entries, totals = histogram.entries, histogram.totals
-    n_batches, n_features = histogram.shape
+    n_batches = histogram.shape[0]
     sums, depth = histogram.feature_totals(), totals.totals(n_batches)[:, None]
     squares = np.bincount(entries.keys, entries.weights * entries.counts.astype(float) ** 2, sums.size)
     squares = squares.reshape(sums.shape)
     depth_squares = np.bincount(totals.keys, totals.weights * totals.counts.astype(float) ** 2, n_batches)[:, None]
     pairs_within, pairs_across = depth_squares - depth, depth**2 - depth_squares
     across = (sums**2 - squares) / np.maximum(pairs_across, 1)
-    weights = (pairs_across > 0) / (pi + 1 / n_features)
+    weights = (pairs_across > 0) / (pi + 1 / np.count_nonzero(sums.any(axis=0)))
     excess = float((weights * (squares - sums - pairs_within * across)).sum())
     room = float((weights * pairs_within * (pi - across)).sum())
     return Estimate(max(room / excess - 1, MIN_ALPHA0) if excess > 1e-12 * room > 0 else math.inf, pi)

@@ -1,0 +1,44 @@
+"""Finding a row's entries in a table of (count - 1, feature), whose last level takes all larger counts.
+
+The histogram and the transforms both spend their time on such tables. Working out the cells in a loop of its own,
+which vectorises, leaves the loop that visits them with no branch and next to no arithmetic.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._core.arrays import Array, Indices, Ints
+from ..._core.jit import kernel
+
+#: Fewer counts are tabulated where batches x features are many, to stay within this many cells.
+_CELLS = 1 << 21
+
+
+def depth_for(n_keys: int, most: int) -> int:
+    """Return the largest count to tabulate for so many features."""
+    return min(most, max(1, _CELLS // n_keys))
+
+
+@kernel
+def locate(counts: Array, columns: Indices, depth: int, width: int, offset: int, levels: Array, cells: Array) -> int:
+    """Set each entry's level (uint8) and flat cell (uint32), and return the row's total."""
+    total = 0
+    for k in range(len(counts)):
+        count = np.int64(counts[k])
+        level = np.uint32(min(count - 1, depth))
+        levels[k], cells[k] = level, level * np.uint32(width) + np.uint32(offset + columns[k])
+        total += count
+    return total
+
+
+@kernel
+def flagged(words: Array, n: int, places: Ints) -> int:
+    """List which of the first ``n`` bytes of ``words`` (uint64) are 1, skipping eight zeros at a time."""
+    flags, found = words.view(np.uint8), 0
+    for word in range((n + 7) // 8):
+        if words[word]:
+            for k in range(8 * word, min(8 * word + 8, n)):
+                places[found] = k
+                found += np.int64(flags[k])
+    return found
