@@ -85,8 +85,9 @@ def tables() -> Iterator[Table]:
             }
         )
     method = (
-        f"`pbmc3k` stacked to {n_cells:,} cells and {n_nonzero / 1e6:.0f} million nonzeros in an uncompressed h5ad file, "
-        "which the page cache holds. The copy streams 5,000 rows at a time through anndata's `sparse_dataset`. "
-        "`io.transform_file` copies the whole file, fits, and adds the layer, so it writes twice as much. Best of two runs."
+        f"`pbmc3k` stacked to {n_cells:,} cells and {n_nonzero / 1e6:.0f} million nonzeros in an uncompressed "
+        "h5ad file, which the page cache holds. The copy streams 5,000 rows at a time through anndata's "
+        "`sparse_dataset`. `io.transform_file` copies the whole file, fits, and adds the layer, so it writes twice as "
+        "much. Best of two runs."
     )
     yield Table("Atlas scale", method, rows)

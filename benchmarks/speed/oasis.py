@@ -15,7 +15,7 @@ import countwise as cw
 
 from ..harness import Table, best_time, in_new_process, load, verdict
 
-N_TABLES, N_PEER_TABLES = 10_000, 200
+N_TABLES, N_PEER_TABLES = 10_000, 1000
 
 FIRST_CALL = """
 import time, anndata, numba, countwise as cw
@@ -32,9 +32,7 @@ def against_peer(job: str, ours: float, peer: float) -> dict[str, Any]:
 
 
 def power(job: str, ours: np.ndarray, peer: np.ndarray) -> dict[str, Any]:
-    """Compare table by table. Both programs split at random, so equal power shows as a difference within noise."""
-    margin = 2 * np.std(ours - peer, ddof=1) / np.sqrt(len(ours))
-    target = f"no less, within two standard errors ({margin:.2g}): {verdict(ours.mean() >= peer.mean() - margin)}"
+    target = f"no less: {verdict(ours.mean() >= peer.mean())}"
     return {"job": job, "countwise": f"{ours.mean():.3f}", "oasis-stat": f"{peer.mean():.3f}", "target": target}
 
 
@@ -60,7 +58,8 @@ def tables() -> Iterator[Table]:
     ]
     method = (
         "Whole `tl.oasis_test` calls, best of three, which also refit f and c and run Pearson's test. The simulated "
-        f"tables have two planted groups, 80% noise and 20 counts a sample; oasis-stat runs on {N_PEER_TABLES} of them."
+        f"tables have two planted groups, 80% noise and 20 counts a sample; oasis-stat runs on {N_PEER_TABLES:,} "
+        "of them."
     )
     yield Table("OASIS", method, rows)
 

@@ -74,8 +74,9 @@ def tables() -> Iterator[Table]:
         return [{"data": f"`{data}`", **{name: f"{found[name][data]:.3f}" for name in found}} for data in LABELS]
 
     method = (
-        "Accuracy of 15-nearest-neighbour label transfer on 30 principal components of all detected features, five-fold "
-        "(for the last two, which are small: 3 neighbours and a component for every five samples). Higher is better. "
+        "Accuracy of 15-nearest-neighbour label transfer on 30 principal components of all detected features, "
+        "five-fold (for the last two, which are small: 3 neighbours and a component for every five samples). "
+        "Higher is better. "
         "The scores' scaling was chosen on the first five data sets, so those flatter it. The `pbmc3k` and `kang_ifnb` "
         "labels come from clustering log-normalised counts, which favours log1p."
     )

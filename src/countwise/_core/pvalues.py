@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Literal, TypeAlias
 
 import numpy as np
+from scipy.special import gammaincc, gammaln
 
 from .arrays import Floats
 
@@ -29,3 +30,17 @@ def adjust(pvalues: Floats, correction: Correction) -> Floats:
 def neg_log10(log_pvalues: Floats) -> Floats:
     """Turn natural logarithms of p-values into the ``neg_log10_*`` column stored beside them."""
     return np.abs(np.minimum(log_pvalues, 0.0)) / np.log(10.0)
+
+
+def log_gamma_tail(shape: Floats, x: Floats) -> Floats:
+    """Return the log of the chance that a gamma variate exceeds ``x``, also where that chance underflows."""
+    tails = gammaincc(shape, x)
+    far = tails < 1e-280
+    logs = np.log(np.where(far, 1.0, tails))
+    a, x = shape[far], x[far]
+    # Legendre's continued fraction, which this far out needs few terms.
+    rest = np.zeros(len(a))
+    for k in range(12, 0, -1):
+        rest = k * (a - k) / (x - a + 2 * k + 1 + rest)
+    logs[far] = a * np.log(x) - x - gammaln(a) - np.log(x - a + 1 + rest)
+    return logs

@@ -19,7 +19,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def draw_seed(rng: Seed) -> State:
-    """Turn anything that ``np.random.default_rng`` takes into the root of a family of streams."""
+    """Turn anything that :func:`numpy.random.default_rng` takes into the root of a family of streams."""
     return np.random.default_rng(rng).integers(1 << 64, dtype=np.uint64)
 
 

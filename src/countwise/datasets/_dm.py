@@ -39,7 +39,7 @@ def simulate_dm(
     pi
         The mean composition, up to scale. By default it is drawn log-normal, with standard deviation 1.
     rng
-        Anything that ``np.random.default_rng`` takes.
+        Anything that :func:`numpy.random.default_rng` takes.
 
     Returns
     -------

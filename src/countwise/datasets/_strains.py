@@ -44,7 +44,7 @@ def simulate_strains(
     strain_fraction, substrain_fraction
         The shares of anchors that tell A from B, and B.2 from the rest.
     rng
-        Anything that ``np.random.default_rng`` takes.
+        Anything that :func:`numpy.random.default_rng` takes.
 
     Returns
     -------

@@ -55,7 +55,7 @@ def simulate_planted(
     n_tables
         The number of independent tables.
     rng
-        Anything that ``np.random.default_rng`` takes.
+        Anything that :func:`numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -116,7 +116,7 @@ def simulate_negative_binomial(
     n_tables
         The number of independent tables.
     rng
-        Anything that ``np.random.default_rng`` takes.
+        Anything that :func:`numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -164,7 +164,7 @@ def simulate_corrupted(
     n_tables
         The number of independent tables.
     rng
-        Anything that ``np.random.default_rng`` takes.
+        Anything that :func:`numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -203,7 +203,7 @@ def simulate_unique(
     n_tables
         The number of independent tables.
     rng
-        Anything that ``np.random.default_rng`` takes.
+        Anything that :func:`numpy.random.default_rng` takes.
 
     Returns
     -------

@@ -47,7 +47,7 @@ def simulate_tree(
     pi
         The mean composition, up to scale. By default it is drawn log-normal, with standard deviation 1.
     rng
-        Anything that ``np.random.default_rng`` takes.
+        Anything that :func:`numpy.random.default_rng` takes.
 
     Returns
     -------

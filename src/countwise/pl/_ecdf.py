@@ -46,9 +46,9 @@ def pvalue_ecdf(
     log
         Use logarithmic axes, which show the tail down to 1e-20.
     ax
-        Draw on these axes.
+        Draw on these axes instead of a new figure.
     show
-        Show the figure. With ``False`` the axes are returned.
+        Show the figure and return ``None``; ``False`` returns the axes.
 
     Examples
     --------

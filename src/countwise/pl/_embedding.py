@@ -49,9 +49,9 @@ def embedding(
     size
         The area of a marker in square points; by default it falls with the number of samples.
     ax
-        Draw on these axes.
+        Draw on these axes instead of a new figure.
     show
-        Show the figure. With ``False`` the axes are returned.
+        Show the figure and return ``None``; ``False`` returns the axes.
 
     Examples
     --------
@@ -82,7 +82,7 @@ def embedding(
     else:
         ax.set_ylabel(f"Component {chosen[1]}")
     size = float(np.clip(12_000 / len(points), 1, 45)) if size is None else size
-    style = {"s": size, "linewidths": 0, "alpha": 0.85, "rasterized": len(points) > 5000}
+    style: dict[str, Any] = {"s": size, "linewidths": 0, "alpha": 0.85, "rasterized": len(points) > 5000}
     if labels is not None:
         _draw_groups(ax, points, labels, group_styles(adata, str(color), labels), str(color), style, grow=not given)
     elif values is not None:
@@ -119,7 +119,7 @@ def _draw_gradient(ax: Axes, points: Floats, values: pd.Series, style: dict[str,
     known = np.isfinite(shades)
     if not known.all():
         ax.scatter(*points[~known].T, color=GREY, **style)
-    drawn = ax.scatter(*points[known].T, c=shades[known], cmap="viridis", **style)
+    drawn = ax.scatter(points[known, 0], points[known, 1], c=shades[known], cmap="viridis", **style)
     ax.figure.colorbar(drawn, ax=ax, label=literal(values.name))
 
 

@@ -82,7 +82,7 @@ def oasis_table(
     ax
         Axes to draw in. The margins take their room from them.
     show
-        Show the figure and return nothing, or return the axes.
+        Show the figure and return ``None``; ``False`` returns the axes.
 
     Returns
     -------

@@ -38,9 +38,9 @@ def tree_dispersion(
     key
         The ``key_added`` of that call. Needed only if there are several, and none is ``"dtm_residuals"``.
     ax
-        Draw on these axes.
+        Draw on these axes instead of a new figure.
     show
-        Show the figure, or return the axes.
+        Show the figure and return ``None``; ``False`` returns the axes.
 
     Examples
     --------

@@ -110,7 +110,11 @@ def dm_scores(
                        {(\psi(n + \alpha_0) - \psi(\alpha_0)) \sqrt{\alpha_0 (b + 1)}}
 
     Zeros stay zero, and under the null a feature's mean score does not depend on the depth :math:`n`.
-    The parameters are those of :func:`dm_residuals`.
+
+    Parameters
+    ----------
+    adata, layer, use, alpha0, method, joint, batch_key, fit_from, dtype, key_added, copy, n_jobs
+        As in :func:`dm_residuals`.
 
     Returns
     -------

@@ -146,7 +146,7 @@ def counts_aggregation(
     copy
         Work on and return a copy.
     rng
-        Seed of the split and the starts; anything that ``np.random.default_rng`` takes.
+        Seed of the split and the starts; anything that :func:`numpy.random.default_rng` takes.
     n_jobs
         Threads; ``None`` is every core the process may use.
 

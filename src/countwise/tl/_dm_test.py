@@ -75,7 +75,7 @@ def dm_test(
     layer
         Read ``adata.layers[layer]`` instead of ``X``.
     use
-        The same in scanpy's newer spelling: ``"X"``, ``"layers.counts"``, or the accessor of either.
+        The same in scanpy 1.13's spelling: ``"X"``, ``"layers.counts"`` or an ``anndata.acc`` accessor.
     mask_var
         A boolean array or ``var`` column: use these features only, for the samples' depths too. To test a few
         genes against the whole depth, test all and filter the results.

@@ -102,7 +102,7 @@ def oasis_test(
     copy
         Work on and return a copy.
     rng
-        Seed of the splits and the starts; anything that ``np.random.default_rng`` takes.
+        Seed of the splits and the starts; anything that :func:`numpy.random.default_rng` takes.
     n_jobs
         Threads; ``None`` is every core the process may use.
 

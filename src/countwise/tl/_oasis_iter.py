@@ -69,7 +69,7 @@ def oasis_iter(
     copy
         Work on and return a copy.
     rng
-        Seed of the splits and the starts; anything that ``np.random.default_rng`` takes.
+        Seed of the splits and the starts; anything that :func:`numpy.random.default_rng` takes.
     n_jobs
         Threads; ``None`` is every core the process may use.
 

@@ -25,7 +25,7 @@ def locate(counts: Array, columns: Indices, depth: int, width: int, offset: int,
     """Set each entry's level (uint8) and flat cell (uint32), and return the row's total."""
     total = 0
     for k in range(len(counts)):
-        count = np.int64(counts[k])
+        count = int(counts[k])
         level = np.uint32(min(count - 1, depth))
         levels[k], cells[k] = level, level * np.uint32(width) + np.uint32(offset + columns[k])
         total += count
@@ -40,5 +40,5 @@ def flagged(words: Array, n: int, places: Ints) -> int:
         if words[word]:
             for k in range(8 * word, min(8 * word + 8, n)):
                 places[found] = k
-                found += np.int64(flags[k])
+                found += int(flags[k])
     return found

@@ -34,7 +34,7 @@ class Tally(NamedTuple):
 
     def totals(self, n_keys: int) -> Floats:
         """Sum the counts of each key."""
-        return np.bincount(self.keys, self.counts * self.weights.astype(np.float64), n_keys)
+        return np.bincount(self.keys, self.counts * self.weights.astype(np.float64), n_keys).astype(np.float64)
 
 
 def _merge(tallies: Sequence[Tally]) -> Tally:

@@ -13,9 +13,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaincc, gammaln, log_ndtr
+from scipy.special import log_ndtr
 
 from ..._core.arrays import Floats
+from ..._core.pvalues import log_gamma_tail
 from .sums import Side
 
 #: Residuals whose squares sum to less than this part of the scores' are rounding error.
@@ -93,18 +94,5 @@ def log_tail(z: Floats, skewness: Floats) -> Floats:
     tail = log_ndtr(-distance)
     long = lean > _SYMMETRIC_BELOW
     root_shape = 2.0 / lean[long]
-    tail[long] = _log_gamma_tail(root_shape**2, root_shape * (root_shape + distance[long]))
+    tail[long] = log_gamma_tail(root_shape**2, root_shape * (root_shape + distance[long]))
     return tail
-
-
-def _log_gamma_tail(shape: Floats, x: Floats) -> Floats:
-    """Return log Q(shape, x) for x >= shape. Where Q underflows, its continued fraction converges in a few terms."""
-    tail = gammaincc(shape, x)
-    far = tail < 1e-280
-    result = np.log(np.where(far, 1.0, tail))
-    shape, x = shape[far], x[far]
-    fraction = x - shape + 17.0
-    for k in range(8, 0, -1):
-        fraction = x - shape + (2 * k - 1) - k * (k - shape) / fraction
-    result[far] = shape * np.log(x) - x - gammaln(shape) - np.log(fraction)
-    return result

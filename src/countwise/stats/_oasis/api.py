@@ -177,7 +177,7 @@ def oasis_test(
     rng
         Seed of the splits and the starts.
     n_jobs
-        Threads; by default every core.
+        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

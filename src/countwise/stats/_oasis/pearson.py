@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import gammaincc, gammaln
 
 from ..._core.arrays import Floats
 from ..._core.jit import kernel
+from ..._core.pvalues import log_gamma_tail
 from .tables import Counts, Tables
 
 
@@ -36,14 +36,4 @@ def _sum_squares(counts: Counts, depths: Floats, shares: Floats, statistics: Flo
 
 def log_chi2_tail(statistics: Floats, degrees: Floats) -> Floats:
     """Return the log of the chi-square p-values, also where they underflow; 0 with no degree of freedom."""
-    a, x = np.maximum(degrees, 1) / 2, np.where(degrees > 0, statistics, 0.0) / 2
-    tails = gammaincc(a, x)
-    far = tails < 1e-280
-    logs = np.log(np.where(far, 1.0, tails))
-    a, x = a[far], x[far]
-    # Legendre's continued fraction, which this far out needs few terms.
-    rest = np.zeros(len(a))
-    for k in range(12, 0, -1):
-        rest = k * (a - k) / (x - a + 2 * k + 1 + rest)
-    logs[far] = a * np.log(x) - x - gammaln(a) - np.log(x - a + 1 + rest)
-    return logs
+    return log_gamma_tail(np.maximum(degrees, 1) / 2, np.where(degrees > 0, statistics, 0.0) / 2)
