@@ -1,0 +1,40 @@
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+from tests.compatibility.surface import public_objects, recorded, surface
+
+API_PAGE = Path(__file__).parents[2] / "docs" / "api.md"
+
+
+def test_nothing_public_was_removed_or_changed():
+    assert sorted(recorded() - surface()) == []
+
+
+def test_nothing_is_public_by_accident():
+    assert sorted(surface() - recorded()) == [], "If these are meant, run python -m tests.compatibility.surface"
+
+
+def test_no_released_function_or_command_gained_a_required_argument():
+    facts = recorded()
+    owners = {re.split(r"\(| -", fact)[0] for fact in surface() - facts if fact.endswith("required")}
+    assert not owners & facts
+
+
+@pytest.mark.skipif(not API_PAGE.exists(), reason="the sdist has no docs")
+def test_every_public_name_is_documented_and_every_function_has_an_example():
+    listed = set(re.findall(r"^   (\w+\.\w+)$", API_PAGE.read_text(), re.MULTILINE))
+    assert listed == {name for name, _ in public_objects()}
+    assert [name for name, value in public_objects() if inspect.isfunction(value) and ">>>" not in value.__doc__] == []
+
+
+def test_a_shared_argument_has_one_default_everywhere():
+    defaults = {}
+    for _, value in public_objects():
+        if inspect.isfunction(value):
+            for name, parameter in inspect.signature(value).parameters.items():
+                defaults.setdefault(name, set()).add(repr(parameter.default))
+    for name in ("layer", "use", "mask_var", "fit_from", "copy", "rng", "n_jobs", "ax", "show", "fdr", "dtype"):
+        assert len(defaults[name]) == 1, name
