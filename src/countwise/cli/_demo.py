@@ -68,7 +68,7 @@ def _pbmc(settings: Settings) -> AnnData:
     settings.say(f"PBMCs (real counts): {adata.n_obs} cells x {adata.n_vars} genes, {adata.X.nnz:,} nonzeros")
     cw.pp.dm_residuals(adata, n_jobs=threads)
     cw.pp.dm_scores(adata, n_jobs=threads)
-    sc.pp.pca(adata, layer="dm_scores", n_comps=20)
+    adata.obsm["X_pca"] = sc.pp.pca(adata.layers["dm_scores"], n_comps=20)
     settings.say(f"  Residuals and scores, as sparse as the counts: alpha0 = {adata.uns['dm_residuals']['alpha0']:.0f}")
     cw.tl.oasis_test(adata, within="cell_type", rng=settings.seed, n_jobs=threads)
     effects = adata.uns["oasis"]["results"]["effect_size"]

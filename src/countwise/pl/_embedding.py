@@ -59,7 +59,7 @@ def embedding(
     >>> import scanpy as sc
     >>> adata = cw.datasets.pbmc()
     >>> cw.pp.dm_scores(adata)
-    >>> sc.pp.pca(adata, layer="dm_scores", n_comps=5)
+    >>> adata.obsm["X_pca"] = sc.pp.pca(adata.layers["dm_scores"], n_comps=5)
     >>> cw.pl.embedding(adata, "pca", color="cell_type", show=False).get_xlabel()
     'Component 1'
     """

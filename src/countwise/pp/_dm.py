@@ -128,8 +128,7 @@ def dm_scores(
     >>> import scanpy as sc
     >>> adata = cw.datasets.pbmc()
     >>> cw.pp.dm_scores(adata)
-    >>> sc.pp.pca(adata, layer="dm_scores", n_comps=10)
-    >>> adata.obsm["X_pca"].shape
+    >>> sc.pp.pca(adata.layers["dm_scores"], n_comps=10).shape
     (700, 10)
     """
     layer = resolve_layer(layer, use)
