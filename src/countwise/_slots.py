@@ -11,14 +11,12 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from ._core.arrays import Array, Bools, Ints
+from ._core.arrays import Array, Bools
 from ._core.block import Domain
-from ._core.checks import alternatives, listing
+from ._core.checks import alternatives
 from ._core.labels import Labels
 from ._core.matrix import Matrix, as_matrix
 from ._core.origin import Origin
-from .stats._dm.fit import fit_dm
-from .stats._dm.model import DMFit, pooled_pi, restricted
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -200,94 +198,6 @@ def read_result(adata: AnnData, key: str, *functions: str, owner: str = "adata")
             f"{FORMAT_VERSION}. Upgrade countwise."
         )
     return entry
-
-
-def match_features(names: pd.Index, known: pd.Index) -> Ints:
-    """Return the place of each of ``names`` among the features of ``fit_from``, or -1."""
-    if len(names) == len(known) and (np.asarray(names) == np.asarray(known)).all():
-        return np.arange(len(names))
-    for owner, index in (("fit_from", known), ("adata", names)):
-        if index.has_duplicates:
-            raise ValueError(
-                f"Features are matched by name, but {owner} repeats {listing(index[index.duplicated()].unique(), 5)}. "
-                "Call .var_names_make_unique() on both objects."
-            )
-    places = known.get_indexer(names).astype(np.int64)
-    missing = names[places < 0]
-    if 2 * len(missing) > len(names):
-        raise ValueError(
-            f"fit_from shares only {len(names) - len(missing):,} of adata's {len(names):,} features; it lacks "
-            f"{listing(missing, 3)} and has {listing(known, 3)}. Use the same kind of names in both, or subset "
-            "with adata[:, adata.var_names.isin(fit_from.var_names)]."
-        )
-    if len(missing):
-        logger.warning("fit_from lacks %d features (%s); each counts as unseen.", len(missing), listing(missing, 3))
-    return places
-
-
-def _fit_key(fit_from: AnnData, key: str, *functions: str) -> str:
-    if not hasattr(fit_from, "uns"):
-        raise TypeError(f"fit_from must be an AnnData that holds a fit, not {type(fit_from).__name__}.")
-    available = stored_keys(fit_from, *functions)
-    for name in (key, *(function.partition(".")[2] for function in functions)):
-        if name in available:
-            return name
-    if len(available) > 1:
-        raise ValueError(
-            f"fit_from holds several fits ({listing(available)}): name one as key_added, or delete the rest."
-        )
-    return available[0] if available else key
-
-
-def find_fit(fit_from: AnnData, key: str, *functions: str) -> Mapping[str, Any]:
-    """Fetch a fit by one of ``functions``: the one under ``key``, else under a default key, else the only one."""
-    return read_result(fit_from, _fit_key(fit_from, key, *functions), *functions, owner="fit_from")
-
-
-def read_fit(fit_from: AnnData, names: pd.Index, key: str = "dm_residuals") -> DMFit:
-    """Fetch the flat fit stored in ``fit_from``, preferably under ``key``, for the features ``names``."""
-    functions = ("pp.dm_residuals", "pp.dm_scores")
-    key = _fit_key(fit_from, key, *functions)
-    entry = find_fit(fit_from, key, *functions)
-    batches = tuple(map(str, entry["batches"])) if "batches" in entry else None
-    slot = "var" if batches is None else "varm"
-    if f"{key}_pi" not in getattr(fit_from, slot):
-        raise KeyError(f"fit_from.{slot} has lost '{key}_pi', the fitted composition. Fit it again.")
-    fit = DMFit(
-        alpha0=float(entry["alpha0"]),
-        pi=np.array(getattr(fit_from, slot)[f"{key}_pi"], np.float64).T,
-        log_likelihood=float(entry["log_likelihood"]),
-        converged=bool(entry["converged"]),
-        n_iterations=int(entry["n_iterations"]),
-        n_counts=np.array(entry["n_counts"], np.float64),
-        batches=batches,
-    )
-    return restricted(fit, match_features(names, fit_from.var_names))
-
-
-def obtain_fit(
-    adata: AnnData, counts: Matrix, key: str, params: Mapping[str, Any], fit_from: AnnData | None
-) -> tuple[DMFit, Labels | None]:
-    """Fit the flat model as ``params`` say, or take it from ``fit_from``; also return the rows' batches."""
-    if key == params["layer"]:
-        raise ValueError(f"key_added={key!r} would overwrite the counts. Choose another name.")
-    batch = None if params["batch_key"] is None else read_labels(adata, "obs", params["batch_key"], "batch_key")
-    options = {name: params[name] for name in ("alpha0", "method", "joint")}
-    if fit_from is None:
-        return fit_dm(counts, batch=batch, **options), batch
-    if options != {"alpha0": None, "method": "newton", "joint": False}:
-        raise ValueError("fit_from applies a stored fit, so it cannot be combined with alpha0, method or joint.")
-    return read_fit(fit_from, adata.var_names, key), batch
-
-
-def fit_slots(fit: DMFit, key: str, function: str, params: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """Lay a flat fit out for :func:`write`, as :func:`read_fit` finds it."""
-    fields = ("alpha0", "log_likelihood", "converged", "n_iterations", "n_counts")
-    entry = record(function, params, **{name: getattr(fit, name) for name in fields})
-    if fit.batches is not None:
-        entry["batches"] = np.array(fit.batches, dtype=object)
-    by_batch = None if fit.batches is None else np.ascontiguousarray(fit.pi.T)
-    return {"var": {f"{key}_pi": pooled_pi(fit)}, "varm": {f"{key}_pi": by_batch}, "uns": {key: entry}}
 
 
 def check_key(key: Any) -> str:

@@ -74,5 +74,5 @@ def test_empty_and_damaged_workbooks_and_a_missing_extra(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="damaged workbook"):
         cw.io.read_counts(write(tmp_path, zipped({"xl/workbook.xml": "<"}), "bad.xlsx"))
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ImportError, match=r"countwise\[xlsx\]"):
+    with pytest.raises(ImportError, match="pip install openpyxl"):
         cw.io.read_counts(tmp_path / "book.xlsx")

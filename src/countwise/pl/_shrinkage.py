@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from .._core.checks import check_choice, check_integer
-from .._slots import read_fit, read_labels, read_matrix, read_result
+from .._fits import read_fit
+from .._slots import read_labels, read_matrix, read_result
 from ..stats._families.fit import Family
 from ..stats._families.shrinkage import COUNT_BINS, shrinkage_by_count
 from ._canvas import GREY, PALETTE, axes, finish

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from .._core.arrays import FloatType
 from .._core.checks import check_float_type
-from .._slots import fit_slots, obtain_fit, read_matrix, resolve_layer, write
+from .._fits import fit_slots, obtain_fit
+from .._slots import read_matrix, resolve_layer, write
 from ..stats._dm.fit import FitMethod
 
 if TYPE_CHECKING:

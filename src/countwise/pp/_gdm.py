@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from .._core.arrays import FloatType
 from .._core.checks import check_fits, check_float_type
-from .._slots import find_fit, read_column, read_matrix, record, resolve_layer, write
+from .._fits import find_fit
+from .._slots import read_column, read_matrix, record, resolve_layer, write
 from ..stats._dtm import ordered
 from ..stats._dtm.fit import fit_tree
 from ..stats._dtm.node_counts import NodeCounts

@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from .._slots import expand, read_fit, read_labels, read_mask, read_matrix, record, resolve_layer, restrict, write
+from .._fits import read_fit
+from .._slots import expand, read_labels, read_mask, read_matrix, record, resolve_layer, restrict, write
 from ..stats._deviance import deviance
 from ..stats._dm.fit import fit_dm
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._core.arrays import Seed
 from .._core.checks import check_choice, check_fraction, check_integer
-from .._slots import read_fit, read_labels, read_mask, read_matrix, record, resolve_layer, restrict, write
+from .._fits import read_fit
+from .._slots import read_labels, read_mask, read_matrix, record, resolve_layer, restrict, write
 from ..stats._evalues import (
     EValueMethod,
     cross_fitted_nulls,

@@ -16,7 +16,8 @@ from anndata.io import read_elem, write_elem
 
 from ..._core.arrays import FloatType
 from ..._core.checks import check_choice, check_float_type
-from ..._slots import check_key, fit_slots, obtain_fit, read_matrix, resolve_layer
+from ..._fits import fit_slots, obtain_fit
+from ..._slots import check_key, read_matrix, resolve_layer
 from ...stats._dm.fit import FitMethod
 from ...stats._dm.model import DMFit, prepare
 from ...stats._dm.transforms import Contrast, Score

@@ -29,7 +29,7 @@ def worksheet_blocks(source: Source, sheet: str | None) -> Iterator[bytes]:
     try:
         import openpyxl
     except ImportError:
-        raise ImportError(f"Reading {source.label} needs openpyxl: pip install 'countwise[xlsx]'.") from None
+        raise ImportError(f"Reading {source.label} needs the extra xlsx: pip install openpyxl.") from None
     place = source.in_place()
     with place.open("rb") if isinstance(place, Path) else place as stream:
         with _reading(source.label):
