@@ -18,7 +18,7 @@ from ..._core.arrays import Array, Floats, Indices, Ints, frozen
 from ..._core.block import Block
 from ..._core.jit import kernel
 from ..._core.matrix import Matrix
-from .cells import depth_for, flagged, locate
+from .cells import decode, depth_for, flagged, locate
 
 #: Counts up to this are tallied in a table; larger ones in a list, so that their size costs nothing.
 _DEPTH = 64
@@ -112,9 +112,10 @@ class _Collector:
         _extend(self.totals, codes[totals > 0], totals[totals > 0])
 
     def finish(self) -> Histogram:
-        cells = np.flatnonzero(self.table[:-1] != 0)
-        levels, keys = np.divmod(cells, self.table.shape[1])
-        small = Tally(keys, levels + 1, self.table.ravel()[cells].astype(np.int64))
+        depth, cells = len(self.table) - 1, np.flatnonzero(self.table != 0)
+        levels, keys = decode(cells, depth, self.table.shape[1])
+        kept = levels < depth
+        small = Tally(keys[kept], levels[kept] + 1, self.table.ravel()[cells[kept]].astype(np.int64))
         return Histogram(_merge([small, *self.large]), _merge(self.totals), self.shape)
 
 
@@ -142,7 +143,7 @@ def _tally_block(
         offset, n = codes[row] * n_features, len(counts)
         totals[row] = locate(counts, columns, depth, width, offset, levels, cells)
         for k in range(n, n + 4):
-            cells[k] = depth * width  # The last level is never read, so it can take the padding.
+            cells[k] = len(tallies) - 1  # The last level is never read, so it can take the padding.
         for k in range(0, n, 4):
             a, b, c, d = cells[np.uint64(k)], cells[np.uint64(k + 1)], cells[np.uint64(k + 2)], cells[np.uint64(k + 3)]
             tallies[a] += 1

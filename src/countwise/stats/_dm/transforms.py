@@ -16,7 +16,7 @@ from ..._core.block import Block
 from ..._core.jit import kernel, simd_kernel
 from ..._core.lanes import deviance_terms, lane_log
 from ..._core.special import log_rising_excess, scaled_digamma_rise, signed_root
-from .cells import depth_for, flagged, locate
+from .cells import depth_for, flagged, lay_out, locate
 
 #: The largest tabulated count.
 _DEPTH = 32
@@ -38,13 +38,13 @@ class _Tables:
         return *block.arrays, frozen(codes), self.alpha0, frozen(self.pi)
 
     def _tabulate(self, term: Callable[[int], Floats]) -> Floats:
-        """Tabulate the sum over m < x of ``term(m)`` as (n_batches, x - 1, feature); NaN stands for larger counts."""
+        """Tabulate the sum over m < x of ``term(m)`` as (n_batches, cell); NaN stands for larger counts."""
         depth = depth_for(self.pi.size, _DEPTH)
         table = np.empty((len(self.pi), depth + 1, self.pi.shape[1]))
         table[:, 0], table[:, depth] = term(0), np.nan
         for m in range(1, depth):
             np.add(table[:, m - 1], term(m), out=table[:, m])
-        return table
+        return lay_out(table)
 
 
 class Contrast(_Tables):
@@ -126,7 +126,7 @@ def _fill_contrasts(
     root: bool,
     out: Array,
 ) -> None:
-    depth, width = tables.shape[1] - 1, tables.shape[2]
+    depth, width = tables.shape[1] // pi.shape[1] - 1, pi.shape[1]
     room = min(len(data), width) + 8
     levels, cells, values = np.zeros(room, np.uint8), np.zeros(room, np.uint32), np.empty(room)
     row_terms, words, missed = np.zeros(_DEPTH + 1), np.zeros(room // 8, np.uint64), np.empty(room, np.int64)
@@ -140,7 +140,7 @@ def _fill_contrasts(
         columns, counts, target = indices[first:last], data[first:last], out[first:last]
         total = float(locate(counts, columns, depth, width, 0, levels, cells))
         _tabulate_row(total, alpha0, row_terms)
-        _gather(len(counts), row_terms, levels, tables[codes[row]].ravel(), cells, values)
+        _gather(len(counts), row_terms, levels, tables[codes[row]], cells, values)
         for k in range(len(counts)):
             value = out.dtype.type(values[k])
             flags[k], target[k] = not abs(value) > _TINY, signed_root(value) if root else value
@@ -164,10 +164,10 @@ def _fill_contrasts(
 def _fill_scores(
     indptr: Ints, indices: Indices, data: Array, codes: Ints, alpha0: float, pi: Floats, tables: Floats, out: Array
 ) -> None:
-    depth, width = tables.shape[1] - 1, tables.shape[2]
+    depth, width = tables.shape[1] // pi.shape[1] - 1, pi.shape[1]
     levels, cells = np.empty(min(len(data), width), np.uint8), np.empty(min(len(data), width), np.uint32)
     for row in range(len(codes)):
-        first, last, table = indptr[row], indptr[row + 1], tables[codes[row]].ravel()
+        first, last, table = indptr[row], indptr[row + 1], tables[codes[row]]
         columns, counts, target = indices[first:last], data[first:last], out[first:last]
         total = locate(counts, columns, depth, width, 0, levels, cells)
         scale = 1.0 / max(scaled_digamma_rise(alpha0, float(total)), 1.0)
