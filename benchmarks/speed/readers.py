@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import countwise as cw
-from benchmarks.harness import Table, best_time, peak_memory, verdict
+from benchmarks.harness import Table, best_time, best_times, peak_memory, verdict
 
 N_LINES = 10_000_000
 N_SAMPLES = 100
@@ -76,31 +76,37 @@ def dumps(path: Path) -> Table:
     return Table(f"A SPLASH dump of {N_LINES:,} lines", method, rows)
 
 
+def read_each(files: list[Path]) -> None:
+    for file in files:
+        cw.io.read_counts(file)
+
+
 def text_tables(path: Path) -> Table:
     rows = []
     for kind, mean, shapes in (
         ("bulk", 300, [(50_000, 50), (500_000, 50)]),
         ("single-cell", 0.1, [(5_000, 1_000), (5_000, 10_000)]),
     ):
-        times = []
-        for shape in shapes:
-            write_table(path, *shape, mean)
-            read = partial(cw.io.read_counts, path)
-            times.append(best_time(read, 3, warm_up=False))
-            theirs = best_time(partial(pd.read_csv, path, sep="\t", index_col=0), 1, warm_up=False)
+        paths = [path.with_name(f"{size}.tsv") for size in ("small", "large")]
+        for file, shape in zip(paths, shapes, strict=True):
+            write_table(file, *shape, mean)
+        tenfold, once = best_times(partial(read_each, [paths[0]] * 10), partial(read_each, paths[1:]), rounds=2)
+        for file, shape, taken in zip(paths, shapes, (tenfold / 10, once), strict=True):
+            theirs = best_time(partial(pd.read_csv, file, sep="\t", index_col=0), 1, warm_up=False)
             row = {
                 "table": f"{kind}, {shape[0]:,} x {shape[1]:,}",
-                "file (MB)": path.stat().st_size / 1e6,
-                "read_counts (s)": times[-1],
+                "file (MB)": file.stat().st_size / 1e6,
+                "read_counts (s)": taken,
                 "pandas.read_csv (s)": theirs,
-                "peak memory (MB)": peak_memory(read) / 1e6,
+                "peak memory (MB)": peak_memory(partial(read_each, [file])) / 1e6,
             }
-            if len(times) == 2:
-                growth = times[1] / times[0]
+            if file == paths[1]:
+                growth = 10 * once / tenfold
                 row |= {"growth in time": growth, "target": "at most 12", "verdict": verdict(growth <= 12)}
             rows.append(row)
     method = (
-        "Simulated tables of features x samples; the best of three runs of `read_counts`, and one of pandas. "
+        "Simulated tables of features x samples; the best of six runs of `read_counts`, taken in turns, and one of "
+        "pandas. The small table is read ten times a run, so that both timings last as long. "
         "Peak memory is what `read_counts` allocates, its result included."
     )
     return Table("A text table ten times as large", method, rows)
