@@ -234,3 +234,17 @@ def move_slots(old: Ints, new: Ints) -> None:
             while new[slot] >= 0:
                 slot = (slot + 1) & mask
             new[slot] = old[k]
+
+
+@kernel
+def deal_to_columns(
+    lengths: Array, columns: Array, counts: Array, row: int, ends: Array, rows: Array, values: Array
+) -> int:
+    """Append sparse rows, numbered from ``row``, at the ``ends`` of a CSC matrix's columns; return the next row."""
+    first = 0
+    for length in lengths:
+        for k in range(first, first + length):
+            place = ends[columns[k]]
+            rows[place], values[place], ends[columns[k]] = row, counts[k], place + 1
+        first, row = first + length, row + 1
+    return row

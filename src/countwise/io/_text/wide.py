@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,7 @@ def read_wide(
     headings = _count_headings(header, roles, "feature" if samples_in_rows else "sample")
     reader = CountReader(roles.counts, header.names, _HINT)
     texts: dict[int, list[str]] = {column: [] for column in (roles.name, *roles.annotations)}
-    lengths, indices, data, lines = [np.zeros(1, np.int64)], [], [], []
+    lengths, indices, data, lines = [], [], [], []
     n_numbers = np.zeros(len(roles.guessed), np.int64)
     with progress(None, f"Reading {cells.source.name}", "rows") as advance:
         for grid in cells.body(header.first_line, header.names):
@@ -68,8 +69,7 @@ def read_wide(
         raise header.error(roles.name, _REPEATS)
     cells.warn_if_cut_short()
 
-    arrays = _drained(data), _drained(indices), np.cumsum(_drained(lengths))
-    matrix = sparse.csr_matrix(arrays, shape=(len(names), len(headings)))
+    matrix = (_by_rows if samples_in_rows else _by_columns)(lengths, indices, data, (len(names), len(headings)))
     rows = annotation_frame([(header.names[k] or f"column_{k + 1}", texts[k]) for k in texts], names, cells.label)
     if len(names) > 1 and words.is_total(names[-1]):
         matrix, rows = _without_total(matrix, rows, cells.label)
@@ -83,6 +83,23 @@ def read_wide(
             f"{quote(names[repeat[0]])} is also on line {earlier}. Give each sample its own name."
         )
     return Table(matrix, rows, columns).without_summary_rows()
+
+
+def _by_rows(lengths: list[Array], indices: list[Array], data: list[Array], shape: tuple[int, int]) -> Any:
+    return sparse.csr_matrix((_drained(data), _drained(indices), np.cumsum(np.append(0, _drained(lengths)))), shape)
+
+
+def _by_columns(lengths: list[Array], indices: list[Array], data: list[Array], shape: tuple[int, int]) -> Any:
+    """Deal the pieces straight into a CSC matrix, which spares a joined copy of them."""
+    indptr = np.zeros(shape[1] + 1, np.int64)
+    for piece in indices:
+        indptr[1:] += np.bincount(piece, minlength=shape[1])
+    np.cumsum(indptr, out=indptr)
+    rows, values = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.result_type(*{p.dtype for p in data}))
+    ends, first = indptr[:-1].copy(), 0
+    while lengths:
+        first = kernels.deal_to_columns(lengths.pop(0), indices.pop(0), data.pop(0), first, ends, rows, values)
+    return sparse.csc_matrix((values, rows, indptr), shape)
 
 
 def _drained(pieces: list[Array]) -> Array:
@@ -113,7 +130,7 @@ def _count_headings(header: Header, roles: Roles, kind: str) -> Sequence[str]:
     return headings
 
 
-def _without_total(matrix: sparse.csr_matrix, rows: pd.DataFrame, label: str) -> tuple[sparse.csr_matrix, pd.DataFrame]:
+def _without_total(matrix: Any, rows: pd.DataFrame, label: str) -> tuple[Any, pd.DataFrame]:
     name = listing(rows.index[-1:])
     if np.array_equal(matrix[:-1].sum(axis=0, dtype=np.int64), matrix[-1].toarray()):
         logger.warning("%s: left out the last row, %s, which is the sum of the others.", label, name)
