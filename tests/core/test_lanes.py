@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 from scipy.special import gammaln
 
 from countwise._core.lanes import (
-    deviance_terms,
-    digamma_rises,
     lane_log,
+    marks_above,
     sum_excess,
     sum_excess_slopes,
     sum_log_factorials,
@@ -44,21 +43,8 @@ def test_the_excess_and_its_slopes(x, alpha0, share):
     np.testing.assert_allclose(found, 2 * np.array(expected), rtol=1e-11, atol=1e-50)
 
 
-@given(counts, concentrations, shares, shares, st.booleans())
-def test_the_contrast(x, alpha0, observed, expected, close):
-    observed = expected * (1 - 1e-9) if close else observed
-    with mpmath.workdps(80):
-        exact = log_rising(mpmath.mpf(alpha0) * observed, x) - log_rising(mpmath.mpf(alpha0) * expected, x)
-    out = np.empty(N)
-    deviance_terms(*filled(x, observed, expected, alpha0), out)
-    np.testing.assert_allclose(out, float(exact), rtol=1e-11, atol=1e-17)
-
-
 @pytest.mark.parametrize("x", [1, 7, 10**8])
 def test_an_infinite_concentration_is_the_multinomial(x):
-    out = np.empty(N)
-    deviance_terms(*filled(x, 0.5, 1e-20, np.inf), out)
-    np.testing.assert_allclose(out, x * np.log(0.5e20), rtol=1e-12)
     assert sum_excess(*filled(0.5, x, 1), np.inf) == 0
 
 
@@ -67,17 +53,14 @@ def test_lane_log_matches_the_library_logarithm():
     assert [lane_log(value) for value in values] == pytest.approx(np.log(values), rel=1e-15, abs=0)
 
 
-@given(st.lists(st.integers(0, 10**12) | st.integers(0, 30), min_size=1, max_size=20))
+@given(st.lists(st.integers(0, 10**12) | st.integers(0, 30) | st.floats(12, 1e6), min_size=1, max_size=20))
 def test_log_factorials_are_scipys(counts):
-    counts = np.array(counts, np.int64)
-    weights = np.arange(1, len(counts) + 1)
+    counts = np.array(counts, np.float64)
+    weights = np.arange(1.0, len(counts) + 1)
     assert sum_log_factorials(counts, weights) == pytest.approx(weights @ gammaln(counts + 1.0), rel=1e-13, abs=1e-13)
 
 
-@given(st.integers(1, 40) | st.integers(1, 10**9), st.floats(-12, 14))
-def test_digamma_rises_are_mpmaths(count, log_mass):
-    found, mass = np.empty(1), 10.0**log_mass
-    digamma_rises(np.array([float(count)]), np.array([0.25]), 4 * mass, found)
-    with mpmath.workdps(50):
-        expected = mass * (mpmath.digamma(mpmath.mpf(mass) + count) - mpmath.digamma(mass))
-    assert found[0] == pytest.approx(float(expected), rel=1e-12)
+@given(st.lists(st.integers(0, 9), max_size=64))
+def test_marks_are_the_bits_of_the_larger_values(values):
+    expected = sum(1 << place for place, value in enumerate(values) if value > 4)
+    assert marks_above(np.array(values, np.float32), np.float32(4)) == expected

@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 import countwise as cw
 from countwise._core.concentration import maximise, maximise_many
 from countwise._core.matrix import as_matrix
-from countwise.stats._dm import histogram
+from countwise.stats._dm import collector
 from tests.shared import real_data
 
 SMALL = cw.datasets.simulate_dm(40, 8, alpha0=6, depth=np.arange(40) * 9 + 2).X.toarray()
@@ -130,19 +130,51 @@ def test_a_condensed_start_ends_where_the_full_search_does(alpha0, depth):
     pi = generator.dirichlet(np.ones(1500))
     shares = generator.dirichlet(alpha0 * pi, 60) if math.isfinite(alpha0) else np.tile(pi, (60, 1))
     counts = generator.multinomial((depth * generator.lognormal(0, 1, 60)).astype(int), shares)
-    terms = histogram.summarise(as_matrix(counts, "test")).terms(counts.sum(axis=0) / counts.sum())
+    terms = collector.summarise(as_matrix(counts, "test")).terms(counts.sum(axis=0) / counts.sum())
     np.testing.assert_allclose(maximise_many(*terms)[:2], maximise(*terms)[:2], rtol=1e-6)
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize("alpha0", [30.0, 3e4, 3e7, math.inf])
+@pytest.mark.parametrize("depth", [3e4, 3e7])
+def test_binned_counts_give_the_fit_of_the_counts_themselves(monkeypatch, alpha0, depth):
+    generator = np.random.default_rng(0)
+    pi = generator.dirichlet(np.ones(300))
+    shares = generator.dirichlet(alpha0 * pi, 200) if math.isfinite(alpha0) else np.tile(pi, (200, 1))
+    counts = generator.multinomial((depth * generator.lognormal(0, 0.5, 200)).astype(int), shares)
+    batch = np.arange(200) // 7 % 2
+    monkeypatch.setattr(collector, "_CELLS", 0)
+    monkeypatch.setattr(collector, "_WAITING", 500)
+    monkeypatch.setattr("countwise._core.engine.BLOCK_ENTRIES", 5000)
+    binned = cw.stats.fit_dm(counts, batch=batch, n_jobs=3)
+    masses = np.maximum(1e3 * binned.pi[batch], 1e-300)
+    oracle = stats.dirichlet_multinomial.logpmf(counts, masses, counts.sum(axis=1)).sum()
+    assert cw.stats.fit_dm(counts, batch=batch, alpha0=1e3).log_likelihood == pytest.approx(oracle, rel=1e-8)
+    monkeypatch.setattr(collector, "_MOST_BINNED_KEYS", 0)
+    listed = cw.stats.fit_dm(counts, batch=batch, n_jobs=3)
+    np.testing.assert_array_equal(binned.pi, listed.pi)
+    # Near the multinomial it is the inverse that the counts determine.
+    assert 1 / binned.alpha0 == pytest.approx(1 / listed.alpha0, rel=5e-5, abs=0)
+    assert binned.log_likelihood == pytest.approx(listed.log_likelihood, abs=1e-10 * counts.sum())
+
+
+def test_a_histogram_of_deep_counts_does_not_grow_with_the_rows():
+    counts = np.random.default_rng(0).integers(2000, 60_000, (1200, 2))
+    histogram = collector.summarise(as_matrix(counts, "test"))
+    assert len(histogram.entries.keys) <= 2 * 11 * 4
+    np.testing.assert_array_equal(histogram.feature_totals[0], counts.sum(axis=0))
 
 
 @pytest.mark.parametrize("scale", [1, 2**45])
 def test_the_histogram_survives_compaction_and_huge_counts(monkeypatch, scale):
-    monkeypatch.setattr(histogram, "_LIST_LENGTH", 0)
+    monkeypatch.setattr(collector, "_MOST_BINNED_KEYS", 0)
+    monkeypatch.setattr(collector, "_LIST_LENGTH", 0)
     monkeypatch.setattr("countwise._core.block.BLOCK_ENTRIES", 20)
     counts = SMALL * scale
-    entries = histogram.summarise(as_matrix(counts, "test"), BATCH * 5000, 5001).entries
+    entries = collector.summarise(as_matrix(counts, "test"), BATCH * 5000, 5001).entries
     rows, columns = np.nonzero(counts)
     pairs, weights = np.unique([counts[rows, columns], BATCH[rows] * 40_000 + columns], axis=1, return_counts=True)
-    assert (np.diff(entries.keys) >= 0).all()
+    assert (np.diff(entries.keys // counts.shape[1]) >= 0).all()
     np.testing.assert_array_equal(np.array(entries)[:, np.lexsort(entries[:2])], [*pairs[::-1], weights])
 
 

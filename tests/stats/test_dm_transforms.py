@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 import countwise as cw
-from countwise.stats._dm import cells
 from countwise.stats._dm.model import smoothed
 
 WIDE_RANGE = np.array(
@@ -40,13 +39,23 @@ def exact(counts, alpha0):
 
 
 @pytest.mark.parametrize("alpha0", [1e-6, 1e-3, 1.0, 50.0, 5e3, 1e6, 1e9, 1e12, 1e15, math.inf])
-@pytest.mark.parametrize("room", [6, 1 << 20])
-def test_residuals_and_scores_match_mpmath(alpha0, room, monkeypatch):
-    monkeypatch.setattr(cells, "_CELLS", room)
+def test_residuals_and_scores_match_mpmath(alpha0):
     fit = cw.stats.fit_dm(WIDE_RANGE, alpha0=alpha0)
     residuals, scores = exact(WIDE_RANGE, alpha0)
     np.testing.assert_allclose(fit.residuals(WIDE_RANGE, dtype="float64").toarray(), residuals, rtol=1e-8, atol=1e-7)
     np.testing.assert_allclose(fit.scores(WIDE_RANGE, dtype="float64").toarray(), scores, rtol=1e-10)
+    np.testing.assert_allclose(fit.residuals(WIDE_RANGE).toarray(), residuals, rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(fit.scores(WIDE_RANGE).toarray(), scores, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["residuals", "scores"])
+def test_a_value_does_not_depend_on_the_rows_beside_it(kind):
+    generator = np.random.default_rng(0)
+    counts = generator.poisson(generator.choice([0, 0.02, 0.5, 40], (12, 1)) * generator.exponential(size=700))
+    batch = np.arange(12) % 3
+    transform = getattr(cw.stats.fit_dm(counts, batch=batch), kind)
+    alone = [transform(counts[[row]], batch=batch[[row]]).toarray()[0] for row in range(12)]
+    np.testing.assert_array_equal(transform(counts, batch=batch).toarray(), alone)
 
 
 @pytest.mark.parametrize("alpha0", [1e-6, 1.0, 1e15, math.inf])

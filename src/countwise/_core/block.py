@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .arrays import Array, Indices, Ints, frozen
-from .jit import kernel
+from .jit import kernel, simd_kernel
 
 #: What a matrix may hold: counts, any finite number, or finite numbers and NaN.
 Domain: TypeAlias = Literal["counts", "real", "real_or_nan"]
@@ -56,8 +56,8 @@ class Block:
         return self.indptr, self.indices, self.data
 
     def row_totals(self) -> Array:
-        """Sum each row."""
-        totals = np.empty(self.n_rows, self.data.dtype)
+        """Sum each row: as int64 for widened counts, and otherwise as float64."""
+        totals = np.empty(self.n_rows, np.int64 if self.data.dtype == np.int64 else np.float64)
         _sum_rows(self.indptr, self.data, totals)
         return totals
 
@@ -259,11 +259,12 @@ def _are_counts(stored: Array) -> bool:
     return not faults
 
 
-@kernel
+@simd_kernel
 def _sum_rows(indptr: Ints, data: Array, totals: Array) -> None:
+    """Set ``totals`` to the sums of CSR rows, taken in 64 bits."""
     for row in range(len(totals)):
         values = data[indptr[row] : indptr[row + 1]]
-        total = 0
+        total = totals.dtype.type(0)
         for k in range(len(values)):
             total += values[k]
         totals[row] = total

@@ -10,14 +10,25 @@ import math
 
 import numpy as np
 
-from .arrays import Floats, Ints
+from .arrays import Array, Floats
 from .jit import inlined_kernel, simd_kernel
 from .special import _digamma_tail, _log_gamma_tail, _trigamma_tail
 
 _HEAD = 12
 #: Stands for an infinite concentration, and can still be squared.
-_HUGE = 1e120
+HUGE = 1e120
+#: The most values that :func:`marks_above` takes: one for each bit of a word.
+MARKS = 64
 _HALF_LOG_TWO_PI = 0.5 * math.log(2.0 * math.pi)
+
+
+@inlined_kernel
+def marks_above(values: Array, limit: float) -> np.uint64:
+    """Return a word in which bit k is set if value k exceeds ``limit``, a float32."""
+    marks = np.uint64(0)
+    for k in range(len(values)):
+        marks |= np.uint64(np.float32(values[k]) > limit) << np.uint64(k)
+    return marks
 
 
 @inlined_kernel
@@ -59,7 +70,7 @@ def lane_exp(value: float) -> float:
 @simd_kernel
 def sum_excess(share: Floats, count: Floats, weight: Floats, alpha0: float) -> float:
     """Return the sum of ``weight * log_rising_excess(alpha0 * share, count)``."""
-    if alpha0 > _HUGE:
+    if alpha0 > HUGE:
         return 0.0
     total = 0.0
     for k in range(len(count)):
@@ -137,11 +148,11 @@ def _tail_slopes(b: float, x: float) -> tuple[float, float]:
 
 
 @simd_kernel
-def sum_log_factorials(counts: Ints, weights: Ints) -> float:
-    """Return the sum of ``weights * log(counts!)``."""
+def sum_log_factorials(counts: Floats, weights: Floats) -> float:
+    """Return the sum of ``weights * lgamma(counts + 1)``. Counts below 12 must be whole."""
     total = 0.0
     for k in range(len(counts)):
-        x = float(counts[k])
+        x = counts[k]
         product = 1.0
         for m in range(2, _HEAD):
             product *= m if m <= x else 1.0
@@ -150,53 +161,3 @@ def sum_log_factorials(counts: Ints, weights: Ints) -> float:
         stirling = (x + 0.5) * logarithm - x + _HALF_LOG_TWO_PI + _log_gamma_tail(max(x, 1.0))
         total += weights[k] * (logarithm if is_small else stirling)
     return total
-
-
-@simd_kernel
-def digamma_rises(count: Floats, share: Floats, alpha0: float, out: Floats) -> None:
-    """Set ``out`` to ``scaled_digamma_rise(alpha0 * share, count)``."""
-    for k in range(len(count)):
-        x = count[k]
-        b = min(alpha0, _HUGE) * share[k]
-        start = b + _HEAD
-        per_start = 1.0 / start
-        # The terms 0 < m < _HEAD, over a common denominator.
-        head = 0.0
-        denominator = 1.0
-        for m in range(1, _HEAD):
-            factor = (b + m) * per_start
-            head = head * factor + (denominator if m < x else 0.0)
-            denominator *= factor
-        n_terms = max(x - _HEAD, 0.0)
-        end = start + n_terms
-        growth = n_terms * per_start
-        tail = lane_log1p(growth) + 0.5 * growth / end + (_digamma_tail(start) - _digamma_tail(end))
-        out[k] = 1.0 + b * (per_start * head / denominator + (tail if n_terms > 0.0 else 0.0))
-
-
-@simd_kernel
-def deviance_terms(count: Floats, observed: Floats, expected: Floats, alpha0: Floats, out: Floats) -> None:
-    """Set ``out`` to the DM contrast c of each count, given its observed and expected shares of 1e-20 or more."""
-    for k in range(len(count)):
-        x = count[k]
-        scale = min(alpha0[k], _HUGE)
-        difference = observed[k] - expected[k]
-        low = scale * min(observed[k], expected[k])
-        gap = scale * abs(difference)
-        a = low + gap + _HEAD
-        b = low + _HEAD
-        rest = max(x - _HEAD, 0.0)
-        unit = 1.0 / a
-        # The product of the smaller factors, and by how much the product of the larger ones exceeds it.
-        step = gap * unit
-        product = low * unit
-        excess = step
-        for m in range(1, _HEAD):
-            factor, rise = ((low + m) * unit, step) if m < x else (1.0, 0.0)
-            product, excess = product * factor, excess * (factor + rise) + rise * product
-        ratio = excess / product
-        near = 1.0 / (b + rest)
-        tail = gap * _log1p(rest * unit, 1.0 + rest * unit)[0] + rest * _log1p(gap * near, 1.0 + gap * near)[0]
-        tail += (b - 0.5) * _log1p(-step * (rest * near), (b * unit) * ((a + rest) * near))[0]
-        tail += (_log_gamma_tail(a + rest) - _log_gamma_tail(b + rest)) - (_log_gamma_tail(a) - _log_gamma_tail(b))
-        out[k] = math.copysign(_log1p(ratio, 1.0 + ratio)[0] + (tail if rest > 0.0 and gap > 0.0 else 0.0), difference)

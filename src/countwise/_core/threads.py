@@ -1,4 +1,4 @@
-"""A thread pool that lives for one call, stops promptly and shows progress."""
+"""Threads that live for one call, stop promptly and show progress."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -54,33 +54,43 @@ def progress(total: int | None, label: str, unit: str = "it") -> Iterator[Callab
 def run_threads(
     work: Callable[[Iterator[T]], R], shares: Sequence[Iterator[T] | Sequence[T]], total: int, label: str
 ) -> list[R]:
-    """Run ``work`` over each share of items on a thread of its own.
+    """Run ``work`` over each share of items on a thread of its own, of which the first is the caller's.
 
-    An error in one thread, or Ctrl-C, ends the other threads' iterators at their next item. No pool outlives the
+    An error in one thread, or Ctrl-C, ends the other threads' iterators at their next item. No thread outlives the
     call, so a forked child inherits none.
     """
-    stop = threading.Event()
+    results: dict[int, R] = {}
+    # A thread that is cut short may fail in turn, so the cause is the first error.
+    errors: list[BaseException] = []
     with progress(total, label) as advance:
 
         def watched(share: Iterator[T] | Sequence[T]) -> Iterator[T]:
             for item in share:
-                if stop.is_set():
+                if errors:
                     return
                 yield item
                 advance(1)
 
-        if len(shares) == 1:
-            return [work(watched(shares[0]))]
-        with ThreadPoolExecutor(len(shares), thread_name_prefix="countwise") as executor:
+        def run(number: int) -> None:
             try:
-                futures = [executor.submit(work, watched(share)) for share in shares]
-                # A thread that is cut short may fail in turn, so the cause is raised from those that ended first.
-                ended = wait(futures, return_when=FIRST_EXCEPTION).done
-                for future in filter(ended.__contains__, futures):
-                    future.result()
-            finally:
-                stop.set()
-    return [future.result() for future in futures]
+                results[number] = work(watched(shares[number]))
+            except BaseException as error:
+                errors.append(error)
+
+        helpers = [threading.Thread(target=run, args=(k,), name=f"countwise_{k}") for k in range(1, len(shares))]
+        try:
+            for helper in helpers:
+                helper.start()
+            run(0)
+            for helper in helpers:
+                helper.join()
+        except BaseException as error:  # Ctrl-C, while starting the others or waiting for them.
+            errors.append(error)
+            for helper in filter(threading.Thread.is_alive, helpers):
+                helper.join()
+    if errors:
+        raise errors[0]
+    return [results[number] for number in range(len(shares))]
 
 
 def map_tasks(task: Callable[[T], R], items: Sequence[T], *, n_jobs: int | None, label: str) -> list[R]:

@@ -1,15 +1,16 @@
-"""Sixteen float32 values that kernels treat as one number, so that sixteen problems move together.
+"""Sixteen floats that kernels treat as one number, so that sixteen problems move together.
 
 numba vectorises loops but keeps no vector in a register across a sparse row, so the type is spelled out for
 LLVM here, which maps it to whatever SIMD the processor has. Each function also takes plain floats, and
-one kernel therefore serves a float64 vector (n,) and lanes (n, 16) alike. The Python bodies are the
-definitions, and run when compilation is off.
+one kernel therefore serves a float64 vector (n,) and lanes (n, 16) of either precision alike. A plain number takes
+the precision of the lanes that it meets. The Python bodies are the definitions, and run when compilation is off.
 
 This rests on numba's low-level extension API, which is why pyproject.toml bounds numba from above.
 """
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -18,6 +19,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.imputils import impl_ret_borrowed
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from .arrays import Array
@@ -36,6 +38,11 @@ def allocate(n: int, width: int = WIDTH, dtype: type = np.float32) -> Array:
     return buffer[start : start + n * width].reshape(n, width)
 
 
+def in_lanes(array: Array) -> Array:
+    """View a contiguous vector, a whole number of lanes long, as (n, WIDTH). numba's ``reshape`` costs a call."""
+    return array.reshape(-1, WIDTH)
+
+
 def load(array: Array, index: int | np.integer) -> Value:
     """Read an entry of a vector, or a row of lanes. The index does not wrap; only NUMBA_BOUNDSCHECK checks it."""
     return array[index].copy()
@@ -51,8 +58,13 @@ def add_to_row(array: Array, index: int | np.integer, terms: tuple[float, ...]) 
     array[index] += terms
 
 
+def add_powers(array: Array, index: int | np.integer, value: float) -> None:
+    """Add the powers 0 to 7 of a value to a row of a contiguous float64 array (n, 8), in one operation."""
+    array[index] += value ** np.arange(8)
+
+
 def prefetch(array: Array, index: int | np.integer) -> None:
-    """Ask the processor to bring what :func:`load` would read into its cache."""
+    """Ask the processor to bring an entry of a vector, or the start of a row, into its cache."""
 
 
 def zero(array: Array) -> Value:
@@ -65,32 +77,62 @@ def if_positive(test: Value, then: Value, otherwise: Value) -> Value:
     return np.asarray(np.where(test > 0, then, otherwise))[()]
 
 
+def larger(value: Value, other: Value) -> Value:
+    """Return the larger of two values that are not NaN, lane by lane."""
+    return np.maximum(value, other)
+
+
+def square_roots(value: Value) -> Value:
+    """Return the square root of each lane."""
+    return np.sqrt(value)
+
+
+def nearest_doublings(value: Value) -> tuple[Value, Value]:
+    """Return the whole number e for which ``value`` / 2^e lies between sqrt(1/2) and sqrt(2), and 2^-e.
+
+    Lanes only, and for values that are at least 1 and below a quarter of the largest float.
+    """
+    doublings = np.frexp(value * math.sqrt(0.5))[1].astype(value.dtype)
+    return doublings, np.exp2(-doublings)
+
+
+def is_single(value: Value) -> bool:
+    """Say whether lanes hold float32. It is known when a kernel is compiled, so that a loop it bounds is unrolled."""
+    return bool(value.dtype == np.float32)
+
+
+def lowest_bit(word: np.uint64) -> np.uint64:
+    """Return the place of the lowest bit that is set."""
+    return np.uint64((int(word) & -int(word)).bit_length() - 1)
+
+
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="countwise.Lanes")
-
-
-_LANES = _Lanes()
-_VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"countwise.Lanes({dtype})")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        element = manager.lookup(numba_type.dtype).get_value_type()
+        super().__init__(manager, numba_type, ir.VectorType(element, WIDTH))
 
 
 def _element(array: Any) -> Any:
-    return _LANES if array.ndim == 2 else array.dtype
+    return _Lanes(array.dtype) if array.ndim == 2 else array.dtype
 
 
 def _convert(context: Any, builder: Any, value: Any, source: Any, target: Any) -> Any:
     """Cast a number, or repeat it in every lane."""
-    if target != _LANES or source == _LANES:
+    if not isinstance(target, _Lanes) or isinstance(source, _Lanes):
         return context.cast(builder, value, source, target)
-    single = context.cast(builder, value, source, types.float32)
-    vector = builder.insert_element(_VECTOR(None), single, ir.IntType(32)(0))
-    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    return _repeated(builder, context.cast(builder, value, source, target.dtype), WIDTH)
+
+
+def _repeated(builder: Any, number: Any, width: int) -> Any:
+    vector = builder.insert_element(ir.VectorType(number.type, width)(None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), width)(None))
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, element: Any = None) -> Any:
@@ -105,15 +147,35 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, element
 
 
 def _takes_rows(array: Any, terms: Any) -> bool:
-    return array.layout == "C" and array.ndim == 2 and array.dtype == terms.dtype == types.float64
+    return array.layout == "C" and array.ndim == 2 and array.dtype == getattr(terms, "dtype", terms) == types.float64
 
 
+type_callable(in_lanes)(lambda _: lambda array: array.copy(ndim=2) if array.layout == "C" else None)
 type_callable(load)(lambda _: lambda array, index: _element(array) if array.layout == "C" else None)
 type_callable(store)(lambda _: lambda array, index, value: types.none if array.layout == "C" else None)
 type_callable(add_to_row)(lambda _: lambda array, index, terms: types.none if _takes_rows(array, terms) else None)
+type_callable(add_powers)(lambda _: lambda array, index, value: types.none if _takes_rows(array, value) else None)
 type_callable(prefetch)(lambda _: lambda array, index: types.none if array.layout == "C" else None)
 type_callable(zero)(lambda _: lambda array: _element(array))
 type_callable(if_positive)(lambda _: lambda test, then, otherwise: test)
+type_callable(larger)(lambda _: lambda value, other: value)
+type_callable(square_roots)(lambda _: lambda value: value)
+type_callable(nearest_doublings)(lambda _: lambda value: types.UniTuple(value, 2))
+type_callable(lowest_bit)(lambda _: lambda word: word)
+type_callable(is_single)(lambda _: lambda value: types.boolean)
+
+
+@lower_builtin(in_lanes, types.Array)
+def _in_lanes(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    flat = context.make_array(signature.args[0])(context, builder, arguments[0])
+    view = context.make_array(signature.return_type)(context, builder)
+    width = flat.nitems.type(WIDTH)
+    shape = [builder.udiv(flat.nitems, width), width]
+    strides = [builder.mul(flat.itemsize, width), flat.itemsize]
+    context.populate_array(
+        view, data=flat.data, shape=shape, strides=strides, itemsize=flat.itemsize, meminfo=flat.meminfo
+    )
+    return impl_ret_borrowed(context, builder, signature.return_type, view._getvalue())
 
 
 @lower_builtin(load, types.Array, types.Integer)
@@ -136,14 +198,33 @@ def _add_to_row(context: Any, builder: Any, signature: Any, arguments: Any) -> A
     terms = row_type(None)
     for place, term in enumerate(cgutils.unpack_tuple(builder, arguments[2])):
         terms = builder.insert_element(terms, term, ir.IntType(32)(place))
-    address = _address(context, builder, signature, arguments, row_type)
+    return _add_vector(context, builder, signature, arguments, terms)
+
+
+@lower_builtin(add_powers, types.Array, types.Integer, types.float64)
+def _add_powers(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Multiply each place by the value, its square and its fourth power, as the bits of the place say."""
+    factor = _repeated(builder, arguments[2], 8)
+    powers = factor.type([1.0] * 8)
+    for bit in range(3):
+        has_bit = ir.VectorType(ir.IntType(1), 8)([place >> bit & 1 for place in range(8)])
+        powers = builder.select(has_bit, builder.fmul(powers, factor), powers)
+        factor = builder.fmul(factor, factor)
+    return _add_vector(context, builder, signature, arguments, powers)
+
+
+def _add_vector(context: Any, builder: Any, signature: Any, arguments: Any, terms: Any) -> Any:
+    address = _address(context, builder, signature, arguments, terms.type)
     builder.store(builder.fadd(builder.load(address, align=8), terms), address, align=8)
     return context.get_dummy_value()
 
 
 @lower_builtin(prefetch, types.Array, types.Integer)
 def _prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    pointer = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+    fields = context.make_array(signature.args[0])(context, builder, arguments[0])
+    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    offset = builder.mul(index, builder.extract_value(fields.strides, 0))
+    pointer = builder.gep(builder.bitcast(fields.data, cgutils.voidptr_t), [offset])
     flag = ir.IntType(32)
     kind = ir.FunctionType(ir.VoidType(), [pointer.type, flag, flag, flag])
     for_reading = flag(0)
@@ -170,11 +251,58 @@ def _if_positive(context: Any, builder: Any, signature: Any, arguments: Any) -> 
     return builder.select(builder.fcmp_ordered(">", test, test.type(None)), then, otherwise)
 
 
+@lower_builtin(larger, types.Any, types.Any)
+def _larger(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    value, other = _operands(context, builder, signature, arguments)
+    return builder.select(builder.fcmp_ordered(">", value, other), value, other)
+
+
+@lower_builtin(square_roots, _Lanes)
+def _square_roots(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    vector = arguments[0].type
+    symbol = f"llvm.sqrt.v{WIDTH}{vector.element.intrinsic_name}"
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), symbol), arguments
+    )
+
+
+@lower_builtin(nearest_doublings, _Lanes)
+def _nearest_doublings(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Read the exponent off the bits, less those of sqrt(1/2)."""
+    (value,) = arguments
+    floats = np.finfo(str(signature.args[0].dtype))
+    words = ir.VectorType(ir.IntType(floats.bits), WIDTH)
+    mantissa_bits = words([floats.nmant] * WIDTH)
+    root_half = builder.bitcast(value.type([math.sqrt(0.5)] * WIDTH), words)
+    one = builder.bitcast(value.type([1.0] * WIDTH), words)
+    exponent = builder.ashr(builder.sub(builder.bitcast(value, words), root_half), mantissa_bits)
+    scale = builder.bitcast(builder.sub(one, builder.shl(exponent, mantissa_bits)), value.type)
+    # Only AVX-512 converts 64-bit integers in lanes.
+    narrow = builder.trunc(exponent, ir.VectorType(ir.IntType(32), WIDTH))
+    return context.make_tuple(builder, signature.return_type, [builder.sitofp(narrow, value.type), scale])
+
+
+@lower_builtin(is_single, _Lanes)
+def _is_single(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return context.get_constant(types.boolean, signature.args[0].dtype == types.float32)
+
+
+@lower_builtin(lowest_bit, types.uint64)
+def _lowest_bit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.cttz(arguments[0], cgutils.false_bit)
+
+
+def _lanes_of(left: Any, right: Any) -> Any:
+    """Return the type of an operation on lanes, or ``None`` for other operands and for lanes of two precisions."""
+    found = {operand for operand in (left, right) if isinstance(operand, _Lanes)}
+    return found.pop() if len(found) == 1 else None
+
+
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return getattr(builder, instruction)(*_operands(context, builder, signature, arguments), flags=["contract"])
 
-    type_callable(operation)(lambda _: lambda left, right: _LANES if _LANES in (left, right) else None)
+    type_callable(operation)(lambda _: _lanes_of)
     for pair in ((_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes)):
         lower_builtin(operation, *pair)(lower)
 
@@ -183,3 +311,4 @@ _define(operator.add, "fadd")
 _define(operator.iadd, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -22,9 +22,8 @@ from .._core.pvalues import adjust, neg_log10
 from .._core.random import State, draw_seed
 from .._core.special import log_rising_excess
 from ._dm import solvers
-from ._dm.histogram import Histogram, summarise
+from ._dm.collector import summarise
 from ._dm.model import UNSEEN_COUNT, DMFit, prepare
-from ._dm.tally import Tally
 from ._split import Urn
 
 #: The mixture's concentrations, as fractions of the null's.
@@ -129,7 +128,7 @@ def cross_fitted_nulls(counts: Matrix, rng: Seed) -> RowNulls:
     n_folds = min(_N_FOLDS, counts.shape[0])
     folds = np.random.default_rng(rng).permutation(counts.shape[0]) % n_folds
     histogram = summarise(counts, folds, n_folds)
-    totals = histogram.feature_totals()
+    totals = histogram.feature_totals
     if np.count_nonzero(totals.any(axis=1)) < 3:
         raise ValueError(
             "Too few samples have counts to fit the null on some and test the others: at least 3 of the random "
@@ -138,7 +137,7 @@ def cross_fitted_nulls(counts: Matrix, rng: Seed) -> RowNulls:
     others = totals.sum(axis=0) - totals
     alpha0 = np.full(n_folds, math.inf)
     for k in range(n_folds):
-        rest = _without(histogram, k)
+        rest = histogram.without(k)
         pi = _shares(others[k] - totals)
         if math.isinf(alpha0[k - 1]):
             alpha0[k] = solvers.newton(rest, pi).alpha0
@@ -149,15 +148,6 @@ def cross_fitted_nulls(counts: Matrix, rng: Seed) -> RowNulls:
 
 def _shares(totals: Floats) -> Floats:
     return np.maximum(totals, UNSEEN_COUNT) / np.maximum(totals.sum(axis=1, keepdims=True), 1.0)
-
-
-def _without(histogram: Histogram, fold: int) -> Histogram:
-    entries = histogram.entries
-    totals = histogram.totals
-    shape = histogram.shape
-    kept_entries = entries.keys // shape[1] != fold
-    kept_totals = totals.keys != fold
-    return Histogram(Tally(*(x[kept_entries] for x in entries)), Tally(*(x[kept_totals] for x in totals)), shape)
 
 
 def log_evalues(counts: Matrix, nulls: RowNulls, method: EValueMethod, n_splits: int, rng: Seed) -> Floats:

@@ -18,8 +18,9 @@ from .._core.labels import column_mask
 from .._core.matrix import Matrix, as_matrix, restrict
 from .._core.totals import column_totals
 from ._dm import solvers
+from ._dm.collector import summarise
 from ._dm.fit import fit_histogram
-from ._dm.histogram import Histogram, summarise
+from ._dm.histogram import Histogram
 from ._dm.model import smoothed
 from ._dtm import held_out_log_likelihood
 from ._families import negative_binomial
@@ -125,7 +126,7 @@ def _score_flat_nulls(train: Matrix, test: Matrix) -> tuple[dict[str, float], fl
         "dm_joint": solvers.log_likelihood(unseen, joint.alpha0, joint.pi),
         "negative_binomial": negative_binomial.log_likelihood(test, pi, sizes) - given,
     }
-    return scores, float(unseen.feature_totals().sum())
+    return scores, float(unseen.feature_totals.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +192,7 @@ def alpha_profile(
 def _per_count(histogram: Histogram, pi: Floats, points: Floats) -> tuple[float, Floats]:
     """Return the multinomial's log-likelihood per count, and what each concentration adds to it."""
     terms = histogram.terms(pi)
-    n_counts = histogram.feature_totals().sum()
+    n_counts = histogram.feature_totals.sum()
     gains = np.array([gain(*terms, alpha0) for alpha0 in points])
     return histogram.multinomial_log_likelihood(pi) / n_counts, gains / n_counts
 

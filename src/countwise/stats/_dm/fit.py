@@ -14,7 +14,8 @@ from ..._core.concentration import MIN_ALPHA0, check_alpha0
 from ..._core.labels import LabelsLike
 from ..._core.matrix import as_matrix
 from . import solvers
-from .histogram import Histogram, summarise
+from .collector import summarise
+from .histogram import Histogram
 from .model import DMFit, batch_labels
 
 logger = logging.getLogger("countwise")
@@ -104,7 +105,7 @@ def fit_histogram(
         log_likelihood=solvers.log_likelihood(histogram, estimate.alpha0, estimate.pi, estimate.gain),
         converged=estimate.converged,
         n_iterations=estimate.n_iterations,
-        n_counts=histogram.feature_totals().sum(axis=1),
+        n_counts=histogram.feature_totals.sum(axis=1),
         batches=batches,
     )
 
@@ -116,7 +117,7 @@ def fit_concentration(histogram: Histogram) -> float:
 
 def _pooled_shares(histogram: Histogram) -> Floats:
     """Return each batch's composition. A batch with no counts takes that of all."""
-    totals = histogram.feature_totals()
+    totals = histogram.feature_totals
     has_counts = totals.sum(axis=1) > 0
     if not has_counts.any():
         raise ValueError("There are no counts to fit in the selected samples and features.")

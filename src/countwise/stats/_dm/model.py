@@ -80,8 +80,8 @@ def _transform(
 ) -> tuple[Matrix, Callable[..., None], tuple[Ints, ...]]:
     """Return the matrix, what fills in a block's values, and the rows' codes that it takes."""
     matrix, pi, codes = prepare(fit, counts, batch, f"DMFit.{kind}", n_jobs)
-    tables = DevianceTerms(fit.alpha0, pi, root=True) if kind == "residuals" else Score(fit.alpha0, pi)
-    return matrix.unwidened(), tables.fill, codes
+    values = DevianceTerms(fit.alpha0, pi, root=True) if kind == "residuals" else Score(fit.alpha0, pi)
+    return matrix.unwidened(), values.fill, codes
 
 
 def stream_rows(

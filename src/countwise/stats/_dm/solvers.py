@@ -80,12 +80,12 @@ def moments(histogram: Histogram, pi: Floats) -> Estimate:
     """
     entries = histogram.entries
     totals = histogram.totals
-    n_batches = histogram.shape[0]
-    sums = histogram.feature_totals()
+    n_batches = len(histogram.feature_totals)
+    sums = histogram.feature_totals
     depth = totals.totals(n_batches)[:, None]
-    squares = np.bincount(entries.keys, entries.weights * entries.counts.astype(float) ** 2, sums.size)
+    squares = np.bincount(entries.keys, entries.weights * entries.counts**2, sums.size)
     squares = squares.reshape(sums.shape)
-    depth_squares = np.bincount(totals.keys, totals.weights * totals.counts.astype(float) ** 2, n_batches)[:, None]
+    depth_squares = np.bincount(totals.keys, totals.weights * totals.counts**2, n_batches)[:, None]
     pairs_within = depth_squares - depth
     pairs_across = depth**2 - depth_squares
     across = (sums**2 - squares) / np.maximum(pairs_across, 1)
@@ -99,7 +99,7 @@ def joint(histogram: Histogram, start: Estimate, *, by_newton: bool, hold_alpha0
     """Maximise over the composition too, from the fixed-composition estimate. The result is never less likely."""
     if hold_alpha0 and math.isinf(start.alpha0):
         return start
-    totals = histogram.feature_totals()
+    totals = histogram.feature_totals
     pi = start.pi
     alpha0 = start.alpha0 if math.isfinite(start.alpha0) else best_start(*histogram.terms(pi))
     step = _newton_step if by_newton else _fixed_point_step
@@ -166,9 +166,9 @@ def _newton_step(
 
 
 @kernel
-def _add_slopes(keys: Ints, counts: Ints, weights: Ints, mass: Floats, slopes: Floats) -> None:
+def _add_slopes(keys: Ints, counts: Floats, weights: Floats, mass: Floats, slopes: Floats) -> None:
     """Sum both derivatives of each entry's excess into ``slopes`` (2, keys)."""
     for k in range(len(keys)):
-        first, second = excess_slopes(mass[keys[k]], float(counts[k]))
+        first, second = excess_slopes(mass[keys[k]], counts[k])
         slopes[0, keys[k]] += weights[k] * first
         slopes[1, keys[k]] += weights[k] * second

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Floats, Ints
+from ..._core.arrays import Array, Floats, Ints
 from ..._core.jit import kernel
 
 #: An odd multiplier near 2^32 over the golden ratio, which spreads any run of counts evenly over a hash table.
@@ -19,8 +20,22 @@ class Tally(NamedTuple):
     """Pairs of a key and a count, and how often each occurs. After :func:`merge` they are distinct and in key order."""
 
     keys: Ints
-    counts: Ints
-    weights: Ints
+    #: int64 while they are merged, and float64 in a histogram, as are the weights.
+    counts: Array
+    weights: Array
+
+    @classmethod
+    def joined(cls, tallies: Sequence[Tally]) -> Tally:
+        """List tallies one after another, without merging."""
+        return cls(*map(np.concatenate, zip(*tallies, strict=True)))
+
+    def head(self, n_pairs: int) -> Tally:
+        """Return a view of the first pairs."""
+        return Tally(*(array[:n_pairs] for array in self))
+
+    def in_floats(self) -> Tally:
+        """Convert the counts and weights."""
+        return Tally(self.keys, self.counts.astype(np.float64), self.weights.astype(np.float64))
 
     def totals(self, n_keys: int) -> Floats:
         """Sum the counts of each key."""
@@ -29,16 +44,15 @@ class Tally(NamedTuple):
         return sums
 
     def split(self, n_batches: int, width: int) -> list[Tally]:
-        """Give each batch of ``width`` keys a tally of its own. The keys must be in order."""
+        """Return a view of each batch of ``width`` keys. The pairs must be listed batch by batch."""
         ends = np.searchsorted(self.keys, width * np.arange(n_batches + 1))
-        places = map(slice, ends[:-1], ends[1:])
-        return [
-            Tally(self.keys[at] - batch * width, self.counts[at], self.weights[at]) for batch, at in enumerate(places)
-        ]
+        return [Tally(*(array[start:end] for array in self)) for start, end in pairwise(ends)]
 
 
 def merge(tallies: Sequence[Tally], n_keys: int) -> Tally:
     """Add tallies in linear time: group the pairs by key, and find each key's repeats by hashing."""
+    if not any(len(tally.keys) for tally in tallies):
+        return Tally(*np.empty((3, 0), np.int64))
     cursors = np.zeros(n_keys + 1, np.int64)
     for tally in tallies:
         _count_keys(tally.keys, cursors[1:])

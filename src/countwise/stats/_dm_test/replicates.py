@@ -13,8 +13,8 @@ from ..._core.jobs import add_up
 from ..._core.labels import Labels
 from ..._core.matrix import as_matrix
 from ..._core.replicates import Replicates, Sides, weighted_sums
+from .._dm.collector import summarise
 from .._dm.fit import fit_concentration
-from .._dm.histogram import summarise
 from .contrasts import Evidence, Side
 from .detection import fill_scores, preferred_levels
 from .pairs import MAX_EXACT_PAIRS

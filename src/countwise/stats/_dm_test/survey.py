@@ -14,7 +14,8 @@ from ..._core.block import Block
 from ..._core.jit import simd_kernel
 from ..._core.matrix import Matrix
 from ..._core.vectors import add_to_row
-from .._dm.histogram import Collector, Histogram, add_histograms
+from .._dm.collector import Collector
+from .._dm.histogram import Histogram
 
 #: The columns of `Survey.features`: counts, samples with a count, and the sum of sqrt(depth / count) over those.
 COUNTS, NONZERO, RARITY = range(3)
@@ -38,12 +39,12 @@ class _Tally:
 def survey(matrix: Matrix, slots: Ints, n_slots: int, batches: Ints, n_batches: int) -> Survey:
     """Sum features by each row's slot, and tally counts by its batch. Rows with -1 are left out."""
     start = partial(_start, n_slots, n_batches, matrix.shape[1])
-    (features, histogram), depths = matrix.unwidened().scan(start, _add, slots, batches, finish=_finish, merge=_merge)
-    return Survey(features, histogram, np.concatenate(depths))
+    tally, depths = matrix.unwidened().scan(start, _add, slots, batches, finish=_compact, merge=_merge)
+    return Survey(tally.features, tally.collector.histogram(), np.concatenate(depths))
 
 
 def _start(n_slots: int, n_batches: int, n_features: int) -> _Tally:
-    return _Tally(np.zeros((n_slots, n_features, 4)), Collector((n_batches, n_features)))
+    return _Tally(np.zeros((n_slots, n_features, 4)), Collector.empty((n_batches, n_features)))
 
 
 def _add(tally: _Tally, block: Block, slots: Ints, batches: Ints) -> Ints:
@@ -53,12 +54,12 @@ def _add(tally: _Tally, block: Block, slots: Ints, batches: Ints) -> Ints:
     return depths
 
 
-def _finish(tally: _Tally) -> tuple[Floats, Histogram]:
-    return tally.features, tally.collector.finish()
+def _compact(tally: _Tally) -> _Tally:
+    return _Tally(tally.features, tally.collector.compact())
 
 
-def _merge(left: tuple[Floats, Histogram], right: tuple[Floats, Histogram]) -> tuple[Floats, Histogram]:
-    return left[0] + right[0], add_histograms(left[1], right[1])
+def _merge(left: _Tally, right: _Tally) -> _Tally:
+    return _Tally(left.features + right.features, left.collector.plus(right.collector))
 
 
 @simd_kernel

@@ -13,12 +13,10 @@ from ..._core.block import Block
 from ..._core.checks import check_allocation
 from ..._core.jit import kernel
 from ..._core.jobs import assemble
-from ..._core.lanes import deviance_terms
+from ..._core.rising import STRIP, Strip, evaluate_contrasts, set_contrast
 from ..._core.special import signed_root
 from .model import TreeModel
 from .node_counts import NodeCounts
-
-_STRIP = 512
 
 
 def check_branch_allocation(nodes: NodeCounts, dtype: np.dtype[Any]) -> None:
@@ -109,28 +107,26 @@ def _raise_to_largest(columns: Indices, values: Array, largest: Floats) -> None:
 def _contrasts(block: Block, parents: Ints, shares: Floats, alpha0: Floats) -> Floats:
     """Return the contrast c of every entry of a block of node counts; the root's means nothing."""
     contrasts = np.empty(len(block.data))
-    _fill_contrasts(block.indices, block.data, parents, shares, alpha0, np.ones(len(parents)), contrasts)
+    _fill_contrasts(block.indices, block.data, parents, shares, alpha0, Strip.empty(np.float64), contrasts)
     return contrasts
 
 
 @kernel
 def _fill_contrasts(
-    nodes: Indices, counts: Ints, parents: Ints, shares: Floats, alpha0: Floats, reached: Floats, out: Floats
+    nodes: Indices, counts: Ints, parents: Ints, shares: Floats, alpha0: Floats, strip: Strip, out: Floats
 ) -> None:
-    """Gather a strip of entries at a time. ``reached`` keeps each node's latest count, which its children need."""
-    count = np.empty(_STRIP)
-    observed = np.empty(_STRIP)
-    expected = np.empty(_STRIP)
-    scale = np.empty(_STRIP)
-    for start in range(0, len(nodes), _STRIP):
-        strip = nodes[start : start + _STRIP]
-        values = counts[start : start + _STRIP]
-        for k in range(len(strip)):
-            node = np.uint32(strip[k])
+    """Set ``out`` to each entry's contrast within its parent, a strip at a time."""
+    # Each node's latest count, which its children need.
+    reached = np.ones(len(parents))
+    for start in range(0, len(nodes), STRIP):
+        some_nodes = nodes[start : start + STRIP]
+        values = counts[start : start + STRIP]
+        for k in range(len(values)):
+            node = np.uint32(some_nodes[k])
             parent = np.uint64(max(parents[node], 0))
-            reached[node] = count[k] = values[k]
-            observed[k], expected[k], scale[k] = count[k] / reached[parent], shares[node], alpha0[parent]
-        deviance_terms(count[: len(strip)], observed, expected, scale, out[start : start + _STRIP])
+            reached[node] = count = float(values[k])
+            set_contrast(strip.entries, k, count, count / reached[parent], shares[node], alpha0[parent])
+        evaluate_contrasts(strip, False, out[start : start + STRIP])
 
 
 @kernel

@@ -1,0 +1,140 @@
+"""Large counts, which seldom repeat, summarised in bins of a fixed size however many there are.
+
+A key has two bins for each doubling of the count, and a bin keeps the power sums of its counts. Sums add over rows,
+and at the end become a Gauss rule: four counts, which need not be whole, with weights. The likelihood is smooth over
+so narrow a range, and the rule gives a count's term of it to 4e-10 of the count at worst.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.arrays import Array, Floats
+from ..._core.jit import bare_kernel, kernel
+from ..._core.quadrature import N_MOMENTS, N_NODES, gauss_rules
+from ..._core.vectors import add_powers, allocate, prefetch
+from .tally import Tally
+
+#: The range of the counts that have bins. Beyond it, the rules' error could move alpha0 by more than 1e-4.
+LEAST_BINNED = 16
+MOST_BINNED = (1 << 18) - 1
+_BINS_PER_KEY = 28
+#: A float's bin is named by its exponent and the first bit of its mantissa. So many bits are left.
+_FINE_BITS = 51
+_FINE_MASK = (1 << _FINE_BITS) - 1
+_FIRST_BIN = int(np.float64(LEAST_BINNED).view(np.int64)) >> _FINE_BITS
+#: The counts whose bins are fetched from memory together.
+_STRIP = 128
+_FIRST_ROOM = 1 << 10
+
+
+class _Store(NamedTuple):
+    """The bins that are in use lie in slots, in the order in which they were first met. Slot 0 stays empty."""
+
+    #: The slot of each bin, key by key, or 0.
+    slots: Array
+    #: The power sums of each slot, for counts scaled to run from -1 to 1 across the bin.
+    moments: Floats
+
+
+class Bins:
+    """The bins of ``n_keys`` keys. They take no memory until a count is added."""
+
+    def __init__(self, n_keys: int) -> None:
+        self.n_keys = n_keys
+        self.store = _Store(np.zeros(0, np.uint32), allocate(1, N_MOMENTS, np.float64))
+        self.n_slots = 1
+
+    def add(self, keys: Array, counts: Floats) -> None:
+        """Add counts from ``LEAST_BINNED`` to ``MOST_BINNED``."""
+        done = 0
+        while done < len(keys):
+            self._reserve(_STRIP)
+            n_added, self.n_slots = _add_counts(keys[done:], counts[done:], self.store, self.n_slots)
+            done += n_added
+
+    def plus(self, other: Bins) -> Bins:
+        """Return the bins of both sets of counts."""
+        if self.n_slots == 1 or other.n_slots == 1:
+            return other if self.n_slots == 1 else self
+        both = Bins(self.n_keys)
+        both._reserve(self.n_slots + other.n_slots)
+        both.n_slots = _add_stores(self.store, other.store, both.store)
+        return both
+
+    def rules(self) -> tuple[Tally, Floats]:
+        """Return the counts and weights that stand in for those added, in key order, and each key's exact sum."""
+        used = np.flatnonzero(self.store.slots != 0)
+        moments = self.store.moments.take(self.store.slots[used], axis=0)
+        room = N_NODES * len(used) + 1
+        listed = Tally(np.empty(room, np.int64), np.empty(room), np.empty(room))
+        sums = np.zeros(self.n_keys)
+        return listed.head(_list_rules(used, moments, *gauss_rules(moments), listed, sums)), sums
+
+    def _reserve(self, n_more: int) -> None:
+        slots, moments = self.store
+        if self.n_slots + n_more > len(moments):
+            larger = allocate(max(4 * len(moments), self.n_slots + n_more, _FIRST_ROOM), N_MOMENTS, np.float64)
+            larger[: self.n_slots] = moments[: self.n_slots]
+            self.store = _Store(slots if len(slots) else np.zeros(self.n_keys * _BINS_PER_KEY, np.uint32), larger)
+
+
+@kernel
+def _add_counts(keys: Array, counts: Floats, store: _Store, n_slots: int) -> tuple[int, int]:
+    """Add strips of counts while there is room for new bins. Return how many were added, and the slots now in use."""
+    slots, moments = store
+    places = np.empty(_STRIP, np.uint32)
+    offsets = np.empty(_STRIP)
+    words = counts.view(np.int64)
+    for start in range(0, len(keys), _STRIP):
+        if n_slots + _STRIP > len(moments):
+            return start, n_slots
+        strip_keys = keys[start : start + _STRIP]
+        strip_words = words[start : start + _STRIP]
+        for k in range(len(strip_keys)):
+            places[k] = strip_keys[k] * _BINS_PER_KEY + ((strip_words[k] >> _FINE_BITS) - _FIRST_BIN)
+            offsets[k] = (strip_words[k] & _FINE_MASK) * (2.0 / (1 << _FINE_BITS)) - 1.0
+        for k in range(len(strip_keys)):
+            slot = slots[places[k]]
+            if slot == 0:
+                slots[places[k]] = slot = np.uint32(n_slots)
+                n_slots += 1
+            places[k] = slot
+            prefetch(moments, slot)
+        for k in range(len(strip_keys)):
+            add_powers(moments, places[k], offsets[k])
+    return len(keys), n_slots
+
+
+@bare_kernel
+def _add_stores(left: _Store, right: _Store, both: _Store) -> int:
+    """Fill an empty store with the sum of two, and return the slots in use."""
+    n_slots = 1
+    for place in range(len(both.slots)):
+        if left.slots[place] | right.slots[place]:
+            both.slots[place] = n_slots
+            for power in range(N_MOMENTS):
+                sums = left.moments[left.slots[place], power] + right.moments[right.slots[place], power]
+                both.moments[n_slots, power] = sums
+            n_slots += 1
+    return n_slots
+
+
+@kernel
+def _list_rules(places: Array, moments: Floats, nodes: Floats, weights: Floats, listed: Tally, sums: Floats) -> int:
+    """List the bins' nodes that have weight as counts, and return their number. Add each bin's counts to ``sums``."""
+    n_listed = np.uint64(0)
+    for k in range(len(places)):
+        key, number = divmod(places[k], _BINS_PER_KEY)
+        low = np.int64((_FIRST_BIN + number) << _FINE_BITS).view(np.float64)
+        high = np.int64((_FIRST_BIN + number + 1) << _FINE_BITS).view(np.float64)
+        centre = 0.5 * (low + high)
+        sums[key] += centre * moments[k, 0] + (high - centre) * moments[k, 1]
+        for node in range(N_NODES):
+            listed.keys[n_listed] = key
+            listed.counts[n_listed] = centre + (high - centre) * nodes[k, node]
+            listed.weights[n_listed] = weights[k, node]
+            n_listed += np.uint64(weights[k, node] > 0.0)
+    return int(n_listed)

@@ -1,0 +1,187 @@
+"""The one pass over the counts that gives a `Histogram`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.arrays import Array, Floats, Indices, Ints, frozen
+from ..._core.block import Block
+from ..._core.jit import bare_kernel, inlined_kernel, kernel
+from ..._core.lanes import MARKS, marks_above
+from ..._core.matrix import Matrix
+from ..._core.vectors import lowest_bit
+from .bins import LEAST_BINNED, MOST_BINNED, Bins
+from .histogram import Histogram
+from .tally import Tally, merge
+
+#: The table has about so many cells, and a level for each count up to its depth.
+_CELLS = 1 << 17
+_MOST_DEPTH = 1023
+#: With more keys than this, bins would take more memory than a list, and the table has only the commonest counts.
+_MOST_BINNED_KEYS = 1 << 17
+_LEAST_DEPTH = 2
+_LIST_LENGTH = 1 << 22
+#: Counts beyond the table are passed on once there are so many, while they are still in cache.
+_WAITING = 1 << 16
+
+
+def summarise(matrix: Matrix, codes: Ints | None = None, n_batches: int = 1) -> Histogram:
+    """Read the matrix once. ``codes`` gives each row's batch; a row with -1 is left out."""
+    start = partial(Collector.empty, (n_batches, matrix.shape[1]))
+    per_row = () if codes is None else (codes,)
+    scanned = matrix.unwidened().scan(start, Collector.add, *per_row, finish=Collector.compact, merge=Collector.plus)
+    return scanned[0].histogram()
+
+
+class _Beyond(NamedTuple):
+    """Counts that are too large for the table. Those up to ``most_binned`` fill it from the front, others the back."""
+
+    keys: Array
+    counts: Floats
+    most_binned: int
+
+
+@dataclass
+class Collector:
+    """A histogram while it is being filled. Small counts go to a table, larger ones to bins, and the rest to a list."""
+
+    shape: tuple[int, int]
+    #: How often each key has each count, (depth + 1, n_keys). The last level takes all larger counts, and is not read.
+    table: Array
+    bins: Bins | None
+    listed: list[Tally]
+    totals: list[Tally]
+
+    @classmethod
+    def empty(cls, shape: tuple[int, int]) -> Collector:
+        """Start on (n_batches, n_features)."""
+        n_keys = shape[0] * shape[1]
+        is_binned = n_keys <= _MOST_BINNED_KEYS
+        depth = min(max(_CELLS // n_keys, LEAST_BINNED - 1), _MOST_DEPTH) if is_binned else _LEAST_DEPTH
+        return cls(shape, np.zeros((depth + 1, n_keys), np.uint32), Bins(n_keys) if is_binned else None, [], [])
+
+    def add(self, block: Block, codes: Ints | None = None) -> None:
+        """Tally a block, given the batch of each row."""
+        codes = frozen(np.zeros(block.n_rows, np.int64) if codes is None else codes)
+        room = min(len(block.data), _WAITING) + MARKS
+        beyond = _Beyond(np.empty(room, np.uint32), np.empty(room), 0 if self.bins is None else MOST_BINNED)
+        listed = []
+        done = 0
+        while done < len(block.data):
+            done, front, back = _tally_entries(block.arrays, codes, done, self.shape[1], self.table, beyond)
+            if self.bins is not None:
+                self.bins.add(beyond.keys[:front], beyond.counts[:front])
+            if back < room:
+                listed.append((beyond.keys[back:].copy(), beyond.counts[back:].copy()))
+        if listed:
+            _extend(self.listed, self.table.shape[1], *map(np.concatenate, zip(*listed, strict=True)))
+        totals = block.row_totals()
+        is_counted = (totals > 0) & (codes >= 0)
+        _extend(self.totals, self.shape[0], codes[is_counted], totals[is_counted])
+
+    def compact(self) -> Collector:
+        """Join the repeats in the lists."""
+        self.listed = [merge(self.listed, self.table.shape[1])]
+        self.totals = [merge(self.totals, self.shape[0])]
+        return self
+
+    def plus(self, other: Collector) -> Collector:
+        """Return the compact collector of two sets of rows."""
+        bins = None if self.bins is None or other.bins is None else self.bins.plus(other.bins)
+        table = self.table + other.table
+        return Collector(self.shape, table, bins, self.listed + other.listed, self.totals + other.totals).compact()
+
+    def histogram(self) -> Histogram:
+        """List what a compact collector holds."""
+        n_batches, n_features = self.shape
+        n_keys = n_batches * n_features
+        levels = self.table[:-1]
+        room = np.count_nonzero(levels) + 1
+        small = Tally(np.empty(room, np.int64), np.empty(room), np.empty(room))
+        parts = [small.head(_list_cells(levels, n_features, small)), self.listed[0].in_floats()]
+        sums = parts[0].totals(n_keys) + parts[1].totals(n_keys)
+        if self.bins is not None:
+            rules, binned_sums = self.bins.rules()
+            parts.append(rules)
+            sums += binned_sums
+        by_batch = zip(*(part.split(n_batches, n_features) for part in parts), strict=True)
+        entries = Tally.joined([part for batch in by_batch for part in batch])
+        return Histogram(entries, self.totals[0].in_floats(), sums.reshape(self.shape))
+
+
+def _extend(tallies: list[Tally], n_keys: int, keys: Array, counts: Array) -> None:
+    """Append single occurrences, and compact the list once they outnumber what is already compacted."""
+    tallies.append(Tally(keys.astype(np.int64), counts.astype(np.int64), np.ones(len(keys), np.int64)))
+    if len(tallies) > 256 or sum(len(tally.keys) for tally in tallies) > 2 * len(tallies[0].keys) + _LIST_LENGTH:
+        tallies[:] = [merge(tallies, n_keys)]
+
+
+@bare_kernel
+def _list_cells(levels: Array, n_features: int, listed: Tally) -> int:
+    """List the filled cells of a table (depth, n_keys) batch by batch, and return their number."""
+    n_listed = np.uint64(0)
+    for first_key in range(0, levels.shape[1], n_features):
+        for level in range(len(levels)):
+            weights = levels[level, first_key : first_key + n_features]
+            for feature in range(n_features):
+                listed.keys[n_listed] = first_key + feature
+                listed.counts[n_listed] = level + 1
+                listed.weights[n_listed] = weights[feature]
+                n_listed += np.uint64(weights[feature] != 0)
+    return int(n_listed)
+
+
+@kernel
+def _tally_entries(
+    block: tuple[Ints, Indices, Array], codes: Ints, done: int, n_features: int, table: Array, beyond: _Beyond
+) -> tuple[int, int, int]:
+    """Add the entries from ``done`` on to ``table``, until ``beyond`` is full.
+
+    Returns the entry that is next, where the front of ``beyond`` ends and where its back begins.
+    """
+    indptr, indices, data = block
+    tallies = table.reshape(-1)
+    cells = np.empty(MARKS, np.uint32)
+    front = 0
+    back = len(beyond.keys)
+    for row in range(len(codes)):
+        # Rows that follow one another in a batch are taken as one.
+        end = indptr[row + 1]
+        if end <= done or (row + 1 < len(codes) and codes[row + 1] == codes[row]):
+            continue
+        first_key = codes[row] * n_features
+        for start in range(done if codes[row] >= 0 else end, end, MARKS):
+            if back - front < MARKS:
+                return start, front, back
+            columns = indices[start : min(start + MARKS, end)]
+            counts = data[start : min(start + MARKS, end)]
+            _locate(first_key, columns, counts, table.shape, cells)
+            for k in range(len(counts)):
+                tallies[cells[k]] += 1
+            too_large = marks_above(counts, np.float32(len(table) - 1))
+            while too_large:
+                entry = lowest_bit(too_large)
+                too_large &= too_large - np.uint64(1)
+                if counts[entry] <= beyond.most_binned:
+                    place = np.uint64(front)
+                    front += 1
+                else:
+                    back -= 1
+                    place = np.uint64(back)
+                beyond.keys[place] = first_key + columns[entry]
+                beyond.counts[place] = counts[entry]
+        done = end
+    return done, front, back
+
+
+@inlined_kernel
+def _locate(first_key: int, columns: Indices, counts: Array, shape: tuple[int, int], cells: Array) -> None:
+    """Find each entry's place in the flattened table, in a loop of its own so that it vectorises."""
+    n_levels, n_keys = shape
+    for k in range(len(counts)):
+        level = np.int32(min(np.float32(counts[k]), np.float32(n_levels))) - 1
+        cells[k] = level * n_keys + first_key + columns[k]
