@@ -192,6 +192,13 @@ class Reader:
         return Block(indptr, indices[kept], block.data[kept], int(self.column_map.max()) + 1, block.start)
 
 
+def dense_blocks(counts: Ints) -> Iterator[Block]:
+    """Yield the blocks of a dense int64 array that is known to hold counts."""
+    step = max(BLOCK_ENTRIES // counts.shape[1], 1)
+    for start in range(0, len(counts), step):
+        yield Block(*_compress(counts[start : start + step]), counts.shape[1], start)
+
+
 def _compress(dense: Array) -> SparseRows:
     dense = np.ascontiguousarray(dense, dense.dtype if dense.dtype in _COMPILED_TYPES else np.float64)
     room = np.count_nonzero(dense) + 1

@@ -20,6 +20,7 @@ import numpy as np
 from .arrays import Floats
 from .jit import kernel, simd_kernel
 from .lanes import sum_excess, sum_excess_slopes
+from .vectors import add_to_row
 
 #: The estimate when no row ever shows two features, and the likelihood rises all the way to 0.
 MIN_ALPHA0 = 1e-8
@@ -30,8 +31,9 @@ _MAX_STEP = 3.0
 _MAX_ITERATIONS = 100
 #: From so many terms, the search starts on a condensed copy.
 _MANY_TERMS = 4096
-#: The bits of a float that are dropped to name its bin, which leaves eight bins for each doubling.
-_BIN_SHIFT = 49
+#: The condensed copy has 2^bits bins for each doubling.
+_ENTRY_BITS, _TOTAL_BITS = 3, 5
+_MANTISSA_BITS = 52
 
 
 def check_alpha0(alpha0: Any) -> float:
@@ -132,7 +134,10 @@ def maximise(share: Floats, count: Floats, weight: Floats) -> tuple[float, float
 
 
 def maximise_many(share: Floats, count: Floats, weight: Floats) -> tuple[float, float, int]:
-    """Do as :func:`maximise`, but search on a condensed copy, so that all terms are evaluated only a few times."""
+    """Do as :func:`maximise`, but search on a condensed copy, so that all terms are evaluated only a few times.
+
+    The rows' totals must be the last terms.
+    """
     if len(count) >= _MANY_TERMS:
         start = maximise(*_condense(share, count, weight))[0]
         if MIN_ALPHA0 < start < math.inf:
@@ -153,40 +158,45 @@ def _rounding(count: Floats, weight: Floats) -> float:
     return 1e-13 * scale
 
 
-@kernel
 def _condense(share: Floats, count: Floats, weight: Floats) -> tuple[Floats, Floats, Floats]:
-    """Replace the entries of like share and count by their mean. The rows' totals stay as they are."""
+    """Replace the terms of like share and count by their mean: entries and totals apart, and totals more finely."""
+    first_total = len(weight) - np.count_nonzero(weight < 0)
+    parts = ((slice(first_total), _ENTRY_BITS), (slice(first_total, None), _TOTAL_BITS))
+    means = [_bin_means(share[part], count[part], weight[part], bits) for part, bits in parts]
+    share, count, weight = np.concatenate(means, axis=1)
+    return share, count, weight
+
+
+@kernel
+def _bin_means(share: Floats, count: Floats, weight: Floats, bits: int) -> Floats:
+    """Return the mean share, the mean count and the weight of each bin, (3, n). Weights must all have one sign.
+
+    A float's bin is named by its exponent and the first ``bits`` of its mantissa.
+    """
+    if len(count) == 0:
+        return np.empty((3, 0))
+    shift = _MANTISSA_BITS - bits
     share_words = share.view(np.int64)
     count_words = count.view(np.int64)
-    least_share = most_share = share_words[0] >> _BIN_SHIFT
-    least_count = most_count = count_words[0] >> _BIN_SHIFT
-    n_totals = 0
+    least_share = most_share = share_words[0] >> shift
+    least_count = most_count = count_words[0] >> shift
     for k in range(len(count)):
-        least_share = min(least_share, share_words[k] >> _BIN_SHIFT)
-        most_share = max(most_share, share_words[k] >> _BIN_SHIFT)
-        least_count = min(least_count, count_words[k] >> _BIN_SHIFT)
-        most_count = max(most_count, count_words[k] >> _BIN_SHIFT)
-        n_totals += weight[k] < 0.0
+        least_share = min(least_share, share_words[k] >> shift)
+        most_share = max(most_share, share_words[k] >> shift)
+        least_count = min(least_count, count_words[k] >> shift)
+        most_count = max(most_count, count_words[k] >> shift)
     width = most_count - least_count + 1
-    n_bins = (most_share - least_share + 1) * width
-    sums = np.zeros((3, n_bins + n_totals))
-    share_sums = sums[0]
-    count_sums = sums[1]
-    weights = sums[2]
-    next_total = n_bins
+    sums = np.zeros(((most_share - least_share + 1) * width, 4))
     for k in range(len(count)):
-        place = ((share_words[k] >> _BIN_SHIFT) - least_share) * width + (count_words[k] >> _BIN_SHIFT) - least_count
-        if weight[k] < 0.0:
-            place = next_total
-            next_total += 1
-        share_sums[place] += weight[k] * share[k]
-        count_sums[place] += weight[k] * count[k]
-        weights[place] += weight[k]
+        place = ((share_words[k] >> shift) - least_share) * width + (count_words[k] >> shift) - least_count
+        add_to_row(sums, place, (weight[k] * share[k], weight[k] * count[k], weight[k], 0.0))
+    means = np.empty((3, min(len(sums), len(count))))
     n_kept = 0
-    for place in range(len(weights)):
-        if weights[place] != 0.0:
-            share_sums[n_kept] = share_sums[place] / weights[place]
-            count_sums[n_kept] = count_sums[place] / weights[place]
-            weights[n_kept] = weights[place]
+    for place in range(len(sums)):
+        share_sum, count_sum, total = sums[place, 0], sums[place, 1], sums[place, 2]
+        if total != 0.0:
+            means[0, n_kept] = share_sum / total
+            means[1, n_kept] = count_sum / total
+            means[2, n_kept] = total
             n_kept += 1
-    return share_sums[:n_kept], count_sums[:n_kept], weights[:n_kept]
+    return means[:, :n_kept]

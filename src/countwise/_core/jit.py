@@ -37,6 +37,11 @@ def inlined_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compile(function, fastmath=_REORDERED, forceinline=True)
 
 
+def strict_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile like :func:`kernel`, and keep the arithmetic as it is written even when the caller's may be reordered."""
+    return _compile(function, fastmath=False)
+
+
 def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile like :func:`simd_kernel`, but count no references to arrays, so that it can allocate or return none.
 

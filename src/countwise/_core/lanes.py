@@ -32,6 +32,12 @@ def marks_above(values: Array, limit: float) -> np.uint64:
 
 
 @inlined_kernel
+def _cubic(x: float, constant: float, linear: float, square: float, cube: float) -> float:
+    """Evaluate four terms of a series. Parts that do not wait for one another are faster than Horner's chain."""
+    return (constant + x * linear) + (x * x) * (square + x * cube)
+
+
+@inlined_kernel
 def _log1p(u: float, one_plus_u: float) -> tuple[float, float]:
     """Return log(1 + u) and u - log(1 + u). Near 0 the digits come from ``u``, elsewhere from ``one_plus_u``."""
     word = np.float64(one_plus_u).view(np.int64)
@@ -39,8 +45,9 @@ def _log1p(u: float, one_plus_u: float) -> tuple[float, float]:
     offset = u if exponent == 0 else np.int64(word - (exponent << 52)).view(np.float64) - 1.0
     t = offset / (2.0 + offset)
     s = t * t
-    high = 1 / 11 + s * (1 / 13 + s * (1 / 15 + s * (1 / 17 + s * (1 / 19 + s * (1 / 21)))))
-    bend = 2.0 * s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * (1 / 9 + s * high))))
+    fourth = (s * s) * (s * s)
+    later = _cubic(s, 1 / 11, 1 / 13, 1 / 15, 1 / 17) + fourth * (1 / 19 + s * (1 / 21))
+    bend = 2.0 * s * (_cubic(s, 1 / 3, 1 / 5, 1 / 7, 1 / 9) + fourth * later)
     value = np.int32(exponent) * 0.6931471805599453 + t * (2.0 + bend)
     return value, t * (u - bend) if exponent == 0 else u - value
 
@@ -62,8 +69,10 @@ def lane_exp(value: float) -> float:
     """Return the exponential of a value between -700 and 700 by arithmetic alone, so that loops over it vectorise."""
     doublings = np.floor(value * 1.4426950408889634 + 0.5)
     r = value - doublings * 0.6931471805599453
-    high = 1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800)))))
-    series = 1.0 + r * (1.0 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * high)))))
+    fourth = (r * r) * (r * r)
+    last = _cubic(r, 1 / 40320, 1 / 362880, 1 / 3628800, 1 / 39916800)
+    later = _cubic(r, 1 / 24, 1 / 120, 1 / 720, 1 / 5040) + fourth * last
+    series = _cubic(r, 1.0, 1.0, 1 / 2, 1 / 6) + fourth * later
     return series * np.int64((np.int64(np.int32(doublings)) + 1023) << 52).view(np.float64)
 
 

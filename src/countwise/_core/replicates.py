@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -22,6 +23,8 @@ class Sides:
     """The replicates of one comparison: the group's, then the reference's, each in the order of the samples."""
 
     totals: Array
+    #: The sum of each row of ``totals``.
+    depths: Array
     in_group: Bools
     samples: Ints
     n_cells: Ints
@@ -60,8 +63,12 @@ class Replicates:
         return firsts[codes >= 0]
 
     @cached_property
+    def _depths(self) -> Array:
+        return self.totals.sum(axis=1)
+
+    @cached_property
     def _has_counts(self) -> Bools:
-        return np.asarray(self.totals.any(axis=1))
+        return np.asarray(self.totals.any(axis=1)) if self.squares is None else self._depths > 0
 
     @cached_property
     def _by_sample(self) -> tuple[Array, Ints]:
@@ -90,9 +97,9 @@ class Replicates:
         paired = on_both & (self.design.paired is not False)
         of_replicates = np.full(len(self.totals), -1)
         of_replicates[rows] = places
-        n_cells = _join(self.n_cells, rows, places, len(side))
+        n_cells, depths = (_join(sizes, rows, places, len(side)) for sizes in (self.n_cells, self._depths))
         totals = self._joined_totals(rows, places, side, samples)
-        return Sides(totals, side == 0, samples, n_cells, paired, of_replicates)
+        return Sides(totals, depths, side == 0, samples, n_cells, paired, of_replicates)
 
     def _joined_totals(self, rows: Ints, places: Ints, side: Ints, samples: Ints) -> Array:
         """Sum ``rows`` by their ``places``. Whole numbers give the rest exactly as the sample less the group."""
@@ -119,18 +126,17 @@ class Replicates:
                 f"{listing(labels.names[code] for code in lone)}. Drop them, or leave paired out."
             )
 
-    def burst_sizes(self, members: Ints, totals: Array, n_cells: Ints, cell_gap: float) -> Floats:
+    def burst_sizes(self, members: Ints, totals: Array, depths: Array, n_cells: Ints, cell_gap: float) -> Floats:
         """Return how many times more than Poisson counts each feature varies among the cells of a replicate.
 
         A sum of few cells is noisier than its counts suggest, by this factor. Replicates show the part of that noise
         which they all have. So only the excess of those with fewer cells is counted, given the gap in log numbers.
-        ``totals`` and ``n_cells`` are those of the ``members``, some of which may have been joined.
+        ``totals``, ``depths`` and ``n_cells`` are those of the ``members``, some of which may have been joined.
         """
         assert self.squares is not None  # Only counts are asked for it.
-        depths = totals.sum(axis=1)
-        within_cells = self.squares[np.unique(self.square_rows[members])].sum(axis=0)
-        pearson = within_cells - np.einsum("r,rf,rf->f", 1.0 / depths, totals, totals)
-        expected = weighted_sums(((n_cells - 1) / depths)[None], totals)[0]
+        within_cells = self.squares[np.flatnonzero(np.bincount(self.square_rows[members]))].sum(axis=0)
+        of_sums, expected = _pearson_sums(np.ascontiguousarray(totals), depths, n_cells)
+        pearson = within_cells - of_sums
         factors = np.divide(pearson, expected, out=np.ones(len(pearson)), where=expected > 0)
         # Bursts grow with a cell's depth. They are measured in the replicates of many cells, and matter in the others.
         has_few = np.log(n_cells) <= np.log(n_cells).mean()
@@ -159,7 +165,11 @@ def sum_replicates(matrix: Matrix, design: Design) -> Replicates:
 def _distinct(*codes: Ints) -> tuple[tuple[Ints, ...], Ints]:
     """Return the distinct combinations of several codes in rising order, and each member's place among them."""
     shape = [int(column.max(initial=0)) + 1 for column in codes]
-    keys, places = np.unique(np.ravel_multi_index(codes, shape), return_inverse=True)
+    flat = np.ravel_multi_index(codes, shape)
+    if math.prod(shape) <= len(flat):  # Counting is then faster than sorting.
+        is_present = np.bincount(flat) > 0
+        return np.unravel_index(np.flatnonzero(is_present), shape), (np.cumsum(is_present) - 1)[flat]
+    keys, places = np.unique(flat, return_inverse=True)
     return np.unravel_index(keys, shape), places
 
 
@@ -178,6 +188,23 @@ def _subtract_rows(totals: Ints, targets: Ints, sources: Ints) -> None:
             target[feature] -= source[feature]
 
 
+@kernel
+def _pearson_sums(totals: Array, depths: Array, n_cells: Ints) -> Floats:
+    """Return each feature's sums over replicates of count^2 / depth and of (n_cells - 1) count / depth."""
+    sums = np.zeros((2, totals.shape[1]))
+    squares = sums[0]
+    expected = sums[1]
+    for row in range(len(totals)):
+        counts = totals[row]
+        per_count = 1.0 / depths[row]
+        degrees = n_cells[row] - 1.0
+        for feature in range(len(counts)):
+            share = counts[feature] * per_count
+            squares[feature] += share * counts[feature]
+            expected[feature] += share * degrees
+    return sums
+
+
 def weighted_sums(weights: Floats, totals: Array) -> Floats:
     """Return ``weights @ totals``, without a copy of the counts as floats."""
     sums = np.zeros((len(weights), totals.shape[1]))
@@ -192,6 +219,8 @@ def _add_weighted(weights: Floats, totals: Array, sums: Floats) -> None:
         counts = totals[row]
         for place in range(len(weights)):
             weight = weights[place, row]
+            if weight == 0.0:
+                continue
             target = sums[place]
             for feature in range(len(counts)):
                 target[feature] += weight * counts[feature]

@@ -33,6 +33,15 @@ def spread(values: Array, mask: Bools, fill: Any) -> Array:
     return full
 
 
+def falling_order(scores: Floats) -> Ints:
+    """Return ``np.argsort(-scores, kind="stable")`` for scores that are not NaN, from two sorts that are vectorised."""
+    order = np.argsort(-scores)
+    ordered = scores[order]
+    order[1:] += np.cumsum(ordered[1:] != ordered[:-1]) << 32
+    order.sort()
+    return order & 0xFFFFFFFF
+
+
 def significance(log_pvalues: Floats, tested: Bools, correction: Correction) -> dict[str, Array]:
     """Return the columns of p-values, given those of the ``tested`` features. The others get 1 and are not counted."""
     pvalues = np.exp(np.minimum(log_pvalues, 0.0))

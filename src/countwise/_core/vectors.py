@@ -58,6 +58,11 @@ def add_to_row(array: Array, index: int | np.integer, terms: tuple[float, ...]) 
     array[index] += terms
 
 
+def subtract_from_row(array: Array, index: int | np.integer, terms: tuple[float, ...]) -> None:
+    """Undo :func:`add_to_row`."""
+    array[index] -= terms
+
+
 def add_powers(array: Array, index: int | np.integer, value: float) -> None:
     """Add the powers 0 to 7 of a value to a row of a contiguous float64 array (n, 8), in one operation."""
     array[index] += value ** np.arange(8)
@@ -153,8 +158,8 @@ def _takes_rows(array: Any, terms: Any) -> bool:
 type_callable(in_lanes)(lambda _: lambda array: array.copy(ndim=2) if array.layout == "C" else None)
 type_callable(load)(lambda _: lambda array, index: _element(array) if array.layout == "C" else None)
 type_callable(store)(lambda _: lambda array, index, value: types.none if array.layout == "C" else None)
-type_callable(add_to_row)(lambda _: lambda array, index, terms: types.none if _takes_rows(array, terms) else None)
-type_callable(add_powers)(lambda _: lambda array, index, value: types.none if _takes_rows(array, value) else None)
+for _function in (add_to_row, subtract_from_row, add_powers):
+    type_callable(_function)(lambda _: lambda array, index, terms: types.none if _takes_rows(array, terms) else None)
 type_callable(prefetch)(lambda _: lambda array, index: types.none if array.layout == "C" else None)
 type_callable(zero)(lambda _: lambda array: _element(array))
 type_callable(if_positive)(lambda _: lambda test, then, otherwise: test)
@@ -192,13 +197,22 @@ def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @lower_builtin(add_to_row, types.Array, types.Integer, types.UniTuple)
 def _add_to_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    width = len(signature.args[2])
-    assert width & (width - 1) == 0  # LLVM pads other vectors, which would misplace the rows.
-    row_type = ir.VectorType(ir.DoubleType(), width)
-    terms = row_type(None)
-    for place, term in enumerate(cgutils.unpack_tuple(builder, arguments[2])):
-        terms = builder.insert_element(terms, term, ir.IntType(32)(place))
-    return _add_vector(context, builder, signature, arguments, terms)
+    return _add_vector(context, builder, signature, arguments, _packed(builder, arguments[2]))
+
+
+@lower_builtin(subtract_from_row, types.Array, types.Integer, types.UniTuple)
+def _subtract_from_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return _add_vector(context, builder, signature, arguments, builder.fneg(_packed(builder, arguments[2])))
+
+
+def _packed(builder: Any, terms: Any) -> Any:
+    """Return a tuple of float64 as a vector."""
+    numbers = cgutils.unpack_tuple(builder, terms)
+    assert len(numbers).bit_count() == 1  # LLVM pads other vectors, which would misplace the rows.
+    vector = ir.VectorType(ir.DoubleType(), len(numbers))(None)
+    for place, number in enumerate(numbers):
+        vector = builder.insert_element(vector, number, ir.IntType(32)(place))
+    return vector
 
 
 @lower_builtin(add_powers, types.Array, types.Integer, types.float64)

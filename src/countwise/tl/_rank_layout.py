@@ -46,10 +46,17 @@ def rank_layout(results: pd.DataFrame, groups: list[str]) -> dict[str, Array]:
     is_wide = len(groups) >= _TOO_MANY_FIELDS or padded_names + _FIELD_BYTES * len(groups) > _HEADER_BYTES
     layout = {}
     for field, (column, dtype) in _RANKED.items():
-        values = results[column].to_numpy(dtype).reshape(len(groups), -1)
-        records = np.rec.fromarrays(list(values), dtype=[(group, dtype) for group in groups])
+        records = _records(results[column].to_numpy(dtype).reshape(len(groups), -1), groups)
         layout[field] = _as_wide(records) if is_wide else records
     return layout
+
+
+def _records(values: Array, groups: list[str]) -> Array:
+    """Make each row of ``values`` a field."""
+    fields = np.dtype([(group, values.dtype) for group in groups])
+    if values.dtype.hasobject:  # numpy allows no view of references.
+        return np.rec.fromarrays(list(values), dtype=fields)
+    return np.array(values.T, order="C").view(fields)[:, 0].view(np.recarray)
 
 
 def named_groups(column: pd.Series, groups: Labels, within: Labels | None) -> pd.Categorical | None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
-from ..._core.block import Block
+from ..._core.block import Block, dense_blocks
 from ..._core.jit import bare_kernel, inlined_kernel, kernel
 from ..._core.lanes import MARKS, marks_above
 from ..._core.matrix import Matrix
@@ -35,6 +35,14 @@ def summarise(matrix: Matrix, codes: Ints | None = None, n_batches: int = 1) -> 
     per_row = () if codes is None else (codes,)
     scanned = matrix.unwidened().scan(start, Collector.add, *per_row, finish=Collector.compact, merge=Collector.plus)
     return scanned[0].histogram()
+
+
+def summarise_sums(totals: Ints) -> Histogram:
+    """Do as :func:`summarise` for a dense array of sums of counts, which need no validation."""
+    collector = Collector.empty((1, totals.shape[1]))
+    for block in dense_blocks(totals):
+        collector.add(block)
+    return collector.compact().histogram()
 
 
 class _Beyond(NamedTuple):

@@ -20,7 +20,7 @@ from ..._core.design import Comparison, Design, joined, sort_out
 from ..._core.matrix import Matrix
 from ..._core.pvalues import Correction
 from ..._core.replicates import sum_replicates
-from ..._core.results import Findings, significance, spread
+from ..._core.results import Findings, falling_order, significance, spread
 from ..._core.threads import map_tasks
 from .contrasts import Evidence, log_mean_z, pooled_fold_change, shrunk_fold_change
 from .pairs import log_sign_flip_tail
@@ -109,7 +109,7 @@ def _conclude(design: Design, options: Options, comparison: Comparison, evidence
         "linear_score": False,
         "min_pvalue": math.exp(log_floor),
     }
-    return Findings(design.keys(comparison), columns, summary, np.argsort(-score, kind="stable"))
+    return Findings(design.keys(comparison), columns, summary, falling_order(score))
 
 
 def _permutation_tail(evidence: Evidence, tested: Bools) -> tuple[Floats, Floats]:

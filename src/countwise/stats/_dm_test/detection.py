@@ -15,7 +15,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._core.arrays import Floats, Ints
-from ..._core.jit import inlined_kernel, simd_kernel
+from ..._core.jit import inlined_kernel, simd_kernel, strict_kernel
 from ..._core.lanes import lane_exp, lane_log1p
 
 #: How often a typical sample that has a feature shows it among the draws: as a rule, and at most.
@@ -31,6 +31,12 @@ SMALL_COUNT = 5
 _NEARLY_ONE = 1.0 - 1e-15
 
 
+@strict_kernel
+def _per_count_left(depth: float, n_drawn: int) -> float:
+    """Return one over the counts that are left. It serves a whole sample, and must not become a division for each."""
+    return 1.0 / max(depth - n_drawn, 1.0)
+
+
 @inlined_kernel
 def chance_of_missing(count: float, draws: float, depth: float, is_small: bool) -> float:
     """Return C(depth - count, draws) / C(depth, draws), which is symmetric in ``count`` and ``draws``.
@@ -40,13 +46,12 @@ def chance_of_missing(count: float, draws: float, depth: float, is_small: bool) 
     """
     few = min(count, draws)
     many = max(count, draws)
-    kept = total = 1.0
+    exact = 1.0
     for k in range(SMALL_COUNT - 1 if is_small else _EXACT_FACTORS):
-        kept *= depth - many - k if k < few else 1.0
-        total *= depth - k if k < few else 1.0
+        exact *= 1.0 - many * _per_count_left(depth, k) if k < few else 1.0
     middle_loss = min(many / (depth - 0.5 * (few - 1.0)), _NEARLY_ONE)
     approximate = lane_exp(max(few * lane_log1p(-middle_loss), -700.0))
-    chance = approximate if few > _EXACT_FACTORS and not is_small else kept / total
+    chance = approximate if few > _EXACT_FACTORS and not is_small else exact
     return 0.0 if few + many > depth else chance
 
 

@@ -16,7 +16,7 @@ from ..._core.arrays import Array, Floats, Indices, Ints, frozen
 from ..._core.block import Block
 from ..._core.jit import bare_kernel, inlined_kernel, kernel
 from ..._core.matrix import Matrix
-from ..._core.vectors import add_to_row, allocate
+from ..._core.vectors import add_to_row, allocate, prefetch, subtract_from_row
 from .detection import SMALL_COUNT, fill_scores
 
 #: The columns of the sums: y, y w, y w^2, y^2, y^2 w, y^3, and the counting variance of y.
@@ -42,8 +42,8 @@ class Plan(NamedTuple):
     levels: Array
     #: The least level of each background, (n_backgrounds, n_features).
     lowest: Array
-    #: Where a feature's corrections begin in the sums, (n_backgrounds, n_features + 1). The first holds what the
-    #: lines got, and the others what they should get at each level.
+    #: Where a feature's corrections begin in the sums, (n_backgrounds, n_features + 1). There is one for each level:
+    #: what the rows of lines at other levels should get at this one, less what they got.
     starts: Ints
 
     @classmethod
@@ -53,7 +53,7 @@ class Plan(NamedTuple):
         lowest = np.array([part.min(axis=0) for part in by_background])
         highest = np.array([part.max(axis=0) for part in by_background])
         levels = np.vstack([levels, highest])
-        lengths = np.where(highest > lowest, highest.astype(np.int64) - lowest + 2, 0)
+        lengths = np.where(highest > lowest, highest.astype(np.int64) - lowest + 1, 0)
         ends = levels.size + np.cumsum(lengths).reshape(lengths.shape)
         return cls(levels, lowest, np.column_stack([ends[:, 0] - lengths[:, 0], ends]))
 
@@ -77,8 +77,10 @@ class Moments:
         self.lines = self.sums[: plan.levels.size].reshape(*plan.levels.shape, _WIDTH)
         self.uncorrected = np.zeros((*plan.lowest.shape, _WIDTH))
         members = rows.backgrounds >= 0
-        for line, background in np.unique([rows.lines[members], rows.backgrounds[members]], axis=1).T:
-            self.uncorrected[background] += self.lines[line]
+        background_of = np.full(len(self.lines), -1)
+        background_of[rows.lines[members]] = rows.backgrounds[members]
+        for line in np.flatnonzero(background_of >= 0):
+            self.uncorrected[background_of[line]] += self.lines[line]
 
     def of_background(self, comparison: int, background: int) -> Floats:
         """Return a background's sums at the levels of one comparison, (n_features, 8)."""
@@ -94,13 +96,15 @@ class _Tasks(NamedTuple):
     counts: Floats
     draws: Floats
     places: Ints
+    #: For a correction, the task whose score it replaces; else -1.
+    replaced: Ints
     scores: Floats
     noises: Floats
 
 
 def _add(plan: Plan, sums: Floats, block: Block, *per_row: Ints) -> None:
     room = _TASKS + _SPARE_TASKS + _PADDING
-    tasks = _Tasks(np.empty(room), np.empty(room), np.empty(room, np.int64), np.empty(room), np.empty(room))
+    tasks = _Tasks(*np.empty((2, room)), *np.empty((2, room), np.int64), *np.empty((2, room)))
     by_size = np.empty((3, min(len(block.data), block.n_columns) + 1), np.uint64)
     # The rows of a line are taken together, while its sums are in cache.
     rows = Rows(*map(frozen, per_row))
@@ -129,18 +133,19 @@ def _add_rows(
         line = rows.lines[row]
         if line < 0:
             continue
+        first_place = line * plan.levels.shape[1]
         # The entries are parted without a branch, which would be mispredicted for a third of them.
         n_singles = n_small = n_large = np.uint64(0)
         for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             count = data[k]
             singles[n_singles] = indices[k]
+            prefetch(sums, first_place + indices[k])
             small[n_small] = large[n_large] = k
             n_singles += np.uint64(count == 1)
             n_small += np.uint64((count > 1) & (count <= SMALL_COUNT))
             n_large += np.uint64(count > SMALL_COUNT)
 
         depth = float(rows.depths[row])
-        first_place = line * plan.levels.shape[1]
         terms = _terms(1.0 / depth, (1.0 - 1.0 / depth) / (depth * depth), depth, math.sqrt(depth))
         for k in range(n_singles):
             add_to_row(sums, first_place + np.int64(singles[k]), terms)
@@ -163,17 +168,20 @@ def _add_repeated(
     line, background, depth = row
     levels = plan.levels[line]
     starts = plan.starts[max(background, 0)]
+    lowest = plan.lowest[max(background, 0)]
     first_place = line * len(levels)
     n_tasks = 0
     for entry in entries:
         feature = np.uint32(indices[entry])
         count = np.float64(data[entry])
-        n_tasks = _queue(tasks, n_tasks, count, levels[feature], first_place + feature)
+        level = levels[feature]
+        own = n_tasks
+        n_tasks = _queue(tasks, n_tasks, count, level, first_place + feature, -1)
         start = starts[feature]
-        if background >= 0 and start < starts[feature + np.uint32(1)]:
-            n_tasks = _queue(tasks, n_tasks, count, levels[feature], start)
-            for step in range(starts[feature + 1] - start - 1):
-                n_tasks = _queue(tasks, n_tasks, count, plan.lowest[background, feature] + step, start + 1 + step)
+        for step in range(starts[feature + np.uint32(1)] - start if background >= 0 else 0):
+            if lowest[feature] + step != level:
+                prefetch(sums, start + step)
+                n_tasks = _queue(tasks, n_tasks, count, lowest[feature] + step, start + step, own)
         if n_tasks >= _TASKS:
             _add_tasks(tasks, n_tasks, depth, sums)
             n_tasks = 0
@@ -181,12 +189,13 @@ def _add_repeated(
 
 
 @inlined_kernel
-def _queue(tasks: _Tasks, n_tasks: int, count: float, level: int, place: int) -> int:
+def _queue(tasks: _Tasks, n_tasks: int, count: float, level: int, place: int, replaced: int) -> int:
     """Append a task, and return how many there are."""
     last = np.uint64(n_tasks)
     tasks.counts[last] = count
     tasks.draws[last] = 1 << int(level)
     tasks.places[last] = place
+    tasks.replaced[last] = replaced
     return n_tasks + 1
 
 
@@ -202,6 +211,9 @@ def _add_tasks(tasks: _Tasks, n_tasks: int, depth: float, sums: Floats) -> None:
     weight = math.sqrt(depth)
     for k in range(n_tasks):
         add_to_row(sums, tasks.places[k], _terms(tasks.scores[k], tasks.noises[k], depth, weight))
+        if tasks.replaced[k] >= 0:
+            own = np.uint64(tasks.replaced[k])
+            subtract_from_row(sums, tasks.places[k], _terms(tasks.scores[own], tasks.noises[own], depth, weight))
 
 
 @kernel
@@ -211,4 +223,4 @@ def _correct(background: Floats, starts: Ints, steps: Array, sums: Floats) -> No
         start = starts[feature]
         if start < starts[feature + 1]:
             for column in range(_WIDTH):
-                background[feature, column] += sums[start + 1 + steps[feature], column] - sums[start, column]
+                background[feature, column] += sums[start + steps[feature], column]

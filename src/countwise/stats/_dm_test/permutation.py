@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
-from ..._core.arrays import Floats, Ints
+from ..._core.arrays import Floats, Ints, frozen
+from ..._core.jit import inlined_kernel, kernel, simd_kernel
 from ..._core.pvalues import log_gamma_tail, normal_deviate_of_t
 from .moments import NOISE, Y_W, Y_WW, YY, YY_W, YYY, Y
 
@@ -54,73 +55,125 @@ class Cumulants(NamedTuple):
 
 
 class _Weighted(NamedTuple):
-    """One side with its weights scaled: sums over its rows, then the sums of `moments` over each feature."""
+    """One side's weights, scaled to average 1."""
 
     size: int
     #: What the weights were divided by.
     unit: float
+    #: The sums of their squares and cubes.
     squares: float
     cubes: float
-    sums: Floats
 
     @classmethod
-    def of(cls, depths: Ints, sums: Floats) -> _Weighted:
-        weights = np.sqrt(depths)
-        unit = float(weights.mean())
-        weights /= unit
-        squares = weights * weights
-        orders = np.zeros(sums.shape[1])
-        orders[[Y, Y_W, YY, NOISE, Y_WW, YY_W, YYY]] = 1, 2, 2, 2, 3, 3, 3
-        return cls(len(depths), unit, float(squares.sum()), float((squares * weights).sum()), sums * unit**-orders)
+    def of(cls, depths: Ints) -> _Weighted:
+        first, second, third = _sum_weights(frozen(depths))
+        unit = first / len(depths)
+        return cls(len(depths), unit, second / unit**2, third / unit**3)
+
+
+class _Sums(NamedTuple):
+    """One feature's `moments` on one side, with the side's weights scaled."""
+
+    y: float
+    y_w: float
+    y_ww: float
+    yy: float
+    yy_w: float
+    yyy: float
+    noise: float
 
 
 def cumulants(depths: tuple[Ints, Ints], sums: tuple[Floats, Floats]) -> Cumulants:
     """Return the cumulants under permutation, from the depths and the `moments` of the group and of its reference."""
-    group, others = (_Weighted.of(*side) for side in zip(depths, sums, strict=True))
+    group, others = map(_Weighted.of, depths)
     n = group.size + others.size
-    both = (group.sums + others.sums).T
-    statistic = group.sums[:, Y] / group.size - others.sums[:, Y] / others.size
-
-    mean = both[Y] / n
-    second = both[YY] - mean * (2 * both[Y_W] - mean * (group.squares + others.squares))
-    third = both[YYY] - mean * (3 * both[YY_W] - mean * (3 * both[Y_WW] - mean * (group.cubes + others.cubes)))
-    varies = second > _CONSTANT_BELOW * both[YY]
-    second = np.where(varies, second, 0.0)
-    # No sum of cubes can exceed this bound, but its rounding error can.
-    bound = second * np.sqrt(second)
-    third = np.clip(third, -bound, bound)
-
-    variance = second * ((1 / group.size + 1 / others.size) / (n - 1))
-    third *= n * (1 / group.size**2 - 1 / others.size**2) / ((n - 1) * (n - 2)) if n > 2 else 0.0
-    extra_variance, extra_third = _unequal_depths(group, others, second)
-    variance = variance + extra_variance * varies
-    third = third + extra_third * varies
+    statistic, variance, third = _by_feature(group, others, *map(frozen, sums), _beyond_chance(group, others))
     log_labellings = math.lgamma(n + 1) - math.lgamma(group.size + 1) - math.lgamma(others.size + 1)
-    return Cumulants(np.where(varies, statistic, 0.0), variance, third, log_labellings, n - 1)
+    return Cumulants(statistic, variance, third, log_labellings, n - 1)
 
 
-def _unequal_depths(group: _Weighted, others: _Weighted, second: Floats) -> tuple[Floats, Floats]:
+@simd_kernel
+def _sum_weights(depths: Ints) -> tuple[float, float, float]:
+    """Return the sums of w = sqrt(depth), of w^2 and of w^3."""
+    first = second = third = 0.0
+    for row in range(len(depths)):
+        weight = math.sqrt(depths[row])
+        first += weight
+        second += depths[row]
+        third += weight * depths[row]
+    return first, second, third
+
+
+@kernel
+def _by_feature(
+    group: _Weighted, others: _Weighted, group_sums: Floats, other_sums: Floats, systematic: float
+) -> Floats:
+    """Return each feature's statistic, variance and third cumulant, (3, n_features): 0 where no score varies."""
+    n = group.size + others.size
+    variance_factor = (1 / group.size + 1 / others.size) / (n - 1)
+    third_factor = n * (1 / group.size**2 - 1 / others.size**2) / ((n - 1) * (n - 2)) if n > 2 else 0.0
+    found = np.zeros((3, len(group_sums)))
+    statistics, variances, thirds = found[0], found[1], found[2]
+    for feature in range(len(group_sums)):
+        a = _scaled(group_sums, feature, 1.0 / group.unit)
+        b = _scaled(other_sums, feature, 1.0 / others.unit)
+        mean = (a.y + b.y) / n
+        second = a.yy + b.yy - mean * (2 * (a.y_w + b.y_w) - mean * (group.squares + others.squares))
+        if not second > _CONSTANT_BELOW * (a.yy + b.yy):
+            continue
+        inner = 3 * (a.y_ww + b.y_ww) - mean * (group.cubes + others.cubes)
+        third = a.yyy + b.yyy - mean * (3 * (a.yy_w + b.yy_w) - mean * inner)
+        # No sum of cubes can exceed this bound, but its rounding error can.
+        bound = second * math.sqrt(second)
+        extra_variance, extra_third = _unequal_depths(group, others, a.noise, b.noise, second)
+        statistics[feature] = a.y / group.size - b.y / others.size
+        variances[feature] = variance_factor * second + systematic * extra_variance
+        thirds[feature] = third_factor * min(max(third, -bound), bound) + systematic * extra_third
+    return found
+
+
+@inlined_kernel
+def _scaled(sums: Floats, feature: int, scale: float) -> _Sums:
+    """Read a feature's sums, as they would be with every weight multiplied by ``scale``."""
+    square = scale * scale
+    cube = square * scale
+    return _Sums(
+        sums[feature, Y] * scale,
+        sums[feature, Y_W] * square,
+        sums[feature, Y_WW] * cube,
+        sums[feature, YY] * square,
+        sums[feature, YY_W] * cube,
+        sums[feature, YYY] * cube,
+        sums[feature, NOISE] * square,
+    )
+
+
+@inlined_kernel
+def _unequal_depths(
+    group: _Weighted, others: _Weighted, group_noise: float, other_noise: float, second: float
+) -> tuple[float, float]:
     """Return the variance and the third cumulant that permutations miss; ``second`` is the residuals' sum of squares.
 
     Permuting assumes that the residuals of both sides vary alike, and as much as they are seen to. But the shallower
     side has more counting noise, also for a feature that happens to be 0 in all of it, and that noise is skewed.
     """
-    sides = (group, others)
     n = group.size + others.size
+    group_depth = group.size * group.unit**2
+    other_depth = others.size * others.unit**2
     permuted = (1 / group.size + 1 / others.size) / n
     # A row's counting variance is the feature's rate over the side's depth. Deep rows show that rate best.
-    rate = sum(side.sums[:, NOISE] * side.unit**4 for side in sides) / sum(side.size * side.unit**2 for side in sides)
-    seen = np.minimum(group.sums[:, NOISE] + others.sums[:, NOISE], second)
-    counting = rate * sum(1 / (side.size * side.unit**2) for side in sides)
+    rate = (group_noise * group.unit**4 + other_noise * others.unit**4) / (group_depth + other_depth)
+    counting = rate * (1 / group_depth + 1 / other_depth)
+    seen = min(group_noise + other_noise, second)
     # Where samples agree better than counts should, that is kept: only what the sides' depths cause is added.
-    agreement = seen / np.maximum(group.sums[:, NOISE] + others.sums[:, NOISE], 1e-300)
-    remainder = sum(side.squares / side.size**2 for side in sides) / (group.squares + others.squares)
+    agreement = seen / max(group_noise + other_noise, 1e-300)
+    remainder = (group.squares / group.size**2 + others.squares / others.size**2) / (group.squares + others.squares)
     variance = counting * agreement + remainder * (second - seen) - permuted * second
 
-    typical = sum(side.size / side.unit**4 for side in sides) / n
-    above, below = (max(side.unit**-4 - typical, 0.0) / side.size**2 for side in sides)
-    systematic = _beyond_chance(group, others)
-    return systematic * np.maximum(variance, 0.0), np.multiply(rate, systematic * (above - below))
+    typical = (group.size / group.unit**4 + others.size / others.unit**4) / n
+    above = max(1 / group.unit**4 - typical, 0.0) / group.size**2
+    below = max(1 / others.unit**4 - typical, 0.0) / others.size**2
+    return max(variance, 0.0), rate * (above - below)
 
 
 def _beyond_chance(group: _Weighted, others: _Weighted) -> float:
@@ -143,8 +196,9 @@ def log_tail(z: Floats, skewness: Floats, dimension: float = math.inf) -> Floats
     if 1 < dimension < math.inf:
         unexplained = np.maximum(1.0 - distance * distance / dimension, 1e-12)
         distance = normal_deviate_of_t(-np.log(unexplained), dimension - 1.0)
-    tail = log_ndtr(-distance)
     long = lean > _SYMMETRIC_BELOW
+    tail = np.empty(len(z))
+    tail[~long] = log_ndtr(-distance[~long])
     root_shape = 2.0 / lean[long]
     tail[long] = log_gamma_tail(root_shape**2, root_shape * (root_shape + distance[long]))
     return tail

@@ -13,7 +13,7 @@ from ..._core.jobs import add_up
 from ..._core.labels import Labels
 from ..._core.matrix import as_matrix
 from ..._core.replicates import Replicates, Sides, weighted_sums
-from .._dm.collector import summarise
+from .._dm.collector import summarise_sums
 from .._dm.fit import fit_concentration
 from .contrasts import Evidence, Side
 from .detection import fill_scores, preferred_levels
@@ -32,13 +32,17 @@ _GROUP_SHARES, _OTHER_SHARES, _OBSERVED, _TOTAL, _EXPECTED = range(5)
 def compare_replicates(replicates: Replicates, comparison: Comparison, alpha0: float | None) -> Evidence:
     """Gather the evidence of one comparison."""
     sides = replicates.sides(comparison)
-    depths = sides.totals.sum(axis=1)
+    depths = sides.depths
     pairs = np.flatnonzero(sides.paired).reshape(2, -1)
     singles = [np.flatnonzero(~sides.paired & side) for side in (sides.in_group, ~sides.in_group)]
+    paired_sums = [_column_sums(sides.totals, depths, rows) for rows in pairs]
+    side_sums = [
+        sums + _column_sums(sides.totals, depths, rows) for sums, rows in zip(paired_sums, singles, strict=True)
+    ]
     parts = []
     terms = None
     if pairs.size:
-        terms = _pair_terms(sides.totals, depths, pairs)
+        terms = _pair_terms(sides.totals, depths, pairs, np.add(*paired_sums))
         n_pairs = pairs.shape[1]
         symmetric = np.zeros(len(terms))
         parts.append(
@@ -51,23 +55,18 @@ def compare_replicates(replicates: Replicates, comparison: Comparison, alpha0: f
 
     shares, counting = _stratified(sides.totals, depths, pairs, singles)
     group, others = (
-        _side(sides.totals, depths, np.flatnonzero(rows), share)
-        for rows, share in zip((sides.in_group, ~sides.in_group), shares, strict=True)
+        Side(depths[rows], sums[COUNTS], sums[NONZERO], share)
+        for rows, sums, share in zip((sides.in_group, ~sides.in_group), side_sums, shares, strict=True)
     )
     return Evidence(
         group,
         others,
-        fit_concentration(summarise(as_matrix(sides.totals, "dm_test", n_jobs=1))) if alpha0 is None else alpha0,
+        fit_concentration(summarise_sums(sides.totals)) if alpha0 is None else alpha0,
         parts[0] if len(parts) == 1 else add_up(*parts),
         n_pairs=pairs.shape[1],
         pair_terms=terms if not singles and pairs.shape[1] <= MAX_EXACT_PAIRS else None,
         counting=_counting_guard(replicates, sides, depths, counting),
     )
-
-
-def _side(totals: Array, depths: Ints, rows: Ints, shares: Floats) -> Side:
-    sums = _column_sums(totals, depths, rows)
-    return Side(depths[rows], sums[COUNTS], sums[NONZERO], shares)
 
 
 def _counting_guard(
@@ -77,7 +76,7 @@ def _counting_guard(
     cell_gap = abs(sides.log_gap(sides.n_cells))
     if cell_gap > _UNEVEN:
         members = np.flatnonzero(sides.of_replicates >= 0)
-        counting = counting / replicates.burst_sizes(members, sides.totals, sides.n_cells, cell_gap)
+        counting = counting / replicates.burst_sizes(members, sides.totals, depths, sides.n_cells, cell_gap)
     elif not (sides.paired.any() and abs(sides.log_gap(depths)) > _UNEVEN):
         return None
     return counting[0], counting[1], counting[2]
@@ -116,11 +115,9 @@ def _permute_singles(totals: Array, depths: Ints, singles: list[Ints]) -> Cumula
     return found.scaled(2.0 * sizes[0] * sizes[1] / len(rows) * math.sqrt(typical_depth))
 
 
-def _pair_terms(totals: Array, depths: Ints, pairs: Ints) -> Floats:
-    """Return each pair's weighted difference of scores, (n_features, n_pairs)."""
-    rows = pairs.ravel()
-    sums = _column_sums(totals, depths, rows)
-    draws = 2.0 ** preferred_levels(sums[COUNTS], sums[NONZERO], sums[RARITY], depths[rows])
+def _pair_terms(totals: Array, depths: Ints, pairs: Ints, sums: Floats) -> Floats:
+    """Return each pair's weighted difference of scores, (n_features, n_pairs), given the pairs' column ``sums``."""
+    draws = 2.0 ** preferred_levels(sums[COUNTS], sums[NONZERO], sums[RARITY], depths[pairs.ravel()])
     terms = np.zeros((pairs.shape[1], totals.shape[1]))
     for first in range(0, len(terms), _PAIRS_PER_CALL):
         some = slice(first, first + _PAIRS_PER_CALL)

@@ -13,7 +13,7 @@ from ..._core.arrays import Array, Floats, Indices, Ints, frozen
 from ..._core.block import Block
 from ..._core.jit import simd_kernel
 from ..._core.matrix import Matrix
-from ..._core.vectors import add_to_row
+from ..._core.vectors import add_to_row, allocate, prefetch
 from .._dm.collector import Collector
 from .._dm.histogram import Histogram
 
@@ -44,12 +44,16 @@ def survey(matrix: Matrix, slots: Ints, n_slots: int, batches: Ints, n_batches: 
 
 
 def _start(n_slots: int, n_batches: int, n_features: int) -> _Tally:
-    return _Tally(np.zeros((n_slots, n_features, 4)), Collector.empty((n_batches, n_features)))
+    return _Tally(
+        allocate(n_slots * n_features, 4, np.float64).reshape(n_slots, n_features, 4),
+        Collector.empty((n_batches, n_features)),
+    )
 
 
 def _add(tally: _Tally, block: Block, slots: Ints, batches: Ints) -> Ints:
-    depths = np.empty(block.n_rows, np.int64)
-    _add_rows(*block.arrays, frozen(slots), depths, tally.features)
+    depths = block.row_totals().astype(np.int64)
+    # The rows of a slot are taken together, while its sums are in cache.
+    _add_rows(block.arrays, frozen(slots), depths, np.argsort(slots, kind="stable"), tally.features)
     tally.collector.add(block, batches)
     return depths
 
@@ -63,20 +67,20 @@ def _merge(left: _Tally, right: _Tally) -> _Tally:
 
 
 @simd_kernel
-def _add_rows(indptr: Ints, indices: Indices, data: Array, slots: Ints, depths: Ints, features: Floats) -> None:
-    """Set each row's depth, and add the row to its slot of ``features``."""
+def _add_rows(block: tuple[Ints, Indices, Array], slots: Ints, depths: Ints, order: Ints, features: Floats) -> None:
+    """Add each row to its slot of ``features``."""
+    indptr, indices, data = block
     rarities = np.empty(min(len(data), features.shape[1]))
-    for row in range(len(slots)):
-        columns = indices[indptr[row] : indptr[row + 1]]
-        counts = data[indptr[row] : indptr[row + 1]]
-        depth = 0
-        for k in range(len(counts)):
-            depth += int(counts[k])
-        depths[row] = depth
+    for row in order:
         if slots[row] < 0:
             continue
-        for k in range(len(counts)):
-            rarities[k] = math.sqrt(np.float32(depth) / np.float32(counts[k]))
+        columns = indices[indptr[row] : indptr[row + 1]]
+        counts = data[indptr[row] : indptr[row + 1]]
         own = features[slots[row]]
+        depth = np.float32(depths[row])
+        for k in range(len(counts)):
+            prefetch(own, columns[k])
+        for k in range(len(counts)):
+            rarities[k] = math.sqrt(depth / np.float32(counts[k]))
         for k in range(len(counts)):
             add_to_row(own, columns[k], (np.float64(counts[k]), 1.0, rarities[k], 0.0))

@@ -56,7 +56,9 @@ class Procedure:
             sizes = None if given_sizes is None else given_sizes * (thinned.sum(axis=0) / counts.sum(axis=0))
             tests = tests.no_surer_than(self._retest(question.counts(thinned, sizes)[0], features, restated))
         if gap := cell_gap(replicates.n_cells[members], restated):
-            of_features = replicates.burst_sizes(members, counts.T, replicates.n_cells[members], gap)
+            of_features = replicates.burst_sizes(
+                members, counts.T, counts.sum(axis=0), replicates.n_cells[members], gap
+            )
             bursts = question.bursts(of_features, counts.sum(axis=1))
             is_bursty = bursts[features] > 1.0
             bursty = features[is_bursty]
