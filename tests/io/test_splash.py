@@ -36,7 +36,7 @@ NUMBERED = dump(TABBED).replace("lung_10", "0").replace("lung_2", "1")
         ("who\tanchor\tnext\tseen\n" + dump(TABBED), None),
         (dump(JOINED), 4),
         ("count anchor_target sample\n" + dump(JOINED), 4),
-        (gzip.compress(dump(JOINED).encode()), 4),
+        (gzip.compress(dump(JOINED).encode(), mtime=0), 4),
     ],
 )
 def test_every_layout_gives_the_same_table(tmp_path, reader, text, anchor_length):
