@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -37,6 +37,7 @@ class Block:
     data: Array
     n_columns: int
     start: int = 0
+    _totals: list[Array] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         for name in ("indptr", "indices", "data"):
@@ -57,9 +58,12 @@ class Block:
 
     def row_totals(self) -> Array:
         """Sum each row: as int64 for widened counts, and otherwise as float64."""
-        totals = np.empty(self.n_rows, np.int64 if self.data.dtype == np.int64 else np.float64)
-        _sum_rows(self.indptr, self.data, totals)
-        return totals
+        # Before Python 3.12, `cached_property` would let only one thread sum at a time.
+        if not self._totals:
+            totals = np.empty(self.n_rows, np.int64 if self.data.dtype == np.int64 else np.float64)
+            _sum_rows(self.indptr, self.data, totals)
+            self._totals.append(totals)
+        return self._totals[0].copy()
 
     def to_csr(self) -> sparse.csr_matrix:
         """Wrap the block for scipy; the result may share its read-only buffers."""
@@ -110,14 +114,14 @@ class Reader:
     """Turns stored rows into blocks.
 
     ``column_map`` gives each stored column's new place, or -1. Without ``widen``, counts stored in four bytes keep
-    their type. ``sound`` remembers the runs of rows that could be used as they are, for data that stay in memory.
+    their type. ``sound`` keeps the blocks that are mere views, by first row and size, for data that stay in memory.
     """
 
     n_stored_columns: int
     domain: Domain
     column_map: Indices | None = None
     widen: bool = True
-    sound: set[tuple[int, int]] | None = None
+    sound: dict[tuple[int, int], Block] | None = None
 
     def blocks(self, rows: Rows, start: int) -> Iterator[tuple[Block, int]]:
         """Yield each block of ``rows`` with the number of nonzeros it had before columns were dropped."""
@@ -125,23 +129,31 @@ class Reader:
         # A block that is not widened has no buffer to keep in cache, and fewer blocks cost less in Python.
         entries = BLOCK_ENTRIES if self.widen else 4 * BLOCK_ENTRIES
         for first, last in pairwise(balanced_bounds(offsets, entries).tolist()):
-            piece = rows.cut(first, last) if isinstance(rows, SparseRows) else _compress(rows[first:last])
-            block = self._validate(piece, start + first)
+            if isinstance(rows, SparseRows):
+                block = self._validate_once(rows.cut(first, last), start + first)
+            else:
+                block = self._validate(_compress(rows[first:last]), start + first)
             yield self._select(block), len(block.data)
+
+    def _validate_once(self, rows: SparseRows, start: int) -> Block:
+        """Do as :meth:`_validate`, and keep the block for later passes if it holds no copy of the entries."""
+        if self.sound is None or self.widen:
+            return self._validate(rows, start)
+        run = (start, len(rows.indptr))
+        if run in self.sound:
+            return self.sound[run]
+        block = self._validate(rows, start)
+        if np.may_share_memory(block.data, rows.data) and np.may_share_memory(block.indices, rows.indices):
+            self.sound[run] = block
+        return block
 
     def _validate(self, rows: SparseRows, start: int) -> Block:
         """Return the rows as they are if they are canonical and in the domain, and else a repaired copy."""
-        run = (start, len(rows.indptr))
-        if not self.widen and self.sound and run in self.sound:
-            return Block(*rows, self.n_stored_columns, start)
         indices, is_ordered = self._checked_indices(rows, start)
         stored = rows.data if rows.data.dtype in _COMPILED_TYPES else rows.data.astype(np.float64)
         data, is_plain = self._widen(stored)
         if not (is_ordered and is_plain):
             return self._repaired(SparseRows(rows.indptr, indices, stored), start)
-        is_as_stored = np.may_share_memory(data, rows.data) and np.may_share_memory(indices, rows.indices)
-        if is_as_stored and self.sound is not None:
-            self.sound.add(run)
         return Block(rows.indptr, indices, data, self.n_stored_columns, start)
 
     def _checked_indices(self, rows: SparseRows, start: int) -> tuple[Indices, bool]:

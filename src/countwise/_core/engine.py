@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .arrays import Array, ceil_div
+from .arrays import Array, Ints, ceil_div
 from .block import BLOCK_ENTRIES, SparseRows, balanced_bounds
 from .jobs import Chunk, Scan, Scanned, Split, Transform, add_into, add_up, assemble
 from .threads import map_tasks, run_threads, stream_tasks
@@ -56,11 +56,9 @@ class ThreadEngine:
         self.n_jobs = n_jobs
         self.label = label
         offsets = stored.indptr if isinstance(stored, SparseRows) else np.arange(shape[0] + 1) * shape[1]
-        # Equal chunks, so that no thread ends on a small remainder.
-        work_per_thread = ceil_div(int(offsets[-1]) + shape[0], n_jobs)
-        chunks_per_thread = ceil_div(work_per_thread, CHUNK_ENTRIES)
-        chunk_size = max(ceil_div(work_per_thread, chunks_per_thread), BLOCK_ENTRIES // 2)
-        self.ranges = list(pairwise(balanced_bounds(offsets, chunk_size).tolist()))
+        self.ranges = _equal_ranges(offsets, n_jobs, CHUNK_ENTRIES)
+        # In memory a chunk costs nothing to take, and with short ones a thread that is held up delays the end less.
+        self.short_ranges = _equal_ranges(offsets, n_jobs, CHUNK_ENTRIES // 4) if in_memory else self.ranges
 
     def chunk(self, span: tuple[int, int], per_row: Sequence[Array] = ()) -> Chunk:
         """Read a range of rows."""
@@ -78,26 +76,26 @@ class ThreadEngine:
         def work(spans: Iterator[tuple[int, int]]) -> Scanned:
             return job.run(self.chunk(span, per_row) for span in spans)
 
-        shares = [self.ranges[k :: self.n_jobs] for k in range(min(self.n_jobs, len(self.ranges)))]
+        shares = [self.short_ranges[k :: self.n_jobs] for k in range(min(self.n_jobs, len(self.short_ranges)))]
         if job.merge is add_up:  # No task is ever redone here, so the first summary can take in the others.
             job = replace(job, merge=add_into)
-        return job.combine(*run_threads(work, shares, len(self.ranges), self.label))
+        return job.combine(*run_threads(work, shares, len(self.short_ranges), self.label))
 
     def transform(self, job: Transform, per_row: Sequence[Array]) -> tuple[Any, int]:
         """Write straight into the output, then close the gaps that duplicates and zeros left."""
         if isinstance(self.stored, SparseRows):
-            offsets = self.stored.indptr[[0, *(stop for _, stop in self.ranges)]]
+            offsets = self.stored.indptr[[0, *(stop for _, stop in self.short_ranges)]]
         else:
-            offsets = np.cumsum([0, *self._map(lambda span: self.chunk(span).capacity(), self.ranges)])
+            offsets = np.cumsum([0, *self._map(lambda span: self.chunk(span).capacity(), self.short_ranges)])
         lengths = np.empty(self.n_rows, np.int64)
         indices = np.empty(offsets[-1], np.int32 if offsets[-1] <= np.iinfo(np.int32).max else np.int64)
         data = np.empty(offsets[-1], job.dtype)
 
         def write(k: int) -> tuple[int, int]:
-            span, room = self.ranges[k], slice(offsets[k], offsets[k + 1])
+            span, room = self.short_ranges[k], slice(offsets[k], offsets[k + 1])
             return job.write(self.chunk(span, per_row), lengths[slice(*span)], indices[room], data[room])
 
-        sizes, seen = zip(*self._map(write, range(len(self.ranges))), strict=True)
+        sizes, seen = zip(*self._map(write, range(len(self.short_ranges))), strict=True)
         end = 0
         for offset, size in zip(offsets, sizes, strict=False):
             if offset != end:
@@ -132,6 +130,17 @@ class ThreadEngine:
             spill = _Spill(Path(folder))
             seen = self._map(lambda span: spill.put(span[0], *job.run(self.chunk(span, per_row))), self.ranges)
             return self._map(lambda k: process(batches[k], spill.take(k)), range(len(batches))), sum(seen)
+
+
+def _equal_ranges(offsets: Ints, n_jobs: int, most_entries: int) -> list[tuple[int, int]]:
+    """Cut rows into the same number of equal chunks for each thread, so that none ends on a small remainder.
+
+    Less than a block is not worth starting a thread for.
+    """
+    work_per_thread = ceil_div(int(offsets[-1]) + len(offsets) - 1, n_jobs)
+    chunks_per_thread = ceil_div(work_per_thread, most_entries)
+    chunk_size = max(ceil_div(work_per_thread, chunks_per_thread), BLOCK_ENTRIES)
+    return list(pairwise(balanced_bounds(offsets, chunk_size).tolist()))
 
 
 class _Spill:

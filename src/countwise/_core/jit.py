@@ -11,7 +11,7 @@ from numba.extending import is_jitted
 from .cache import KernelCache
 
 # No `parallel=True`: numba's threading layers abort under Dask's threads and in forked children.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _REORDERED = {"reassoc", "contract", "nsz"}
 
 

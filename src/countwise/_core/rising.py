@@ -189,19 +189,25 @@ def _later_stirling_terms(inverse: Value) -> Value:
 @inlined_kernel
 def _head_of_contrast(count: Value, low: Value, signed_gap: Value) -> Value:
     """Return the sum of log((low + gap + m) / (low + m)) over the m < count of the head."""
-    head = _head_length(count)
     gap = larger(signed_gap, 0.0 - signed_gap)
-    unit = 1.0 / (low + gap + head)
+    if is_single(count):  # So few factors cannot leave the range.
+        return _log1p(_head_growth(count, low, gap, 1.0))
+    return _log1p(_head_growth(count, low, gap, 1.0 / (low + gap + _head_length(count))))
+
+
+@inlined_kernel
+def _head_growth(count: Value, low: Value, gap: Value, unit: Value) -> Value:
+    """Return the product of the head's ratios, less 1. Every factor is multiplied by ``unit``."""
     # The product of the smaller factors, and by how much that of the larger ones exceeds it.
     step = gap * unit
     product = low * unit
     excess = step
-    for m in range(1, head):
+    for m in range(1, _head_length(count)):
         factor = if_positive(count - m, (low + m) * unit, 1.0)
         rise = if_positive(count - m, step, 0.0)
         excess = excess * (factor + rise) + rise * product
         product = product * factor
-    return _log1p(excess / product)
+    return excess / product
 
 
 @inlined_kernel

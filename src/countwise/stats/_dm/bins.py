@@ -28,6 +28,8 @@ _FIRST_BIN = int(np.float64(LEAST_BINNED).view(np.int64)) >> _FINE_BITS
 #: The counts whose bins are fetched from memory together.
 _STRIP = 128
 _FIRST_ROOM = 1 << 10
+#: While stores are added, bins are requested from memory so many places ahead.
+_AHEAD = 128
 
 
 class _Store(NamedTuple):
@@ -47,6 +49,9 @@ class Bins:
         self.store = _Store(np.zeros(0, np.uint32), allocate(1, N_MOMENTS, np.float64))
         self.n_slots = 1
 
+    def __len__(self) -> int:
+        return self.n_slots - 1
+
     def add(self, keys: Array, counts: Floats) -> None:
         """Add counts from ``LEAST_BINNED`` to ``MOST_BINNED``."""
         done = 0
@@ -57,8 +62,8 @@ class Bins:
 
     def plus(self, other: Bins) -> Bins:
         """Return the bins of both sets of counts."""
-        if self.n_slots == 1 or other.n_slots == 1:
-            return other if self.n_slots == 1 else self
+        if not (self and other):
+            return self or other
         both = Bins(self.n_keys)
         both._reserve(self.n_slots + other.n_slots)
         both.n_slots = _add_stores(self.store, other.store, both.store)
@@ -113,6 +118,9 @@ def _add_stores(left: _Store, right: _Store, both: _Store) -> int:
     """Fill an empty store with the sum of two, and return the slots in use."""
     n_slots = 1
     for place in range(len(both.slots)):
+        ahead = min(place + _AHEAD, len(both.slots) - 1)
+        prefetch(left.moments, left.slots[ahead])
+        prefetch(right.moments, right.slots[ahead])
         if left.slots[place] | right.slots[place]:
             both.slots[place] = n_slots
             for power in range(N_MOMENTS):

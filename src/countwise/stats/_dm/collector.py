@@ -112,7 +112,7 @@ class Collector:
         small = Tally(np.empty(room, np.int64), np.empty(room), np.empty(room))
         parts = [small.head(_list_cells(levels, n_features, small)), self.listed[0].in_floats()]
         sums = parts[0].totals(n_keys) + parts[1].totals(n_keys)
-        if self.bins is not None:
+        if self.bins:
             rules, binned_sums = self.bins.rules()
             parts.append(rules)
             sums += binned_sums
