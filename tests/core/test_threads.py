@@ -1,12 +1,15 @@
 """Calls from threads, forked children and awkward installs; and stopping a call."""
 
+import gc
 import multiprocessing
 import os
 import signal
 import sys
 import threading
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import repeat
 
 import numba
@@ -101,3 +104,42 @@ def test_a_thread_that_is_cut_short_does_not_hide_the_cause():
 
     with pytest.raises(ValueError, match="the cause"):
         run_threads(work, [repeat("good"), ["bad"]], 2, "threads")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends itself SIGINT")
+def test_an_interrupt_while_waiting_still_waits_for_the_other_thread():
+    finished = []
+
+    def work(items):
+        for _ in items:
+            time.sleep(0.1)
+            os.kill(os.getpid(), signal.SIGINT)
+            time.sleep(0.2)
+            finished.append(True)
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_threads(work, [[], ["slow"]], 1, "threads")
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert finished
+
+
+@pytest.mark.parametrize("shares", [[["bad"], []], [[], ["bad"]]])
+def test_a_failed_task_frees_its_arrays_without_the_garbage_collector(shares):
+    made = []
+
+    def work(items):
+        for _ in items:
+            array = np.zeros(1)
+            made.append(weakref.ref(array))
+            raise MemoryError
+
+    gc.disable()
+    try:
+        with suppress(MemoryError):
+            run_threads(work, shares, 1, "threads")
+        assert made[0]() is None
+    finally:
+        gc.enable()

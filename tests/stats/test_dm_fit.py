@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -156,6 +157,15 @@ def test_binned_counts_give_the_fit_of_the_counts_themselves(monkeypatch, alpha0
     # Near the multinomial it is the inverse that the counts determine.
     assert 1 / binned.alpha0 == pytest.approx(1 / listed.alpha0, rel=5e-5, abs=0)
     assert binned.log_likelihood == pytest.approx(listed.log_likelihood, abs=1e-10 * counts.sum())
+
+
+def test_a_collector_travels_without_its_spare_room():
+    counts = np.random.default_rng(0).integers(2000, 4000, (50, 3))
+    own = collector.Collector.empty((1, 3))
+    own.add(as_matrix(counts, "test").load())
+    assert len(pickle.dumps(own.bins)) < 2000
+    both = pickle.loads(pickle.dumps(own.compact())).plus(own)
+    np.testing.assert_array_equal(both.histogram().feature_totals[0], 2 * counts.sum(axis=0))
 
 
 def test_a_histogram_of_deep_counts_does_not_grow_with_the_rows():

@@ -37,6 +37,7 @@ class Block:
     data: Array
     n_columns: int
     start: int = 0
+    #: The rows' totals, once they are summed. Before Python 3.12, `cached_property` lets only one thread in at a time.
     _totals: list[Array] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -58,7 +59,6 @@ class Block:
 
     def row_totals(self) -> Array:
         """Sum each row: as int64 for widened counts, and otherwise as float64."""
-        # Before Python 3.12, `cached_property` would let only one thread sum at a time.
         if not self._totals:
             totals = np.empty(self.n_rows, np.int64 if self.data.dtype == np.int64 else np.float64)
             _sum_rows(self.indptr, self.data, totals)
@@ -114,14 +114,14 @@ class Reader:
     """Turns stored rows into blocks.
 
     ``column_map`` gives each stored column's new place, or -1. Without ``widen``, counts stored in four bytes keep
-    their type. ``sound`` keeps the blocks that are mere views, by first row and size, for data that stay in memory.
+    their type. ``kept`` holds the blocks that are mere views, by first row and size, for data that stay in memory.
     """
 
     n_stored_columns: int
     domain: Domain
     column_map: Indices | None = None
     widen: bool = True
-    sound: dict[tuple[int, int], Block] | None = None
+    kept: dict[tuple[int, int], Block] | None = None
 
     def blocks(self, rows: Rows, start: int) -> Iterator[tuple[Block, int]]:
         """Yield each block of ``rows`` with the number of nonzeros it had before columns were dropped."""
@@ -137,14 +137,14 @@ class Reader:
 
     def _validate_once(self, rows: SparseRows, start: int) -> Block:
         """Do as :meth:`_validate`, and keep the block for later passes if it holds no copy of the entries."""
-        if self.sound is None or self.widen:
+        if self.kept is None or self.widen:
             return self._validate(rows, start)
         run = (start, len(rows.indptr))
-        if run in self.sound:
-            return self.sound[run]
+        if run in self.kept:
+            return self.kept[run]
         block = self._validate(rows, start)
         if np.may_share_memory(block.data, rows.data) and np.may_share_memory(block.indices, rows.indices):
-            self.sound[run] = block
+            self.kept[run] = block
         return block
 
     def _validate(self, rows: SparseRows, start: int) -> Block:

@@ -32,7 +32,8 @@ _MAX_ITERATIONS = 100
 #: From so many terms, the search starts on a condensed copy.
 _MANY_TERMS = 4096
 #: The condensed copy has 2^bits bins for each doubling.
-_ENTRY_BITS, _TOTAL_BITS = 3, 5
+_ENTRY_BITS = 3
+_TOTAL_BITS = 5
 _MANTISSA_BITS = 52
 
 
@@ -193,7 +194,9 @@ def _bin_means(share: Floats, count: Floats, weight: Floats, bits: int) -> Float
     means = np.empty((3, min(len(sums), len(count))))
     n_kept = 0
     for place in range(len(sums)):
-        share_sum, count_sum, total = sums[place, 0], sums[place, 1], sums[place, 2]
+        share_sum = sums[place, 0]
+        count_sum = sums[place, 1]
+        total = sums[place, 2]
         if total != 0.0:
             means[0, n_kept] = share_sum / total
             means[1, n_kept] = count_sum / total

@@ -12,7 +12,7 @@ import numpy as np
 
 from .arrays import Array, Floats
 from .jit import inlined_kernel, simd_kernel
-from .special import _digamma_tail, _log_gamma_tail, _trigamma_tail
+from .special import _log_gamma_tail, _trigamma_tail, digamma_tail
 
 _HEAD = 12
 #: Stands for an infinite concentration, and can still be squared.
@@ -147,7 +147,7 @@ def _tail_slopes(b: float, x: float) -> tuple[float, float]:
     growth = n_terms * per_start
     log_growth, deficit = _log1p(growth, 1.0 + growth)
     # The sums of 1 / (b + m) and of its square, less their leading parts.
-    inverses = 0.5 * growth * per_end + (_digamma_tail(start) - _digamma_tail(end))
+    inverses = 0.5 * growth * per_end + (digamma_tail(start) - digamma_tail(end))
     squares = 0.5 * growth * per_end * (per_start + per_end) + (_trigamma_tail(start) - _trigamma_tail(end))
     # log(1 + growth) - growth / (1 + growth), in the form that keeps its digits.
     bulge = growth * n_terms * per_end - deficit if growth < 1.0 else log_growth - n_terms * per_end

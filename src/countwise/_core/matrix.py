@@ -195,7 +195,7 @@ def as_matrix(
     threads = resolve_jobs(n_jobs)
     engine = _engine(data, origin, threads)
     shape = (int(data.shape[0]), int(data.shape[1]))
-    reader = Reader(shape[1], domain, sound={} if engine.in_memory else None)
+    reader = Reader(shape[1], domain, kept={} if engine.in_memory else None)
     return Matrix(engine, reader, shape, origin, threads, allow_empty)
 
 

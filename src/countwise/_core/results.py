@@ -37,6 +37,7 @@ def falling_order(scores: Floats) -> Ints:
     """Return ``np.argsort(-scores, kind="stable")`` for scores that are not NaN, from two sorts that are vectorised."""
     order = np.argsort(-scores)
     ordered = scores[order]
+    # Each place gets the rank of its score in the upper 32 bits, so that sorting orders only the ties.
     order[1:] += np.cumsum(ordered[1:] != ordered[:-1]) << 32
     order.sort()
     return order & 0xFFFFFFFF

@@ -1,7 +1,7 @@
 """The DM's contrast and score, sixteen counts at a time, in single or double precision.
 
 Both are sums over m < x. The first few terms, the head, are taken one by one, and the rest from Stirling's series.
-No step subtracts two large numbers, so single precision gives six digits, and double precision eleven.
+No step subtracts two large numbers, so single precision gives six digits, and double precision ten.
 The exception is a contrast near 0, whose error in single precision does not fall below 1e-11.
 """
 
@@ -15,7 +15,7 @@ import numpy as np
 from .arrays import Array
 from .jit import bare_kernel, inlined_kernel
 from .lanes import HUGE, MARKS, marks_above
-from .special import _digamma_tail
+from .special import digamma_tail
 from .vectors import (
     WIDTH,
     Value,
@@ -165,7 +165,7 @@ def _head_length(value: Value) -> int:
 
 
 @inlined_kernel
-def _log1p(value: Value) -> Value:
+def _log1p_of_lanes(value: Value) -> Value:
     """Return log(1 + value) for a value of 0 or more, from the series of artanh."""
     doublings, scale = nearest_doublings(1.0 + value)
     offset = value * scale + (scale - 1.0)
@@ -191,8 +191,8 @@ def _head_of_contrast(count: Value, low: Value, signed_gap: Value) -> Value:
     """Return the sum of log((low + gap + m) / (low + m)) over the m < count of the head."""
     gap = larger(signed_gap, 0.0 - signed_gap)
     if is_single(count):  # So few factors cannot leave the range.
-        return _log1p(_head_growth(count, low, gap, 1.0))
-    return _log1p(_head_growth(count, low, gap, 1.0 / (low + gap + _head_length(count))))
+        return _log1p_of_lanes(_head_growth(count, low, gap, 1.0))
+    return _log1p_of_lanes(_head_growth(count, low, gap, 1.0 / (low + gap + _head_length(count))))
 
 
 @inlined_kernel
@@ -222,8 +222,8 @@ def _tail_of_contrast(count: Value, low: Value, signed_gap: Value) -> Value:
     per_high_start = 1.0 / high_start
     per_low_end = 1.0 / (low_start + n_later)
     per_high_end = 1.0 / (high_start + n_later)
-    leading = gap * _log1p(n_later * per_high_start) + n_later * _log1p(gap * per_low_end)
-    leading = leading - (low_start - 0.5) * _log1p((gap * per_low_start) * (n_later * per_high_end))
+    leading = gap * _log1p_of_lanes(n_later * per_high_start) + n_later * _log1p_of_lanes(gap * per_low_end)
+    leading = leading - (low_start - 0.5) * _log1p_of_lanes((gap * per_low_start) * (n_later * per_high_end))
     first_term = (gap * per_high_start * per_low_start - gap * per_high_end * per_low_end) * (1 / 12)
     at_end = _later_stirling_terms(per_high_end) - _later_stirling_terms(per_low_end)
     at_start = _later_stirling_terms(per_high_start) - _later_stirling_terms(per_low_start)
@@ -248,5 +248,5 @@ def _rise(count: Value, mass: Value) -> Value:
         denominator = denominator * factor
 
     growth = n_later * per_start
-    tail = _log1p(growth) + 0.5 * growth / end + (_digamma_tail(start) - _digamma_tail(end))
+    tail = _log1p_of_lanes(growth) + 0.5 * growth / end + (digamma_tail(start) - digamma_tail(end))
     return 1.0 + mass * (per_start * numerator / denominator + tail)

@@ -24,7 +24,7 @@ def _log_gamma_tail(z: float) -> float:
 
 
 @kernel
-def _digamma_tail(z: float) -> float:
+def digamma_tail(z: float) -> float:
     """Return log z - 1 / (2 z) - digamma(z)."""
     s = 1.0 / (z * z)
     return s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s * (1 / 132)))))
@@ -100,7 +100,7 @@ def excess_slopes(b: float, x: float) -> tuple[float, float]:
         deficit = _log1p_deficit(u)
         log_growth = u - deficit if u < 1.0 else math.log1p(u)
         # Sums over the remaining terms of 1 / (z + m) and its square, less their leading parts.
-        once = u / (2.0 * end) + _digamma_tail(z) - _digamma_tail(end)
+        once = u / (2.0 * end) + digamma_tail(z) - digamma_tail(end)
         twice = u * (z + end) / (2.0 * z * end * end) + _trigamma_tail(z) - _trigamma_tail(end)
         first += steps * u + b * (deficit - once)
         bulge = u * u / (1.0 + u) - deficit if u < 1.0 else log_growth - u / (1.0 + u)
@@ -120,7 +120,7 @@ def scaled_digamma_rise(b: float, x: float) -> float:
     if steps < x:
         z = b + steps
         x = x - steps
-        total += b * (math.log1p(x / z) + x / z / (2.0 * (z + x)) + _digamma_tail(z) - _digamma_tail(z + x))
+        total += b * (math.log1p(x / z) + x / z / (2.0 * (z + x)) + digamma_tail(z) - digamma_tail(z + x))
     return total
 
 

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 from .checks import check_integer
@@ -77,20 +77,44 @@ def run_threads(
             except BaseException as error:
                 errors.append(error)
 
-        helpers = [threading.Thread(target=run, args=(k,), name=f"countwise_{k}") for k in range(1, len(shares))]
+        helpers = [_Helper(partial(run, number)) for number in range(1, len(shares))]
         try:
             for helper in helpers:
                 helper.start()
             run(0)
             for helper in helpers:
-                helper.join()
+                helper.wait()
         except BaseException as error:  # Ctrl-C, while starting the others or waiting for them.
             errors.append(error)
-            for helper in filter(threading.Thread.is_alive, helpers):
-                helper.join()
-    if errors:
-        raise errors[0]
+            for helper in helpers:
+                helper.wait()
+    try:
+        if errors:
+            raise errors[0]
+    finally:
+        errors.clear()  # A traceback holds this frame, and the cycle would keep the failed task's arrays.
     return [results[number] for number in range(len(shares))]
+
+
+class _Helper(threading.Thread):
+    """A thread that can be waited for again after Ctrl-C. An interrupted ``join`` may take it to have ended."""
+
+    def __init__(self, task: Callable[[], None]) -> None:
+        super().__init__(name="countwise")
+        self._task = task
+        self._done = threading.Event()
+
+    def run(self) -> None:
+        try:
+            self._task()
+        finally:
+            self._done.set()
+
+    def wait(self) -> None:
+        """Return once the thread has ended, or at once if it never started."""
+        if self.ident is not None:
+            self._done.wait()
+            self.join()
 
 
 def map_tasks(task: Callable[[T], R], items: Sequence[T], *, n_jobs: int | None, label: str) -> list[R]:

@@ -7,7 +7,7 @@ so narrow a range, and the rule gives a count's term of it to 4e-10 of the count
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,6 +52,10 @@ class Bins:
     def __len__(self) -> int:
         return self.n_slots - 1
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the spare room behind, on the way from a Dask worker."""
+        return vars(self) | {"store": self.store._replace(moments=self.store.moments[: self.n_slots])}
+
     def add(self, keys: Array, counts: Floats) -> None:
         """Add counts from ``LEAST_BINNED`` to ``MOST_BINNED``."""
         done = 0
@@ -76,12 +80,14 @@ class Bins:
         room = N_NODES * len(used) + 1
         listed = Tally(np.empty(room, np.int64), np.empty(room), np.empty(room))
         sums = np.zeros(self.n_keys)
-        return listed.head(_list_rules(used, moments, *gauss_rules(moments), listed, sums)), sums
+        return listed.first(_list_rules(used, moments, *gauss_rules(moments), listed, sums)), sums
 
     def _reserve(self, n_more: int) -> None:
         slots, moments = self.store
         if self.n_slots + n_more > len(moments):
-            larger = allocate(max(4 * len(moments), self.n_slots + n_more, _FIRST_ROOM), N_MOMENTS, np.float64)
+            most_needed = self.n_keys * _BINS_PER_KEY + 1 + _STRIP
+            room = min(max(3 * len(moments), self.n_slots + n_more, _FIRST_ROOM), most_needed)
+            larger = allocate(room, N_MOMENTS, np.float64)
             larger[: self.n_slots] = moments[: self.n_slots]
             self.store = _Store(slots if len(slots) else np.zeros(self.n_keys * _BINS_PER_KEY, np.uint32), larger)
 

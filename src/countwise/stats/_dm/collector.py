@@ -24,7 +24,9 @@ _MOST_DEPTH = 1023
 #: With more keys than this, bins would take more memory than a list, and the table has only the commonest counts.
 _MOST_BINNED_KEYS = 1 << 17
 _LEAST_DEPTH = 2
+#: A list is compacted once it has gained so many entries, or holds so many tallies.
 _LIST_LENGTH = 1 << 22
+_MOST_TALLIES = 256
 #: Counts beyond the table are passed on once there are so many, while they are still in cache.
 _WAITING = 1 << 16
 
@@ -68,15 +70,25 @@ class Collector:
     def empty(cls, shape: tuple[int, int]) -> Collector:
         """Start on (n_batches, n_features)."""
         n_keys = shape[0] * shape[1]
-        is_binned = n_keys <= _MOST_BINNED_KEYS
-        depth = min(max(_CELLS // n_keys, LEAST_BINNED - 1), _MOST_DEPTH) if is_binned else _LEAST_DEPTH
-        return cls(shape, np.zeros((depth + 1, n_keys), np.uint32), Bins(n_keys) if is_binned else None, [], [])
+        depth = _LEAST_DEPTH
+        bins = None
+        if n_keys <= _MOST_BINNED_KEYS:
+            depth = min(max(_CELLS // n_keys, LEAST_BINNED - 1), _MOST_DEPTH)
+            bins = Bins(n_keys)
+        return cls(shape, np.zeros((depth + 1, n_keys), np.uint32), bins, listed=[], totals=[])
 
     def add(self, block: Block, codes: Ints | None = None) -> None:
         """Tally a block, given the batch of each row."""
         codes = frozen(np.zeros(block.n_rows, np.int64) if codes is None else codes)
+        self._add_entries(block, codes)
+        totals = block.row_totals()
+        is_counted = (totals > 0) & (codes >= 0)
+        _extend(self.totals, self.shape[0], codes[is_counted], totals[is_counted])
+
+    def _add_entries(self, block: Block, codes: Ints) -> None:
         room = min(len(block.data), _WAITING) + MARKS
-        beyond = _Beyond(np.empty(room, np.uint32), np.empty(room), 0 if self.bins is None else MOST_BINNED)
+        most_binned = 0 if self.bins is None else MOST_BINNED
+        beyond = _Beyond(np.empty(room, np.uint32), np.empty(room), most_binned)
         listed = []
         done = 0
         while done < len(block.data):
@@ -86,10 +98,8 @@ class Collector:
             if back < room:
                 listed.append((beyond.keys[back:].copy(), beyond.counts[back:].copy()))
         if listed:
-            _extend(self.listed, self.table.shape[1], *map(np.concatenate, zip(*listed, strict=True)))
-        totals = block.row_totals()
-        is_counted = (totals > 0) & (codes >= 0)
-        _extend(self.totals, self.shape[0], codes[is_counted], totals[is_counted])
+            keys, counts = map(np.concatenate, zip(*listed, strict=True))
+            _extend(self.listed, self.table.shape[1], keys, counts)
 
     def compact(self) -> Collector:
         """Join the repeats in the lists."""
@@ -110,7 +120,7 @@ class Collector:
         levels = self.table[:-1]
         room = np.count_nonzero(levels) + 1
         small = Tally(np.empty(room, np.int64), np.empty(room), np.empty(room))
-        parts = [small.head(_list_cells(levels, n_features, small)), self.listed[0].in_floats()]
+        parts = [small.first(_list_cells(levels, n_features, small)), self.listed[0].in_floats()]
         sums = parts[0].totals(n_keys) + parts[1].totals(n_keys)
         if self.bins:
             rules, binned_sums = self.bins.rules()
@@ -124,7 +134,8 @@ class Collector:
 def _extend(tallies: list[Tally], n_keys: int, keys: Array, counts: Array) -> None:
     """Append single occurrences, and compact the list once they outnumber what is already compacted."""
     tallies.append(Tally(keys.astype(np.int64), counts.astype(np.int64), np.ones(len(keys), np.int64)))
-    if len(tallies) > 256 or sum(len(tally.keys) for tally in tallies) > 2 * len(tallies[0].keys) + _LIST_LENGTH:
+    n_listed = sum(len(tally.keys) for tally in tallies)
+    if len(tallies) > _MOST_TALLIES or n_listed > 2 * len(tallies[0].keys) + _LIST_LENGTH:
         tallies[:] = [merge(tallies, n_keys)]
 
 
@@ -157,12 +168,16 @@ def _tally_entries(
     front = 0
     back = len(beyond.keys)
     for row in range(len(codes)):
-        # Rows that follow one another in a batch are taken as one.
         end = indptr[row + 1]
-        if end <= done or (row + 1 < len(codes) and codes[row + 1] == codes[row]):
+        # Rows that follow one another in a batch are taken as one, when the last of them is reached.
+        is_continued = row + 1 < len(codes) and codes[row + 1] == codes[row]
+        if end <= done or is_continued:
+            continue
+        if codes[row] < 0:
+            done = end
             continue
         first_key = codes[row] * n_features
-        for start in range(done if codes[row] >= 0 else end, end, MARKS):
+        for start in range(done, end, MARKS):
             if back - front < MARKS:
                 return start, front, back
             columns = indices[start : min(start + MARKS, end)]

@@ -29,7 +29,7 @@ class Tally(NamedTuple):
         """List tallies one after another, without merging."""
         return cls(*map(np.concatenate, zip(*tallies, strict=True)))
 
-    def head(self, n_pairs: int) -> Tally:
+    def first(self, n_pairs: int) -> Tally:
         """Return a view of the first pairs."""
         return Tally(*(array[:n_pairs] for array in self))
 

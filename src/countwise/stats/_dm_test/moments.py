@@ -104,7 +104,14 @@ class _Tasks(NamedTuple):
 
 def _add(plan: Plan, sums: Floats, block: Block, *per_row: Ints) -> None:
     room = _TASKS + _SPARE_TASKS + _PADDING
-    tasks = _Tasks(*np.empty((2, room)), *np.empty((2, room), np.int64), *np.empty((2, room)))
+    tasks = _Tasks(
+        counts=np.empty(room),
+        draws=np.empty(room),
+        places=np.empty(room, np.int64),
+        replaced=np.empty(room, np.int64),
+        scores=np.empty(room),
+        noises=np.empty(room),
+    )
     by_size = np.empty((3, min(len(block.data), block.n_columns) + 1), np.uint64)
     # The rows of a line are taken together, while its sums are in cache.
     rows = Rows(*map(frozen, per_row))

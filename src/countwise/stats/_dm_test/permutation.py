@@ -113,20 +113,22 @@ def _by_feature(
     variance_factor = (1 / group.size + 1 / others.size) / (n - 1)
     third_factor = n * (1 / group.size**2 - 1 / others.size**2) / ((n - 1) * (n - 2)) if n > 2 else 0.0
     found = np.zeros((3, len(group_sums)))
-    statistics, variances, thirds = found[0], found[1], found[2]
+    statistics = found[0]
+    variances = found[1]
+    thirds = found[2]
     for feature in range(len(group_sums)):
-        a = _scaled(group_sums, feature, 1.0 / group.unit)
-        b = _scaled(other_sums, feature, 1.0 / others.unit)
-        mean = (a.y + b.y) / n
-        second = a.yy + b.yy - mean * (2 * (a.y_w + b.y_w) - mean * (group.squares + others.squares))
-        if not second > _CONSTANT_BELOW * (a.yy + b.yy):
+        own = _scaled(group_sums, feature, 1.0 / group.unit)
+        rest = _scaled(other_sums, feature, 1.0 / others.unit)
+        mean = (own.y + rest.y) / n
+        second = own.yy + rest.yy - mean * (2 * (own.y_w + rest.y_w) - mean * (group.squares + others.squares))
+        if not second > _CONSTANT_BELOW * (own.yy + rest.yy):
             continue
-        inner = 3 * (a.y_ww + b.y_ww) - mean * (group.cubes + others.cubes)
-        third = a.yyy + b.yyy - mean * (3 * (a.yy_w + b.yy_w) - mean * inner)
+        inner = 3 * (own.y_ww + rest.y_ww) - mean * (group.cubes + others.cubes)
+        third = own.yyy + rest.yyy - mean * (3 * (own.yy_w + rest.yy_w) - mean * inner)
         # No sum of cubes can exceed this bound, but its rounding error can.
         bound = second * math.sqrt(second)
-        extra_variance, extra_third = _unequal_depths(group, others, a.noise, b.noise, second)
-        statistics[feature] = a.y / group.size - b.y / others.size
+        extra_variance, extra_third = _unequal_depths(group, others, own.noise, rest.noise, second)
+        statistics[feature] = own.y / group.size - rest.y / others.size
         variances[feature] = variance_factor * second + systematic * extra_variance
         thirds[feature] = third_factor * min(max(third, -bound), bound) + systematic * extra_third
     return found
