@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from countwise._core.lanes import (
     lane_log,
-    marks_above,
+    list_above,
     sum_excess,
     sum_excess_slopes,
     sum_log_factorials,
@@ -60,7 +60,8 @@ def test_log_factorials_are_scipys(counts):
     assert sum_log_factorials(counts, weights) == pytest.approx(weights @ gammaln(counts + 1.0), rel=1e-13, abs=1e-13)
 
 
-@given(st.lists(st.integers(0, 9), max_size=64))
-def test_marks_are_the_bits_of_the_larger_values(values):
-    expected = sum(1 << place for place, value in enumerate(values) if value > 4)
-    assert marks_above(np.array(values, np.float32), np.float32(4)) == expected
+@given(st.lists(st.integers(0, 9), max_size=70), st.integers(1, 5))
+def test_the_larger_values_are_listed(values, repeats):
+    values = np.tile(np.array(values, np.float32), repeats)
+    places = np.empty(len(values), np.uint32)
+    assert places[: list_above(values, np.float32(4), places)].tolist() == np.flatnonzero(values > 4).tolist()

@@ -14,7 +14,7 @@ import numpy as np
 
 from .arrays import Array
 from .jit import bare_kernel, inlined_kernel
-from .lanes import HUGE, MARKS, marks_above
+from .lanes import HUGE, list_above
 from .special import digamma_tail
 from .vectors import (
     WIDTH,
@@ -25,14 +25,13 @@ from .vectors import (
     is_single,
     larger,
     load,
-    lowest_bit,
     nearest_doublings,
     square_roots,
     store,
 )
 
-#: The entries of a strip: few enough that all its fields stay in the fastest cache.
-STRIP = 512
+#: The entries of a strip: few enough that the next strip's can be on their way from memory all at once.
+STRIP = 256
 
 #: Single precision holds every step for concentrations in this range, and for shares that are no smaller than this.
 _SINGLE_CONCENTRATIONS = (1e-6, 1e12)
@@ -88,11 +87,11 @@ def evaluate_contrasts(strip: Strip, root: bool, out: Array) -> None:
     entries = strip.entries
     counts, masses, gaps, results = _in_lanes(entries)
     head = np.float32(_head_length(load(counts, 0)))
-    n_tails = 0
+    n_tails = np.float32(0.0)
     for k in range(len(out)):
-        n_tails += entries.counts[k] > head
+        n_tails += np.float32(entries.counts[k] > head)
     # The tails are most of the work, and in a sparse matrix few counts have one.
-    if 3 * n_tails > len(out):
+    if 4 * n_tails > len(out):
         _set_tails(entries, len(out))
     else:
         _set_few_tails(strip, len(out), head)
@@ -128,18 +127,13 @@ def _set_tails(entries: Entries, n_entries: int) -> None:
 def _set_few_tails(strip: Strip, n_entries: int, head: float) -> None:
     """Do as :func:`_set_tails`, but evaluate only the counts above ``head``."""
     entries, tails, places = strip
-    n_tails = np.uint64(0)
-    for start in range(0, n_entries, MARKS):
-        has_tail = marks_above(entries.counts[start : min(start + MARKS, n_entries)], head)
-        while has_tail:
-            place = np.uint64(start) + lowest_bit(has_tail)
-            has_tail &= has_tail - np.uint64(1)
-            places[n_tails] = place
-            tails.counts[n_tails] = entries.counts[place]
-            tails.masses[n_tails] = entries.masses[place]
-            tails.extras[n_tails] = entries.extras[place]
-            n_tails += np.uint64(1)
-    _set_tails(tails, np.int64(n_tails))
+    n_tails = np.int64(list_above(entries.counts[:n_entries], head, places))
+    for k in range(n_tails):
+        place = places[k]
+        tails.counts[k] = entries.counts[place]
+        tails.masses[k] = entries.masses[place]
+        tails.extras[k] = entries.extras[place]
+    _set_tails(tails, n_tails)
     for k in range(STRIP):
         entries.results[k] = 0.0
     for k in range(n_tails):

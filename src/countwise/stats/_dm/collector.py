@@ -11,9 +11,8 @@ import numpy as np
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
 from ..._core.block import Block, dense_blocks
 from ..._core.jit import bare_kernel, inlined_kernel, kernel
-from ..._core.lanes import MARKS, marks_above
+from ..._core.lanes import list_above
 from ..._core.matrix import Matrix
-from ..._core.vectors import lowest_bit
 from .bins import LEAST_BINNED, MOST_BINNED, Bins
 from .histogram import Histogram
 from .tally import Tally, merge
@@ -27,6 +26,8 @@ _LEAST_DEPTH = 2
 #: A list is compacted once it has gained so many entries, or holds so many tallies.
 _LIST_LENGTH = 1 << 22
 _MOST_TALLIES = 256
+#: Entries whose cells are worked out together.
+_STRIP = 2048
 #: Counts beyond the table are passed on once there are so many, while they are still in cache.
 _WAITING = 1 << 16
 
@@ -86,7 +87,7 @@ class Collector:
         _extend(self.totals, self.shape[0], codes[is_counted], totals[is_counted])
 
     def _add_entries(self, block: Block, codes: Ints) -> None:
-        room = min(len(block.data), _WAITING) + MARKS
+        room = min(len(block.data), _WAITING) + _STRIP
         most_binned = 0 if self.bins is None else MOST_BINNED
         beyond = _Beyond(np.empty(room, np.uint32), np.empty(room), most_binned)
         listed = []
@@ -164,7 +165,8 @@ def _tally_entries(
     """
     indptr, indices, data = block
     tallies = table.reshape(-1)
-    cells = np.empty(MARKS, np.uint32)
+    cells = np.empty(_STRIP, np.uint32)
+    places = np.empty(_STRIP, np.uint32)
     front = 0
     back = len(beyond.keys)
     for row in range(len(codes)):
@@ -177,26 +179,24 @@ def _tally_entries(
             done = end
             continue
         first_key = codes[row] * n_features
-        for start in range(done, end, MARKS):
-            if back - front < MARKS:
+        for start in range(done, end, _STRIP):
+            if back - front < _STRIP:
                 return start, front, back
-            columns = indices[start : min(start + MARKS, end)]
-            counts = data[start : min(start + MARKS, end)]
+            columns = indices[start : min(start + _STRIP, end)]
+            counts = data[start : min(start + _STRIP, end)]
             _locate(first_key, columns, counts, table.shape, cells)
             for k in range(len(counts)):
                 tallies[cells[k]] += 1
-            too_large = marks_above(counts, np.float32(len(table) - 1))
-            while too_large:
-                entry = lowest_bit(too_large)
-                too_large &= too_large - np.uint64(1)
-                if counts[entry] <= beyond.most_binned:
+            for k in range(list_above(counts, np.float32(len(table) - 1), places)):
+                count = counts[places[k]]
+                if count <= beyond.most_binned:
                     place = np.uint64(front)
                     front += 1
                 else:
                     back -= 1
                     place = np.uint64(back)
-                beyond.keys[place] = first_key + columns[entry]
-                beyond.counts[place] = counts[entry]
+                beyond.keys[place] = first_key + columns[places[k]]
+                beyond.counts[place] = count
         done = end
     return done, front, back
 
@@ -204,7 +204,10 @@ def _tally_entries(
 @inlined_kernel
 def _locate(first_key: int, columns: Indices, counts: Array, shape: tuple[int, int], cells: Array) -> None:
     """Find each entry's place in the flattened table, in a loop of its own so that it vectorises."""
-    n_levels, n_keys = shape
+    last = np.float32(shape[0])
+    n_keys = np.uint32(shape[1])
+    # Every step is cut to 32 bits, which doubles the lanes.
+    offset = np.uint32(first_key)
     for k in range(len(counts)):
-        level = np.int32(min(np.float32(counts[k]), np.float32(n_levels))) - 1
-        cells[k] = level * n_keys + first_key + columns[k]
+        level = np.uint32(np.int32(min(np.float32(counts[k]), last)) - 1)
+        cells[k] = np.uint32(level * n_keys) + np.uint32(offset + np.uint32(columns[k]))

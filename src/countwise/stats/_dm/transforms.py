@@ -109,11 +109,13 @@ def _fill_contrasts(rows: _Rows, alpha0: float, pi: Floats, root: bool, room: _R
     row = 0
     for start in range(0, len(out), STRIP):
         counts = rows.data[start : start + STRIP]
+        _fetch_next(rows.indices, start)
         row = _look_up(rows, pi, row, start, room)
+        _fetch_next(rows.data, start)
         for k in range(len(counts)):
             count = np.float64(counts[k])
             set_contrast(strip.entries, k, count, count / totals[k], shares[k], alpha0)
-        _fetch_ahead(rows, out, start)
+        _fetch_next(out, start)
         evaluate_contrasts(strip, root, out[start : start + STRIP])
 
 
@@ -124,12 +126,14 @@ def _fill_scores(rows: _Rows, alpha0: float, pi: Floats, floor: float, room: _Ro
     row = 0
     for start in range(0, len(out), STRIP):
         counts = rows.data[start : start + STRIP]
+        _fetch_next(rows.indices, start)
         row = _look_up(rows, pi, row, start, room)
+        _fetch_next(rows.data, start)
         for k in range(len(counts)):
             strip.entries.counts[k] = counts[k]
             strip.entries.masses[k] = alpha0 * shares[k]
             strip.entries.extras[k] = factors[k]
-        _fetch_ahead(rows, out, start)
+        _fetch_next(out, start)
         evaluate_rises(strip.entries, floor, out[start : start + STRIP])
 
 
@@ -156,12 +160,10 @@ def _look_up(rows: _Rows, pi: Floats, row: int, start: int, room: _Room) -> int:
 
 
 @inlined_kernel
-def _fetch_ahead(rows: _Rows, out: Array, start: int) -> None:
-    """Request the memory of the strip after the one at ``start``."""
-    for k in range(start + STRIP, min(start + 2 * STRIP, len(out)), WIDTH):
-        prefetch(rows.indices, k)
-        prefetch(rows.data, k)
-        prefetch(out, k)
+def _fetch_next(array: Array, start: int) -> None:
+    """Request the strip after the one at ``start`` from memory. Asking for all arrays at once would stall."""
+    for k in range(start + STRIP, min(start + 2 * STRIP, len(array)), WIDTH):
+        prefetch(array, k)
 
 
 @kernel
