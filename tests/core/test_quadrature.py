@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 
 from countwise._core.quadrature import gauss_rules
 
-pytestmark = pytest.mark.compiled
 POWERS = np.arange(8)
 
 
@@ -19,6 +18,7 @@ def test_the_even_measure_gives_legendres_rule():
     np.testing.assert_allclose([nodes[0, order], weights[0, order]], np.polynomial.legendre.leggauss(4), rtol=1e-13)
 
 
+@pytest.mark.compiled
 @given(st.lists(st.tuples(st.floats(-1, 1), st.integers(1, 10**6)), min_size=1, max_size=12), st.integers(0, 8))
 def test_a_rule_has_the_power_sums_of_its_points_however_close_they_lie(pairs, narrowing):
     points, repeats = np.array(pairs).T

@@ -83,7 +83,7 @@ def _fill_jacobi_matrices(products: Floats, matrix: Floats, ratios: Floats) -> N
         following = products[min(degree + 2, N_NODES)]
         for k in range(len(ratios)):
             is_needed = current[degree, k] > _VANISHING
-            ratio = current[degree + 1, k] / current[degree, k]
+            ratio = current[degree + 1, k] / current[degree, k] if is_needed else 0.0
             # Only rounding could take the centre or the coupling outside the range of the points.
             centre = min(max(ratio - ratios[k] if degree else ratio, -1.0), 1.0) if is_needed else 0.0
             coupling = min(current[degree, k] / before[degree - 1, k], 1.0) if is_needed and degree else 0.0
