@@ -2,7 +2,7 @@
 
 A rule has the same sum as the points for every polynomial up to degree 7, and so nearly the same for any smooth
 function. Its nodes are the eigenvalues of the Jacobi matrix of the polynomials that are orthogonal on the points
-(Golub and Welsch, Math. Comp. 23, 1969). Many rules are solved side by side, so that the rotations vectorise.
+(the Golub-Welsch method). Many rules are solved side by side, so that the rotations vectorise.
 """
 
 from __future__ import annotations

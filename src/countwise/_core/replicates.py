@@ -68,7 +68,7 @@ class Replicates:
 
     @cached_property
     def _has_counts(self) -> Bools:
-        return np.asarray(self.totals.any(axis=1)) if self.squares is None else self._depths > 0
+        return np.asarray(self.totals.any(axis=1))
 
     @cached_property
     def _by_sample(self) -> tuple[Array, Ints]:

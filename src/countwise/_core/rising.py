@@ -15,7 +15,7 @@ import numpy as np
 from .arrays import Array
 from .jit import bare_kernel, inlined_kernel
 from .lanes import HUGE, list_above
-from .special import digamma_tail
+from .special import digamma_tail, signed_root
 from .vectors import (
     WIDTH,
     Value,
@@ -101,7 +101,7 @@ def evaluate_contrasts(strip: Strip, root: bool, out: Array) -> None:
         store(results, k, if_positive(0.0 - gap, 0.0 - size, size))
     for k in range(len(out)):
         contrast = entries.results[k]
-        out[k] = math.copysign(math.sqrt(abs(contrast)), contrast) if root else contrast
+        out[k] = signed_root(contrast) if root else contrast
 
 
 @bare_kernel

@@ -77,8 +77,7 @@ class Bins:
         """Return the counts and weights that stand in for those added, in key order, and each key's exact sum."""
         used = np.flatnonzero(self.store.slots != 0)
         moments = self.store.moments.take(self.store.slots[used], axis=0)
-        room = N_NODES * len(used) + 1
-        listed = Tally(np.empty(room, np.int64), np.empty(room), np.empty(room))
+        listed = Tally.with_room(N_NODES * len(used))
         sums = np.zeros(self.n_keys)
         return listed.first(_list_rules(used, moments, *gauss_rules(moments), listed, sums)), sums
 

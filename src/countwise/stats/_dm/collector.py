@@ -119,8 +119,7 @@ class Collector:
         n_batches, n_features = self.shape
         n_keys = n_batches * n_features
         levels = self.table[:-1]
-        room = np.count_nonzero(levels) + 1
-        small = Tally(np.empty(room, np.int64), np.empty(room), np.empty(room))
+        small = Tally.with_room(int(np.count_nonzero(levels)))
         parts = [small.first(_list_cells(levels, n_features, small)), self.listed[0].in_floats()]
         sums = parts[0].totals(n_keys) + parts[1].totals(n_keys)
         if self.bins:

@@ -25,6 +25,11 @@ class Tally(NamedTuple):
     weights: Array
 
     @classmethod
+    def with_room(cls, n_pairs: int) -> Tally:
+        """Make room for pairs in floats, and for one more, which a kernel that lists without a branch overwrites."""
+        return cls(np.empty(n_pairs + 1, np.int64), np.empty(n_pairs + 1), np.empty(n_pairs + 1))
+
+    @classmethod
     def joined(cls, tallies: Sequence[Tally]) -> Tally:
         """List tallies one after another, without merging."""
         return cls(*map(np.concatenate, zip(*tallies, strict=True)))

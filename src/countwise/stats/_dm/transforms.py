@@ -1,7 +1,7 @@
 """What a fitted model makes of each entry of a block.
 
 A block is cut into strips of entries, without regard to rows. `_core.rising` evaluates each in the precision of the
-output, so that a count costs the same whatever its size.
+output, so that a large count costs little more than a small one.
 """
 
 from __future__ import annotations
@@ -109,9 +109,7 @@ def _fill_contrasts(rows: _Rows, alpha0: float, pi: Floats, root: bool, room: _R
     row = 0
     for start in range(0, len(out), STRIP):
         counts = rows.data[start : start + STRIP]
-        _fetch_next(rows.indices, start)
         row = _look_up(rows, pi, row, start, room)
-        _fetch_next(rows.data, start)
         for k in range(len(counts)):
             count = np.float64(counts[k])
             set_contrast(strip.entries, k, count, count / totals[k], shares[k], alpha0)
@@ -126,9 +124,7 @@ def _fill_scores(rows: _Rows, alpha0: float, pi: Floats, floor: float, room: _Ro
     row = 0
     for start in range(0, len(out), STRIP):
         counts = rows.data[start : start + STRIP]
-        _fetch_next(rows.indices, start)
         row = _look_up(rows, pi, row, start, room)
-        _fetch_next(rows.data, start)
         for k in range(len(counts)):
             strip.entries.counts[k] = counts[k]
             strip.entries.masses[k] = alpha0 * shares[k]
@@ -140,6 +136,7 @@ def _fill_scores(rows: _Rows, alpha0: float, pi: Floats, floor: float, room: _Ro
 @inlined_kernel
 def _look_up(rows: _Rows, pi: Floats, row: int, start: int, room: _Room) -> int:
     """Set the shares and factors of the strip at ``start``, which begins in ``row`` or later. Return its last row."""
+    _fetch_next(rows.indices, start)
     stop = min(start + STRIP, len(rows.data))
     first = start
     while first < stop:
@@ -156,6 +153,7 @@ def _look_up(rows: _Rows, pi: Floats, row: int, start: int, room: _Room) -> int:
         for k in range(len(columns)):
             factors[k] = factor
         first = last
+    _fetch_next(rows.data, start)
     return row
 
 
