@@ -31,7 +31,7 @@ from countwise._core.threads import resolve_jobs
 
 from ..harness import ROOT, Table, Verdict, load, median_times, peak_memory, stacked, timing
 
-CELLS, PERTURBATIONS, RUNS = 50_000, 500, 3
+CELLS, PERTURBATIONS, RUNS = 50_000, 500, 7
 #: The screen keeps one gene in so many, which keeps its peers' runs to seconds.
 SCREEN_STRIDE = 4
 DONORS, DONOR_GROUPS, DONOR_GENES = 1000, 30, 1000

@@ -164,7 +164,7 @@ def test_a_collector_travels_without_its_spare_room():
     own = collector.Collector.empty((1, 3))
     own.add(as_matrix(counts, "test").load())
     assert len(pickle.dumps(own.bins)) < 2000
-    both = pickle.loads(pickle.dumps(own.compact())).plus(own)
+    both = pickle.loads(pickle.dumps(own.compact())) + own
     np.testing.assert_array_equal(both.histogram().feature_totals[0], 2 * counts.sum(axis=0))
 
 

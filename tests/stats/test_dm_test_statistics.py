@@ -14,8 +14,8 @@ from countwise._core.labels import Labels
 from countwise._core.matrix import as_matrix
 from countwise.stats._dm_test.detection import chance_of_missing, detection_score
 from countwise.stats._dm_test.pairs import log_sign_flip_tail
-from countwise.stats._dm_test.permutation import log_tail
 from countwise.stats._dm_test.rows import compare_rows
+from countwise.stats._dm_test.tail import log_tail
 
 
 def cumulants_of(counts, sides):

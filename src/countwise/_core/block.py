@@ -213,12 +213,12 @@ def dense_blocks(counts: Ints) -> Iterator[Block]:
 
 def _compress(dense: Array) -> SparseRows:
     dense = np.ascontiguousarray(dense, dense.dtype if dense.dtype in _COMPILED_TYPES else np.float64)
-    room = np.count_nonzero(dense) + 1
+    room = dense.size + 1  # Counting the nonzeros would take as long as listing them.
     indptr = np.zeros(len(dense) + 1, np.int64)
     indices = np.empty(room, np.int32)
     data = np.empty(room, dense.dtype)
     _list_nonzeros(frozen(dense), indptr, indices, data)
-    return SparseRows(indptr, indices[:-1], data[:-1])
+    return SparseRows(indptr, indices[: indptr[-1]], data[: indptr[-1]])
 
 
 @kernel

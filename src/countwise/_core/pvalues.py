@@ -7,7 +7,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy.special import betainc, betaln, gammaincc, gammaln
 
-from .arrays import Floats, Ints
+from .arrays import Floats, Ints, frozen
+from .jit import kernel
 
 #: Benjamini-Hochberg, Benjamini-Yekutieli (any dependence), or Bonferroni.
 Correction: TypeAlias = Literal["bh", "by", "bonferroni"]
@@ -20,12 +21,20 @@ def adjust(pvalues: Floats, correction: Correction) -> Floats:
     """
     if correction == "bonferroni":
         return np.minimum(pvalues * len(pvalues), 1.0)
-    order = np.argsort(pvalues)
-    ranks = np.arange(1, len(pvalues) + 1)
-    scale = len(pvalues) * ((1 / ranks).sum() if correction == "by" else 1.0)
+    dependence = (1 / np.arange(1, len(pvalues) + 1)).sum() if correction == "by" else 1.0
+    return _step_up(frozen(np.ascontiguousarray(pvalues, np.float64)), np.argsort(pvalues), len(pvalues) * dependence)
+
+
+@kernel
+def _step_up(pvalues: Floats, order: Ints, scale: float) -> Floats:
+    """Return for each p-value the least ``scale`` p / rank from its own rank on, and at most 1."""
     adjusted = np.empty(len(pvalues))
-    adjusted[order] = np.minimum.accumulate((pvalues[order] * (scale / ranks))[::-1])[::-1]
-    return np.minimum(adjusted, 1.0)
+    least = 1.0
+    for rank in range(len(pvalues), 0, -1):
+        place = order[rank - 1]
+        least = np.minimum(least, pvalues[place] * (scale / rank))
+        adjusted[place] = least
+    return adjusted
 
 
 def neg_log10(log_pvalues: Floats) -> Floats:
@@ -37,6 +46,8 @@ def log_gamma_tail(shape: Floats, x: Floats) -> Floats:
     """Return the log of the chance that a gamma variate exceeds ``x``, also where that chance underflows."""
     tails = gammaincc(shape, x)
     far = tails < 1e-280
+    if not far.any():
+        return np.log(tails)
     logs = np.log(np.where(far, 1.0, tails))
     a = shape[far]
     x = x[far]
@@ -46,15 +57,6 @@ def log_gamma_tail(shape: Floats, x: Floats) -> Floats:
         rest = k * (a - k) / (x - a + 2 * k + 1 + rest)
     logs[far] = a * np.log(x) - x - gammaln(a) - np.log(x - a + 1 + rest)
     return logs
-
-
-def normal_deviate_of_t(log_growth: Floats, df: Floats | float) -> Floats:
-    """Return the normal deviate with the tail of Student's t, given log(1 + t^2 / df) (Hill 1970, Algorithm 395)."""
-    half_less = df - 0.5
-    square = half_less * log_growth
-    scale = 48.0 * half_less * half_less
-    bend = (((-0.4 * square - 3.3) * square - 24.0) * square - 85.5) / (0.8 * square * square + 100.0 + scale)
-    return ((bend + square + 3.0) / scale + 1.0) * np.sqrt(square)
 
 
 def log_f_tail(statistic: Floats, numerator_df: int, df: Floats) -> Floats:

@@ -68,7 +68,8 @@ class Replicates:
 
     @cached_property
     def _has_counts(self) -> Bools:
-        return np.asarray(self.totals.any(axis=1))
+        # Real values can cancel in a sum.
+        return np.asarray(self.totals.any(axis=1) if self.totals.dtype.kind == "f" else self._depths > 0)
 
     @cached_property
     def _by_sample(self) -> tuple[Array, Ints]:

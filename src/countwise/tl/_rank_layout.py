@@ -54,9 +54,13 @@ def rank_layout(results: pd.DataFrame, groups: list[str]) -> dict[str, Array]:
 def _records(values: Array, groups: list[str]) -> Array:
     """Make each row of ``values`` a field."""
     fields = np.dtype([(group, values.dtype) for group in groups])
-    if values.dtype.hasobject:  # numpy allows no view of references.
-        return np.rec.fromarrays(list(values), dtype=fields)
-    return np.array(values.T, order="C").view(fields)[:, 0].view(np.recarray)
+    if not values.dtype.hasobject:
+        return np.array(values.T, order="C").view(fields)[:, 0].view(np.recarray)
+    # numpy allows no view of references, and fills `empty` records with them five times slower than `zeros`.
+    records = np.zeros(values.shape[1], fields)
+    for group, row in zip(groups, values, strict=True):
+        records[group] = row
+    return records.view(np.recarray)
 
 
 def named_groups(column: pd.Series, groups: Labels, within: Labels | None) -> pd.Categorical | None:

@@ -36,8 +36,8 @@ def summarise(matrix: Matrix, codes: Ints | None = None, n_batches: int = 1) -> 
     """Read the matrix once. ``codes`` gives each row's batch; a row with -1 is left out."""
     start = partial(Collector.empty, (n_batches, matrix.shape[1]))
     per_row = () if codes is None else (codes,)
-    scanned = matrix.unwidened().scan(start, Collector.add, *per_row, finish=Collector.compact, merge=Collector.plus)
-    return scanned[0].histogram()
+    collector, _ = matrix.unwidened().scan(start, Collector.add, *per_row, finish=Collector.compact)
+    return collector.histogram()
 
 
 def summarise_sums(totals: Ints) -> Histogram:
@@ -108,7 +108,7 @@ class Collector:
         self.totals = [merge(self.totals, self.shape[0])]
         return self
 
-    def plus(self, other: Collector) -> Collector:
+    def __add__(self, other: Collector) -> Collector:
         """Return the compact collector of two sets of rows."""
         bins = None if self.bins is None or other.bins is None else self.bins.plus(other.bins)
         table = self.table + other.table

@@ -24,9 +24,9 @@ from ..._core.results import Findings, falling_order, significance, spread
 from ..._core.threads import map_tasks
 from .contrasts import Evidence, log_mean_z, pooled_fold_change, shrunk_fold_change
 from .pairs import log_sign_flip_tail
-from .permutation import log_tail
 from .replicates import compare_replicates
 from .rows import compare_rows
+from .tail import log_tail
 
 #: The level at which a comparison is judged too small to make a discovery.
 _USUAL_LEVEL = 0.05

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Floats, Ints
+from ..._core.jit import kernel
 from .permutation import Cumulants
 
 
@@ -55,8 +56,17 @@ def shrunk_fold_change(evidence: Evidence) -> Floats:
     pi = evidence.pi
     mean_depth = (group.depths.sum() + others.depths.sum()) / (len(group.depths) + len(others.depths))
     kept = mean_depth / (mean_depth + evidence.alpha0)
-    prior = np.where(pi > 0, (1.0 - kept) * pi, 1.0)
-    return np.log2((kept * group.shares + prior) / (kept * others.shares + prior))
+    return np.log2(_shrunk_ratios(group.shares, others.shares, pi, kept))
+
+
+@kernel
+def _shrunk_ratios(shares: Floats, other_shares: Floats, pi: Floats, kept: float) -> Floats:
+    """Mix a part ``kept`` of each side's shares with ``pi``, and return the ratios of the two sides."""
+    ratios = np.empty(len(pi))
+    for feature in range(len(pi)):
+        prior = (1.0 - kept) * pi[feature] if pi[feature] > 0 else 1.0
+        ratios[feature] = (kept * shares[feature] + prior) / (kept * other_shares[feature] + prior)
+    return ratios
 
 
 def pooled_fold_change(evidence: Evidence) -> Floats:

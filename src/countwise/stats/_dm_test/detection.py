@@ -12,11 +12,13 @@ m is a power of two, 2^level, so that comparisons which choose alike can share t
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..._core.arrays import Floats, Ints
 from ..._core.jit import inlined_kernel, simd_kernel, strict_kernel
-from ..._core.lanes import lane_exp, lane_log1p
+from ..._core.lanes import lane_exp, lane_log, lane_log1p
 
 #: How often a typical sample that has a feature shows it among the draws: as a rule, and at most.
 _USUAL_HITS, _MOST_HITS = 1.4, 4.0
@@ -28,7 +30,10 @@ _SHALLOW_SHARE = 0.01
 _EXACT_FACTORS = 12
 #: Counts up to this need only a short product.
 SMALL_COUNT = 5
+#: Counts are scored in multiples of this, since a remainder would not be vectorised.
+PADDING = 16
 _NEARLY_ONE = 1.0 - 1e-15
+_LOG_TWO = math.log(2.0)
 
 
 @strict_kernel
@@ -75,8 +80,14 @@ def detection_score(count: float, draws: float, depth: float, is_small: bool) ->
 
 
 @simd_kernel
-def fill_scores(n: int, counts: Floats, draws: Floats, depth: float, scores: Floats, noises: Floats) -> None:
-    """Apply :func:`detection_score` to the first ``n`` counts of a sample."""
+def fill_scores(n_listed: int, counts: Floats, draws: Floats, depth: float, scores: Floats, noises: Floats) -> None:
+    """Apply :func:`detection_score` to the first ``n_listed`` counts of a sample.
+
+    The arrays are overwritten from there to the next multiple of ``PADDING``, and must be that long.
+    """
+    n = (n_listed + PADDING - 1) // PADDING * PADDING
+    for k in range(n_listed, n):
+        counts[k] = draws[k] = 1.0
     n_large = 0
     for k in range(n):
         n_large += counts[k] > SMALL_COUNT
@@ -95,12 +106,22 @@ def preferred_levels(n_counts: Floats, n_nonzero: Floats, rarity: Floats, depths
     share, and the score is made to bend about there. For a feature whose shares range widely, a change shows best
     among the low ones if nearly all samples have it, and among the high ones if most lack it, since zeros stay put.
     """
-    n_present = np.maximum(n_nonzero, 1.0)
-    reads_per_hit = (rarity / n_present) ** 2
-    width = np.maximum(n_counts / n_present / depths.mean() * reads_per_hit, 1.0)
-    lean = 2.0 * (n_nonzero / len(depths)) ** 4 - 1.0
-    draws = reads_per_hit * np.minimum(_USUAL_HITS * width**lean, _MOST_HITS)
-    return np.rint(np.log2(np.maximum(draws, 1.0))).astype(np.int64)
+    sums = np.array([n_counts, n_nonzero, rarity], np.float64)
+    return _choose_levels(sums[0], sums[1], sums[2], len(depths), depths.mean())
+
+
+@simd_kernel
+def _choose_levels(n_counts: Floats, n_nonzero: Floats, rarity: Floats, n_samples: int, mean_depth: float) -> Ints:
+    """Apply the rule of :func:`preferred_levels`."""
+    levels = np.empty(len(n_counts), np.int64)
+    for feature in range(len(levels)):
+        n_present = max(n_nonzero[feature], 1.0)
+        reads_per_hit = (rarity[feature] / n_present) ** 2
+        width = max(n_counts[feature] / n_present / mean_depth * reads_per_hit, 1.0)
+        lean = 2.0 * (n_nonzero[feature] / n_samples) ** 4 - 1.0
+        hits = min(_USUAL_HITS * lane_exp(lean * lane_log(width)), _MOST_HITS)
+        levels[feature] = np.rint(lane_log(max(reads_per_hit * hits, 1.0)) / _LOG_TWO)
+    return levels
 
 
 def highest_level(depths: Ints) -> int:

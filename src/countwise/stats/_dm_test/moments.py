@@ -17,7 +17,7 @@ from ..._core.block import Block
 from ..._core.jit import bare_kernel, inlined_kernel, kernel
 from ..._core.matrix import Matrix
 from ..._core.vectors import add_to_row, allocate, prefetch, subtract_from_row
-from .detection import SMALL_COUNT, fill_scores
+from .detection import PADDING, SMALL_COUNT, fill_scores
 
 #: The columns of the sums: y, y w, y w^2, y^2, y^2 w, y^3, and the counting variance of y.
 Y, Y_W, Y_WW, YY, YY_W, YYY, NOISE = range(7)
@@ -25,8 +25,6 @@ Y, Y_W, Y_WW, YY, YY_W, YYY, NOISE = range(7)
 _WIDTH = 8
 #: Counts above 1 that wait to be scored together. One entry can add a task for each of up to 64 levels.
 _TASKS, _SPARE_TASKS = 512, 72
-#: Tasks are scored in multiples of this, since a remainder would not be vectorised.
-_PADDING = 16
 
 
 class Plan(NamedTuple):
@@ -103,7 +101,7 @@ class _Tasks(NamedTuple):
 
 
 def _add(plan: Plan, sums: Floats, block: Block, *per_row: Ints) -> None:
-    room = _TASKS + _SPARE_TASKS + _PADDING
+    room = _TASKS + _SPARE_TASKS + PADDING
     tasks = _Tasks(
         counts=np.empty(room),
         draws=np.empty(room),
@@ -211,10 +209,7 @@ def _add_tasks(tasks: _Tasks, n_tasks: int, depth: float, sums: Floats) -> None:
     """Score the waiting counts of a row, and add each to its place."""
     for k in range(n_tasks):
         tasks.draws[k] = min(tasks.draws[k], depth)
-    n_padded = (n_tasks + _PADDING - 1) // _PADDING * _PADDING
-    for k in range(n_tasks, n_padded):
-        tasks.counts[k] = tasks.draws[k] = 1.0
-    fill_scores(n_padded, tasks.counts, tasks.draws, depth, tasks.scores, tasks.noises)
+    fill_scores(n_tasks, tasks.counts, tasks.draws, depth, tasks.scores, tasks.noises)
     weight = math.sqrt(depth)
     for k in range(n_tasks):
         add_to_row(sums, tasks.places[k], _terms(tasks.scores[k], tasks.noises[k], depth, weight))

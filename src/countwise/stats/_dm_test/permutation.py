@@ -11,17 +11,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from ..._core.arrays import Floats, Ints, frozen
 from ..._core.jit import inlined_kernel, kernel, simd_kernel
-from ..._core.pvalues import log_gamma_tail, normal_deviate_of_t
 from .moments import NOISE, Y_W, Y_WW, YY, YY_W, YYY, Y
 
 #: Residuals whose squares sum to less than this part of the scores' are rounding error.
 _CONSTANT_BELOW = 1e-11
-#: Below this skewness the gamma's shape is too large to evaluate, and its tail is the normal's.
-_SYMMETRIC_BELOW = 1e-5
 #: A gap between the sides' depths of up to this many standard errors is put down to chance.
 _CHANCE_GAP = 1.5
 
@@ -39,8 +35,7 @@ class Cumulants(NamedTuple):
 
     def standardised(self) -> tuple[Floats, Floats]:
         """Return z and the skewness, both 0 for a feature that no permutation changes."""
-        spread = np.sqrt(np.where(self.variance > 0, self.variance, np.inf))
-        return self.statistic / spread, self.third / (spread * spread * spread)
+        return _standardise(self.statistic, self.variance, self.third)
 
     def log_floor(self) -> float:
         """Return the log of the least doubled p-value that enumerating the labellings could give."""
@@ -90,6 +85,18 @@ def cumulants(depths: tuple[Ints, Ints], sums: tuple[Floats, Floats]) -> Cumulan
     statistic, variance, third = _by_feature(group, others, *map(frozen, sums), _beyond_chance(group, others))
     log_labellings = math.lgamma(n + 1) - math.lgamma(group.size + 1) - math.lgamma(others.size + 1)
     return Cumulants(statistic, variance, third, log_labellings, n - 1)
+
+
+@kernel
+def _standardise(statistic: Floats, variance: Floats, third: Floats) -> tuple[Floats, Floats]:
+    """Divide the statistic by its standard deviation, and the third cumulant by the cube of that."""
+    z = np.empty(len(statistic))
+    skewness = np.empty(len(statistic))
+    for feature in range(len(statistic)):
+        spread = math.sqrt(variance[feature]) if variance[feature] > 0 else math.inf
+        z[feature] = statistic[feature] / spread
+        skewness[feature] = third[feature] / (spread * spread * spread)
+    return z, skewness
 
 
 @simd_kernel
@@ -185,22 +192,3 @@ def _beyond_chance(group: _Weighted, others: _Weighted) -> float:
     chance = ((group.squares + others.squares) / n - 1.0) * (1 / group.size + 1 / others.size)
     # At equal depths both are rounding error, and a negative chance over such a gap would be huge.
     return max(1.0 - _CHANCE_GAP**2 * max(chance, 0.0) / gap**2, 0.0) if gap else 0.0
-
-
-def log_tail(z: Floats, skewness: Floats, dimension: float = math.inf) -> Floats:
-    """Return the log-probability beyond z: from a Pearson III on the long side, and from the normal on the short.
-
-    With few samples, z^2 / ``dimension`` is a squared correlation, whose tail is Student's and ends at 1. It is first
-    mapped to the normal deviate of the same chance.
-    """
-    distance = np.abs(z)
-    lean = skewness * np.sign(z)
-    if 1 < dimension < math.inf:
-        unexplained = np.maximum(1.0 - distance * distance / dimension, 1e-12)
-        distance = normal_deviate_of_t(-np.log(unexplained), dimension - 1.0)
-    long = lean > _SYMMETRIC_BELOW
-    tail = np.empty(len(z))
-    tail[~long] = log_ndtr(-distance[~long])
-    root_shape = 2.0 / lean[long]
-    tail[long] = log_gamma_tail(root_shape**2, root_shape * (root_shape + distance[long]))
-    return tail

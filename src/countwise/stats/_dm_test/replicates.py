@@ -16,16 +16,13 @@ from ..._core.replicates import Replicates, Sides, weighted_sums
 from .._dm.collector import summarise_sums
 from .._dm.fit import fit_concentration
 from .contrasts import Evidence, Side
-from .detection import fill_scores, preferred_levels
-from .pairs import MAX_EXACT_PAIRS
+from .differences import compare_pairs
 from .permutation import Cumulants
 from .rows import compare_rows
 from .survey import COUNTS, NONZERO, RARITY
 
 #: Sides whose depths, or numbers of cells, differ by more than this factor cannot simply be swapped.
 _UNEVEN = math.log(1.25)
-#: Keeps a call of the kernel short, so that Ctrl-C is honoured.
-_PAIRS_PER_CALL = 256
 _GROUP_SHARES, _OTHER_SHARES, _OBSERVED, _TOTAL, _EXPECTED = range(5)
 
 
@@ -42,12 +39,8 @@ def compare_replicates(replicates: Replicates, comparison: Comparison, alpha0: f
     parts = []
     terms = None
     if pairs.size:
-        terms = _pair_terms(sides.totals, depths, pairs, np.add(*paired_sums))
-        n_pairs = pairs.shape[1]
-        symmetric = np.zeros(len(terms))
-        parts.append(
-            Cumulants(terms.sum(axis=1), np.einsum("fp,fp->f", terms, terms), symmetric, n_pairs * math.log(2), n_pairs)
-        )
+        of_pairs, terms = compare_pairs(sides.totals, depths, pairs, np.add(*paired_sums))
+        parts.append(of_pairs)
     if not all(map(len, singles)):
         singles = []
     else:
@@ -64,7 +57,7 @@ def compare_replicates(replicates: Replicates, comparison: Comparison, alpha0: f
         fit_concentration(summarise_sums(sides.totals)) if alpha0 is None else alpha0,
         parts[0] if len(parts) == 1 else add_up(*parts),
         n_pairs=pairs.shape[1],
-        pair_terms=terms if not singles and pairs.shape[1] <= MAX_EXACT_PAIRS else None,
+        pair_terms=None if singles else terms,
         counting=_counting_guard(replicates, sides, depths, counting),
     )
 
@@ -115,16 +108,6 @@ def _permute_singles(totals: Array, depths: Ints, singles: list[Ints]) -> Cumula
     return found.scaled(2.0 * sizes[0] * sizes[1] / len(rows) * math.sqrt(typical_depth))
 
 
-def _pair_terms(totals: Array, depths: Ints, pairs: Ints, sums: Floats) -> Floats:
-    """Return each pair's weighted difference of scores, (n_features, n_pairs), given the pairs' column ``sums``."""
-    draws = 2.0 ** preferred_levels(sums[COUNTS], sums[NONZERO], sums[RARITY], depths[pairs.ravel()])
-    terms = np.zeros((pairs.shape[1], totals.shape[1]))
-    for first in range(0, len(terms), _PAIRS_PER_CALL):
-        some = slice(first, first + _PAIRS_PER_CALL)
-        _add_differences(totals, depths, np.array(pairs.T[some], order="C"), draws, terms[some])
-    return terms.T
-
-
 @simd_kernel
 def _column_sums(totals: Ints, depths: Ints, rows: Ints) -> Floats:
     """Return what `survey` sums for each feature over some rows: counts, nonzeros and rarity, (3, n_features)."""
@@ -141,37 +124,3 @@ def _column_sums(totals: Ints, depths: Ints, rows: Ints) -> Floats:
             n_nonzero[feature] += present
             rarity[feature] += math.sqrt(depth / np.float32(counts[feature])) if present else np.float32(0.0)
     return sums
-
-
-@simd_kernel
-def _add_differences(totals: Ints, depths: Ints, pairs: Ints, draws: Floats, terms: Floats) -> None:
-    """Score both members of each pair at one number of draws, at most half the shallower's counts, and subtract."""
-    n_features = totals.shape[1]
-    features = np.empty(n_features + 1, np.uint64)
-    counts = np.empty(n_features + 1)
-    drawn = np.empty(n_features + 1)
-    scores = np.empty(n_features)
-    noises = np.empty(n_features)
-    for pair in range(len(pairs)):
-        first_depth = float(depths[pairs[pair, 0]])
-        second_depth = float(depths[pairs[pair, 1]])
-        most = max(min(first_depth, second_depth) // 2, 1.0)
-        weight = math.sqrt(2.0 / (1.0 / first_depth + 1.0 / second_depth))
-        term = terms[pair]
-        for member in range(2):
-            row = totals[pairs[pair, member]]
-            depth = second_depth if member else first_depth
-            signed_weight = -weight if member else weight
-            n_repeated = np.uint64(0)
-            for feature in range(n_features):
-                features[n_repeated] = feature
-                counts[n_repeated] = row[feature]
-                drawn[n_repeated] = min(draws[feature], most)
-                n_repeated += np.uint64(row[feature] > 1)
-            fill_scores(int(n_repeated), counts, drawn, depth, scores, noises)
-            for k in range(n_repeated):
-                term[features[k]] += signed_weight * scores[k]
-            # A count of 1 scores 1 / depth at any number of draws.
-            single = signed_weight / depth
-            for feature in range(n_features):
-                term[feature] += single if row[feature] == 1 else 0.0

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -30,8 +29,7 @@ class Survey(NamedTuple):
     depths: Ints
 
 
-@dataclass
-class _Tally:
+class _Tally(NamedTuple):
     features: Floats
     collector: Collector
 
@@ -39,7 +37,7 @@ class _Tally:
 def survey(matrix: Matrix, slots: Ints, n_slots: int, batches: Ints, n_batches: int) -> Survey:
     """Sum features by each row's slot, and tally counts by its batch. Rows with -1 are left out."""
     start = partial(_start, n_slots, n_batches, matrix.shape[1])
-    tally, depths = matrix.unwidened().scan(start, _add, slots, batches, finish=_compact, merge=_merge)
+    tally, depths = matrix.unwidened().scan(start, _add, slots, batches, finish=_compact)
     return Survey(tally.features, tally.collector.histogram(), np.concatenate(depths))
 
 
@@ -60,10 +58,6 @@ def _add(tally: _Tally, block: Block, slots: Ints, batches: Ints) -> Ints:
 
 def _compact(tally: _Tally) -> _Tally:
     return _Tally(tally.features, tally.collector.compact())
-
-
-def _merge(left: _Tally, right: _Tally) -> _Tally:
-    return _Tally(left.features + right.features, left.collector.plus(right.collector))
 
 
 @simd_kernel
