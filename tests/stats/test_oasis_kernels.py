@@ -115,7 +115,7 @@ def dense_gram(counts, alpha0):
     return centred.T @ centred
 
 
-@pytest.mark.parametrize(("width", "mean", "alpha0"), [(7, 2, np.inf), (18, 1, 20.0), (33, 1e9, np.inf)])
+@pytest.mark.parametrize(("width", "mean", "alpha0"), [(7, 2, np.inf), (18, 1, 20.0), (33, 1e9, np.inf), (88, 3, 9.0)])
 def test_the_gram_kernels_agree_with_dense_algebra(width, mean, alpha0):
     rng = np.random.default_rng(width)
     counts = rng.poisson(mean, (12, width)) + np.eye(12, width, dtype=int)

@@ -6,17 +6,22 @@ objective is f'G f for G = D'D. G is held in float32, in the corner of a square 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._core.arrays import Array, Floats
-from ..._core.jit import kernel
+from ..._core.jit import inlined_kernel, kernel
 from ..._core.vectors import WIDTH, Value, allocate, if_positive, load, store, zero
 from .tables import Counts, Weights
 
-#: The widest table that has one, so that it stays in the fastest cache.
-_MOST_COLUMNS = 6 * WIDTH
+#: The side of the square, at which it stays in the fastest cache.
+_SIDE = 6 * WIDTH
+#: Entries of G f that are summed in one pass over f: enough that no sum waits for its last addition.
+_BLOCK = 8
+_Sums: TypeAlias = tuple[Value, ...]
+#: The widest table that has a G. A block may reach past its last column.
+_MOST_COLUMNS = _SIDE - _BLOCK
 #: Entries of G that take as long as one nonzero, or one row, of the table does.
 _ENTRIES_A_NONZERO, _ENTRIES_A_ROW = 6, 30
 
@@ -33,9 +38,9 @@ class Gram(NamedTuple):
     @classmethod
     def allocate(cls) -> Gram:
         """Make room for the widest table."""
-        matrix = allocate(_MOST_COLUMNS**2 // WIDTH)
-        product = allocate(_MOST_COLUMNS // WIDTH)
-        square = (_MOST_COLUMNS, _MOST_COLUMNS)
+        matrix = allocate(_SIDE**2 // WIDTH)
+        product = allocate(_SIDE // WIDTH)
+        square = (_SIDE, _SIDE)
         return cls(matrix.reshape(square), matrix, product.reshape(-1), product, np.zeros(square))
 
 
@@ -68,28 +73,40 @@ def fill(gram: Gram, counts: Counts, weights: Weights, table: int, mass: Floats)
             uncentred[column, other] = 0.0
 
 
-@kernel
-def _times_row(matrix: Array, row: int, n_columns: int, f: Array) -> Value:
-    """Return one entry of G f. Four sums grow at once, because each must wait for its last addition."""
+@inlined_kernel
+def _plus_row(sums: _Sums, factor: Value, matrix: Array, row: int, start: int) -> _Sums:
+    """Add a multiple of a row of G, from column ``start`` on. A tuple stays in registers, as an array would not."""
     own = np.uint64(row)
-    first = second = third = fourth = zero(f)
-    n_whole = n_columns // 4 * 4
-    for column in range(0, n_whole, 4):
-        first = first + load(f, column) * matrix[own, np.uint64(column)]
-        second = second + load(f, column + 1) * matrix[own, np.uint64(column + 1)]
-        third = third + load(f, column + 2) * matrix[own, np.uint64(column + 2)]
-        fourth = fourth + load(f, column + 3) * matrix[own, np.uint64(column + 3)]
-    for column in range(n_whole, n_columns):
-        first = first + load(f, column) * matrix[own, np.uint64(column)]
-    return (first + second) + (third + fourth)
+    return (
+        sums[0] + factor * matrix[own, np.uint64(start)],
+        sums[1] + factor * matrix[own, np.uint64(start + 1)],
+        sums[2] + factor * matrix[own, np.uint64(start + 2)],
+        sums[3] + factor * matrix[own, np.uint64(start + 3)],
+        sums[4] + factor * matrix[own, np.uint64(start + 4)],
+        sums[5] + factor * matrix[own, np.uint64(start + 5)],
+        sums[6] + factor * matrix[own, np.uint64(start + 6)],
+        sums[7] + factor * matrix[own, np.uint64(start + 7)],
+    )
+
+
+@inlined_kernel
+def _product_from(matrix: Array, start: int, n_columns: int, f: Array) -> _Sums:
+    """Return a block of the entries of G f. Those past the last column mean nothing."""
+    none = zero(f)
+    sums: _Sums = (none, none, none, none, none, none, none, none)
+    for column in range(n_columns):
+        sums = _plus_row(sums, load(f, column), matrix, column, start)
+    return sums
 
 
 @kernel
 def objective(matrix: Array, n_columns: int, f: Array) -> Value:
     """Return f'G f."""
     total = zero(f)
-    for column in range(n_columns):
-        total += load(f, column) * _times_row(matrix, column, n_columns, f)
+    for start in range(0, n_columns, _BLOCK):
+        products = _product_from(matrix, start, n_columns, f)
+        for k in range(min(_BLOCK, n_columns - start)):
+            total += load(f, start + k) * products[k]
     return total
 
 
@@ -100,14 +117,19 @@ def sweep(matrix: Array, n_columns: int, f: Array) -> tuple[Value, Value]:
     Return f'G f, and how much it rose. The first is exact in a lane that did not rise, and near it in the others.
     """
     value = gain = zero(f)
-    for column in range(n_columns):
-        old = load(f, column)
-        own = old * matrix[column, column]
-        pull = _times_row(matrix, column, n_columns, f) - own
-        new = if_positive(pull * old * -1.0, old * -1.0, old)
-        store(f, column, new)
-        value = value + new * pull + old * own
-        gain = gain + (new - old) * pull * 2.0
+    for start in range(0, n_columns, _BLOCK):
+        products = _product_from(matrix, start, n_columns, f)
+        for column in range(start, min(start + _BLOCK, n_columns)):
+            old = load(f, column)
+            own = old * matrix[np.uint64(column), np.uint64(column)]
+            pull = products[0] - own
+            change = if_positive(pull * (old * -1.0), old * -2.0, 0.0)
+            new = old + change
+            store(f, column, new)
+            value = value + new * pull + old * own
+            gain = gain + change * pull * 2.0
+            # The block's later entries of G f move up, and take in the change.
+            products = _plus_row(products[1:] + products[:1], change, matrix, column, column + 1)
     return value, gain
 
 
@@ -115,7 +137,7 @@ def sweep(matrix: Array, n_columns: int, f: Array) -> tuple[Value, Value]:
 def round_eigenvector(gram: Gram, mass: Floats, n_steps: int, f: Array) -> None:
     """Take lane 0 of ``f`` through ``n_steps`` of power iteration, and then to the signs of its gradient."""
     _, matrix_lanes, product, product_lanes, _ = gram
-    runs_a_row = _MOST_COLUMNS // WIDTH
+    runs_a_row = _SIDE // WIDTH
     for step in range(n_steps + 1):
         for run in range((len(mass) + WIDTH - 1) // WIDTH):
             total = zero(product_lanes)

@@ -12,8 +12,10 @@ import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
 from ..._core.jit import kernel
-from ..._core.vectors import Value, if_positive, load, store, zero
+from ..._core.vectors import Value, add_to_row, if_positive, load, store, zero
 from .tables import Counts, Part, Weights, reciprocal, segment_sums
+
+_MASS, _ENERGY = range(2)
 
 
 class Constraint(NamedTuple):
@@ -174,24 +176,27 @@ def _gradient_each(counts: Counts, weights: Weights, c: Floats, g: Floats) -> No
 
 def masses(part: Part) -> tuple[Floats, Floats]:
     """Return each column's counts weighted to effective depth, and the squared length of the centred column."""
-    mass, energy = np.zeros((2, part.counts.column_starts[-1]))
-    _add_masses(*part, mass, energy)
-    return mass, energy
+    sums = np.zeros((part.counts.column_starts[-1], 2))
+    _add_masses(*part, sums)
+    return sums[:, _MASS].copy(), sums[:, _ENERGY].copy()
 
 
 @kernel
-def _add_masses(counts: Counts, weights: Weights, mass: Floats, energy: Floats) -> None:
+def _add_masses(counts: Counts, weights: Weights, sums: Floats) -> None:
+    """Fill the ``sums`` of :func:`masses`, which has a row for each column of the batch."""
     indptr, columns, values, row_starts, column_starts = counts
     inverse, root, _spread = weights
     for table in range(len(row_starts) - 1):
-        start = np.uint64(column_starts[table])
+        own = sums[column_starts[table] : column_starts[table + 1]]
         depth = 0.0
-        for row in range(row_starts[table], row_starts[table + 1]):
-            depth += root[row] * root[row]
-            for k in range(indptr[row], indptr[row + 1]):
-                scaled = values[k] * (inverse[row] * root[row])
-                mass[start + columns[k]] += scaled * root[row]
-                energy[start + columns[k]] += scaled * scaled
-        for column in range(column_starts[table], column_starts[table + 1]):
-            if mass[column] > 0.0:
-                energy[column] -= mass[column] * mass[column] / depth
+        for row in range(np.uint64(row_starts[table]), np.uint64(row_starts[table + 1])):
+            weight = root[row]
+            scale = inverse[row] * weight
+            depth += weight * weight
+            for k in range(indptr[row], indptr[row + np.uint64(1)]):
+                scaled = values[k] * scale
+                add_to_row(own, columns[k], (scaled * weight, scaled * scaled))
+        for column in range(len(own)):
+            mass = own[column, _MASS]
+            if mass > 0.0:
+                own[column, _ENERGY] -= mass * mass / depth

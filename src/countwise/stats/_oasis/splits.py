@@ -11,11 +11,13 @@ import numpy as np
 from ..._core.arrays import Array, Floats, Ints
 from ..._core.concentration import maximise
 from ..._core.jit import kernel
-from ..._core.random import State, binomial, bits, branch, polya, uniform
+from ..._core.random import binomial, bits, branch, polya, uniform
 from .tables import Counts, Part, Tables, segment_sums, weigh
 
 #: A row with fewer counts than this gives an exact share to training. Its reads are the bits of one word.
 _SHALLOW = 64
+#: Rows whose reads are chosen together.
+_ROWS_AT_ONCE = 256
 #: Counts below this are split by look-up.
 _TABULATED = 64
 #: Counts below this are pooled in a histogram for the fit.
@@ -143,20 +145,20 @@ def _split_each(
 ) -> int:
     """Split every row by the stream of its table, split and sample; return the nonzeros packed into ``train``."""
     indptr, columns, values, row_starts, column_starts = whole
-    number, fraction, cdf, alpha0, shares = law
+    _, fraction, cdf, alpha0, shares = law
     train_indptr, train_columns, train_values, _, _ = train
     n_packed = train_indptr[0] = np.uint64(0)
+    states, chosen_reads = _start_rows(row_starts, depths, samples, streams, law)
     for table in range(len(streams)):
-        stream = branch(streams[table], number)
         concentration = alpha0[table]
         # A single count is Bernoulli under the urn too.
         tabulated = _TABULATED if concentration == math.inf else 2
         for row in range(np.uint64(row_starts[table]), np.uint64(row_starts[table + 1])):
-            state = branch(stream, samples[row])
+            state = states[row]
             start, end = indptr[row], indptr[row + np.uint64(1)]
             # In both loops a zero is written too, and then overwritten, which spares an unpredictable branch.
             if concentration == math.inf and depths[row] < _SHALLOW:
-                chosen = _choose_reads(state, np.int64(depths[row]), fraction)
+                chosen = chosen_reads[row]
                 depth = n_left = _count_bits(chosen)
                 for k in range(start, end):
                     chosen >>= np.uint64(np.int64(values[k]))
@@ -190,18 +192,45 @@ def _split_each(
 
 
 @kernel
-def _choose_reads(state: State, n_reads: int, fraction: float) -> np.uint64:
-    """Set a uniformly random ``fraction`` of the lowest ``n_reads`` bits, rounded at random (Floyd's sampling)."""
-    state, u = uniform(state)
-    n_chosen = min(int(fraction * n_reads + u), n_reads)
-    chosen = np.uint64(0)
-    for place in range(n_reads - n_chosen, n_reads):
-        last = np.uint64(place)
-        state, word = bits(state)
-        read = (word >> np.uint64(8)) * (last + np.uint64(1)) >> np.uint64(56)  # Uniform from 0 to last.
-        is_taken = (chosen >> read) & np.uint64(1)
-        chosen |= (np.uint64(1) << read) | (is_taken << last)
-    return chosen
+def _start_rows(row_starts: Ints, depths: Floats, samples: Ints, streams: Array, law: _Law) -> tuple[Array, Array]:
+    """Return each row's stream, and for a shallow row a word with a bit for each read that goes to training."""
+    states = np.empty(len(samples), np.uint64)
+    chosen = np.empty(len(samples), np.uint64)
+    for table in range(len(streams)):
+        stream = branch(streams[table], law.number)
+        for row in range(np.uint64(row_starts[table]), np.uint64(row_starts[table + 1])):
+            states[row] = branch(stream, samples[row])
+    for start in range(0, len(states), _ROWS_AT_ONCE):
+        end = start + _ROWS_AT_ONCE
+        _choose_reads(states[start:end], depths[start:end], law.fraction, chosen[start:end])
+    return states, chosen
+
+
+@kernel
+def _choose_reads(states: Array, depths: Floats, fraction: float, chosen: Array) -> None:
+    """Set a uniformly random ``fraction`` of the lowest ``depth`` bits of each word, rounded at random.
+
+    This is Floyd's sampling, with a step for all rows at once so that it vectorises. A deep row gets no bit.
+    """
+    n_reads = np.empty(len(states), np.int64)
+    next_reads = np.empty(len(states), np.int64)
+    later_states = np.empty_like(states)
+    n_steps = 0
+    for row in range(len(states)):
+        later_states[row], u = uniform(states[row])
+        n_reads[row] = depths[row] if depths[row] < _SHALLOW else 0.0
+        n_chosen = min(int(fraction * n_reads[row] + u), n_reads[row])
+        next_reads[row] = n_reads[row] - n_chosen
+        n_steps = max(n_steps, n_chosen)
+        chosen[row] = 0
+    for step in range(n_steps):
+        for row in range(len(states)):
+            last = np.uint64(min(next_reads[row] + step, _SHALLOW - 1))
+            later_states[row], word = bits(later_states[row])
+            read = (word >> np.uint64(8)) * (last + np.uint64(1)) >> np.uint64(56)  # Uniform from 0 to last.
+            is_taken = (chosen[row] >> read) & np.uint64(1)
+            marks = (np.uint64(1) << read) | (is_taken << last)
+            chosen[row] |= marks if next_reads[row] + step < n_reads[row] else np.uint64(0)
 
 
 @kernel
