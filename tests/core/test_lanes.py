@@ -9,7 +9,6 @@ from scipy.special import gammaln
 
 from countwise._core.lanes import (
     lane_log,
-    list_above,
     sum_excess,
     sum_excess_slopes,
     sum_log_factorials,
@@ -58,10 +57,3 @@ def test_log_factorials_are_scipys(counts):
     counts = np.array(counts, np.float64)
     weights = np.arange(1.0, len(counts) + 1)
     assert sum_log_factorials(counts, weights) == pytest.approx(weights @ gammaln(counts + 1.0), rel=1e-13, abs=1e-13)
-
-
-@given(st.lists(st.integers(0, 9), max_size=70), st.integers(1, 5))
-def test_the_larger_values_are_listed(values, repeats):
-    values = np.tile(np.array(values, np.float32), repeats)
-    places = np.empty(len(values), np.uint32)
-    assert places[: list_above(values, np.float32(4), places)].tolist() == np.flatnonzero(values > 4).tolist()

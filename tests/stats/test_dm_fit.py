@@ -210,3 +210,19 @@ def test_bad_options_are_named(options, message):
 def test_empty_rows_and_features_change_no_estimate(method):
     padded = cw.stats.fit_dm(np.pad(SMALL, ((0, 3), (0, 500))), method=method)
     assert padded.alpha0 == pytest.approx(cw.stats.fit_dm(SMALL, method=method).alpha0, rel=1e-9)
+
+
+def test_collectors_add_up_and_are_left_as_they_were():
+    counts = np.random.default_rng(0).integers(0, 2**19, (90, 400)) >> np.arange(400) % 19
+    halves = [collector.Collector.empty((2, 400)) for _ in range(2)]
+    batches = np.arange(90) % 2
+    for half, rows in zip(halves, (slice(2), slice(2, None)), strict=True):
+        half.add(as_matrix(counts[rows], "test").load(), batches[rows])
+    before = pickle.dumps([half.compact() for half in halves])
+    found = (halves[0] + halves[1]).histogram().by_batch()
+    assert pickle.dumps(halves) == before
+    for batch, histogram in enumerate(found):
+        own = counts[batches == batch]
+        np.testing.assert_array_equal(histogram.feature_totals[0], own.sum(axis=0))
+        keys, values, weights = histogram.entries
+        np.testing.assert_allclose(np.bincount(keys, weights * values**2), np.square(own).sum(axis=0), rtol=1e-9)

@@ -104,9 +104,12 @@ class InvalidValueError(ValueError):
 
 def balanced_bounds(indptr: Ints, entries: int) -> Ints:
     """Cut rows into runs of about ``entries`` stored entries; a row also counts as one."""
+    n_rows = len(indptr) - 1
+    if n_rows and indptr[-1] + n_rows <= entries:
+        return np.array([0, n_rows])
     cost = indptr + np.arange(len(indptr))
     inner = np.searchsorted(cost, np.arange(entries, cost[-1], entries))
-    return np.unique(np.concatenate([[0], inner, [len(indptr) - 1]]))
+    return np.unique(np.concatenate([[0], inner, [n_rows]]))
 
 
 @dataclass(frozen=True)

@@ -10,35 +10,14 @@ import math
 
 import numpy as np
 
-from .arrays import Array, Floats
-from .jit import bare_kernel, inlined_kernel, simd_kernel
+from .arrays import Floats
+from .jit import inlined_kernel, simd_kernel
 from .special import _log_gamma_tail, _trigamma_tail, digamma_tail
-from .vectors import lowest_bit
 
 _HEAD = 12
 #: Stands for an infinite concentration, and can still be squared.
 HUGE = 1e120
-_WORD = 64
 _HALF_LOG_TWO_PI = 0.5 * math.log(2.0 * math.pi)
-
-
-@bare_kernel
-def list_above(values: Array, limit: float, places: Array) -> int:
-    """List the places of the values that exceed ``limit``, a float32, and return their number.
-
-    The values are compared in lanes, to a word with a bit for each, so that only those listed cost a step.
-    """
-    n_listed = np.uint64(0)
-    for start in range(0, len(values), _WORD):
-        some = values[start : start + _WORD]
-        marks = np.uint64(0)
-        for k in range(len(some)):
-            marks |= np.uint64(np.float32(some[k]) > limit) << np.uint64(k)
-        while marks:
-            places[n_listed] = np.uint64(start) + lowest_bit(marks)
-            marks &= marks - np.uint64(1)
-            n_listed += np.uint64(1)
-    return int(n_listed)
 
 
 @inlined_kernel

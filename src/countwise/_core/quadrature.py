@@ -14,6 +14,7 @@ import numpy as np
 
 from .arrays import Floats
 from .jit import bare_kernel, inlined_kernel
+from .threads import map_tasks
 from .vectors import allocate
 
 N_NODES = 4
@@ -21,6 +22,8 @@ N_MOMENTS = 2 * N_NODES
 
 #: Rules that are solved together.
 _STRIP = 128
+#: Rules that are worth a thread.
+_RULES_PER_TASK = 128 * _STRIP
 #: An orthogonal polynomial with a smaller mean square is 0 at every point, and the rule needs no further node.
 _VANISHING = 1e-13
 #: Entries off the diagonal that are below this are rounding.
@@ -39,15 +42,20 @@ class _Room(NamedTuple):
     spare: Floats
 
 
-def gauss_rules(moments: Floats) -> tuple[Floats, Floats]:
+def gauss_rules(moments: Floats, n_jobs: int = 1) -> tuple[Floats, Floats]:
     """Return nodes and weights (n, 4) for the sums of u^0 to u^7 (n, 8) over points u in [-1, 1].
 
     Fewer than four distinct points come back as themselves, and the spare nodes have the weight 0.
     """
     nodes, weights = np.empty((2, len(moments), N_NODES))
     shapes = ((N_NODES + 1, N_MOMENTS), (N_NODES + 1, N_NODES), (2,))
-    room = _Room(*(allocate(math.prod(shape), _STRIP, np.float64).reshape(*shape, _STRIP) for shape in shapes))
-    _fill_rules(moments, room, nodes, weights)
+
+    def solve(start: int) -> None:
+        room = _Room(*(allocate(math.prod(shape), _STRIP, np.float64).reshape(*shape, _STRIP) for shape in shapes))
+        some = slice(start, start + _RULES_PER_TASK)
+        _fill_rules(moments[some], room, nodes[some], weights[some])
+
+    map_tasks(solve, range(0, len(moments), _RULES_PER_TASK), n_jobs=n_jobs, label="Gauss rules")
     return nodes, weights
 
 

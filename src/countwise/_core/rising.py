@@ -14,7 +14,8 @@ import numpy as np
 
 from .arrays import Array
 from .jit import bare_kernel, inlined_kernel
-from .lanes import HUGE, list_above
+from .lanes import HUGE
+from .listing import list_above
 from .special import digamma_tail, signed_root
 from .vectors import (
     WIDTH,
@@ -87,18 +88,19 @@ def evaluate_contrasts(strip: Strip, root: bool, out: Array) -> None:
     entries = strip.entries
     counts, masses, gaps, results = _in_lanes(entries)
     head = np.float32(_head_length(load(counts, 0)))
-    n_tails = np.float32(0.0)
-    for k in range(len(out)):
-        n_tails += np.float32(entries.counts[k] > head)
+    n_tails = list_above(entries.counts[: len(out)], head, strip.places)
     # The tails are most of the work, and in a sparse matrix few counts have one.
-    if 4 * n_tails > len(out):
+    if 2 * n_tails > len(out):
         _set_tails(entries, len(out))
     else:
-        _set_few_tails(strip, len(out), head)
+        _set_few_tails(strip, n_tails)
+    # In short loops the processor overlaps more entries than it would in one long one.
+    growths = in_lanes(strip.tails.results)
     for k in range(_n_vectors(len(out))):
-        gap = load(gaps, k)
-        size = _head_of_contrast(load(counts, k), load(masses, k), gap) + load(results, k)
-        store(results, k, if_positive(0.0 - gap, 0.0 - size, size))
+        store(growths, k, _head_growth(load(counts, k), load(masses, k), load(gaps, k)))
+    for k in range(_n_vectors(len(out))):
+        size = _log1p_of_lanes(load(growths, k)) + load(results, k)
+        store(results, k, if_positive(0.0 - load(gaps, k), 0.0 - size, size))
     for k in range(len(out)):
         contrast = entries.results[k]
         out[k] = signed_root(contrast) if root else contrast
@@ -124,10 +126,9 @@ def _set_tails(entries: Entries, n_entries: int) -> None:
 
 
 @inlined_kernel
-def _set_few_tails(strip: Strip, n_entries: int, head: float) -> None:
-    """Do as :func:`_set_tails`, but evaluate only the counts above ``head``."""
+def _set_few_tails(strip: Strip, n_tails: int) -> None:
+    """Do as :func:`_set_tails`, but evaluate only the entries at the strip's first ``n_tails`` places."""
     entries, tails, places = strip
-    n_tails = np.int64(list_above(entries.counts[:n_entries], head, places))
     for k in range(n_tails):
         place = places[k]
         tails.counts[k] = entries.counts[place]
@@ -181,17 +182,17 @@ def _later_stirling_terms(inverse: Value) -> Value:
 
 
 @inlined_kernel
-def _head_of_contrast(count: Value, low: Value, signed_gap: Value) -> Value:
-    """Return the sum of log((low + gap + m) / (low + m)) over the m < count of the head."""
+def _head_growth(count: Value, low: Value, signed_gap: Value) -> Value:
+    """Return the product of (low + gap + m) / (low + m) over the m < count of the head, less 1."""
     gap = larger(signed_gap, 0.0 - signed_gap)
     if is_single(count):  # So few factors cannot leave the range.
-        return _log1p_of_lanes(_head_growth(count, low, gap, 1.0))
-    return _log1p_of_lanes(_head_growth(count, low, gap, 1.0 / (low + gap + _head_length(count))))
+        return _scaled_head_growth(count, low, gap, 1.0)
+    return _scaled_head_growth(count, low, gap, 1.0 / (low + gap + _head_length(count)))
 
 
 @inlined_kernel
-def _head_growth(count: Value, low: Value, gap: Value, unit: Value) -> Value:
-    """Return the product of the head's ratios, less 1. Every factor is multiplied by ``unit``."""
+def _scaled_head_growth(count: Value, low: Value, gap: Value, unit: Value) -> Value:
+    """Do as :func:`_head_growth`, with every factor multiplied by ``unit``."""
     # The product of the smaller factors, and by how much that of the larger ones exceeds it.
     step = gap * unit
     product = low * unit
@@ -206,7 +207,7 @@ def _head_growth(count: Value, low: Value, gap: Value, unit: Value) -> Value:
 
 @inlined_kernel
 def _tail_of_contrast(count: Value, low: Value, signed_gap: Value) -> Value:
-    """Return the rest of the sum that :func:`_head_of_contrast` begins."""
+    """Return the sum of log((low + gap + m) / (low + m)) over the m < count that follow the head."""
     head = _head_length(count)
     gap = larger(signed_gap, 0.0 - signed_gap)
     n_later = larger(count - head, 0.0)

@@ -106,11 +106,6 @@ def is_single(value: Value) -> bool:
     return bool(value.dtype == np.float32)
 
 
-def lowest_bit(word: np.uint64) -> np.uint64:
-    """Return the place of the lowest bit that is set."""
-    return np.uint64((int(word) & -int(word)).bit_length() - 1)
-
-
 class _Lanes(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
@@ -132,10 +127,11 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: Any) -
     """Cast a number, or repeat it in every lane."""
     if not isinstance(target, _Lanes) or isinstance(source, _Lanes):
         return context.cast(builder, value, source, target)
-    return _repeated(builder, context.cast(builder, value, source, target.dtype), WIDTH)
+    return repeated(builder, context.cast(builder, value, source, target.dtype), WIDTH)
 
 
-def _repeated(builder: Any, number: Any, width: int) -> Any:
+def repeated(builder: Any, number: Any, width: int) -> Any:
+    """Emit a vector that has ``number`` in every place."""
     vector = builder.insert_element(ir.VectorType(number.type, width)(None), number, ir.IntType(32)(0))
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), width)(None))
 
@@ -166,7 +162,6 @@ type_callable(if_positive)(lambda _: lambda test, then, otherwise: test)
 type_callable(larger)(lambda _: lambda value, other: value)
 type_callable(square_roots)(lambda _: lambda value: value)
 type_callable(nearest_doublings)(lambda _: lambda value: types.UniTuple(value, 2))
-type_callable(lowest_bit)(lambda _: lambda word: word)
 type_callable(is_single)(lambda _: lambda value: types.boolean)
 
 
@@ -218,7 +213,7 @@ def _packed(builder: Any, terms: Any) -> Any:
 @lower_builtin(add_powers, types.Array, types.Integer, types.float64)
 def _add_powers(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """Multiply each place by the value, its square and its fourth power, as the bits of the place say."""
-    factor = _repeated(builder, arguments[2], 8)
+    factor = repeated(builder, arguments[2], 8)
     powers = factor.type([1.0] * 8)
     for bit in range(3):
         has_bit = ir.VectorType(ir.IntType(1), 8)([place >> bit & 1 for place in range(8)])
@@ -299,11 +294,6 @@ def _nearest_doublings(context: Any, builder: Any, signature: Any, arguments: An
 @lower_builtin(is_single, _Lanes)
 def _is_single(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return context.get_constant(types.boolean, signature.args[0].dtype == types.float32)
-
-
-@lower_builtin(lowest_bit, types.uint64)
-def _lowest_bit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.cttz(arguments[0], cgutils.false_bit)
 
 
 def _lanes_of(left: Any, right: Any) -> Any:

@@ -28,8 +28,8 @@ _FIRST_BIN = int(np.float64(LEAST_BINNED).view(np.int64)) >> _FINE_BITS
 #: The counts whose bins are fetched from memory together.
 _STRIP = 128
 _FIRST_ROOM = 1 << 10
-#: While stores are added, bins are requested from memory so many places ahead.
-_AHEAD = 128
+#: While stores are added, bins are requested from memory so many slots ahead.
+_AHEAD = 16
 
 
 class _Store(NamedTuple):
@@ -37,6 +37,8 @@ class _Store(NamedTuple):
 
     #: The slot of each bin, key by key, or 0.
     slots: Array
+    #: The bin of each slot, as its place in ``slots``.
+    places: Array
     #: The power sums of each slot, for counts scaled to run from -1 to 1 across the bin.
     moments: Floats
 
@@ -46,7 +48,7 @@ class Bins:
 
     def __init__(self, n_keys: int) -> None:
         self.n_keys = n_keys
-        self.store = _Store(np.zeros(0, np.uint32), allocate(1, N_MOMENTS, np.float64))
+        self.store = _Store(np.zeros(0, np.uint32), np.zeros(1, np.uint32), allocate(1, N_MOMENTS, np.float64))
         self.n_slots = 1
 
     def __len__(self) -> int:
@@ -54,7 +56,7 @@ class Bins:
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the spare room behind, on the way from a Dask worker."""
-        return vars(self) | {"store": self.store._replace(moments=self.store.moments[: self.n_slots])}
+        return vars(self) | {"store": self._used()}
 
     def add(self, keys: Array, counts: Floats) -> None:
         """Add counts from ``LEAST_BINNED`` to ``MOST_BINNED``."""
@@ -64,37 +66,42 @@ class Bins:
             n_added, self.n_slots = _add_counts(keys[done:], counts[done:], self.store, self.n_slots)
             done += n_added
 
-    def plus(self, other: Bins) -> Bins:
-        """Return the bins of both sets of counts."""
-        if not (self and other):
-            return self or other
-        both = Bins(self.n_keys)
-        both._reserve(self.n_slots + other.n_slots)
-        both.n_slots = _add_stores(self.store, other.store, both.store)
-        return both
+    def absorb(self, other: Bins) -> None:
+        """Add the counts of other bins."""
+        if other:
+            self._reserve(len(other))
+            self.n_slots = _add_store(other._used(), self.store, self.n_slots)
 
-    def rules(self) -> tuple[Tally, Floats]:
-        """Return the counts and weights that stand in for those added, in key order, and each key's exact sum."""
-        used = np.flatnonzero(self.store.slots != 0)
-        moments = self.store.moments.take(self.store.slots[used], axis=0)
-        listed = Tally.with_room(N_NODES * len(used))
+    def rules(self, n_features: int, n_jobs: int) -> tuple[Tally, Floats]:
+        """Return the counts and weights that stand in for those added, batch by batch, and each key's exact sum."""
+        _, places, moments = self._used()
+        order = 1 + np.argsort(places[1:] // (n_features * _BINS_PER_KEY), kind="stable")
+        moments = moments.take(order, axis=0)
+        listed = Tally.with_room(N_NODES * len(order))
         sums = np.zeros(self.n_keys)
-        return listed.first(_list_rules(used, moments, *gauss_rules(moments), listed, sums)), sums
+        return listed.first(_list_rules(places[order], moments, *gauss_rules(moments, n_jobs), listed, sums)), sums
+
+    def _used(self) -> _Store:
+        slots, places, moments = self.store
+        return _Store(slots, places[: self.n_slots], moments[: self.n_slots])
 
     def _reserve(self, n_more: int) -> None:
-        slots, moments = self.store
-        if self.n_slots + n_more > len(moments):
-            most_needed = self.n_keys * _BINS_PER_KEY + 1 + _STRIP
-            room = min(max(3 * len(moments), self.n_slots + n_more, _FIRST_ROOM), most_needed)
-            larger = allocate(room, N_MOMENTS, np.float64)
-            larger[: self.n_slots] = moments[: self.n_slots]
-            self.store = _Store(slots if len(slots) else np.zeros(self.n_keys * _BINS_PER_KEY, np.uint32), larger)
+        n_bins = self.n_keys * _BINS_PER_KEY
+        most_needed = n_bins + 1 + _STRIP
+        needed = min(self.n_slots + n_more, most_needed)
+        if needed > len(self.store.moments):
+            slots, places, moments = self._used()
+            room = min(max(3 * len(moments), needed, _FIRST_ROOM), most_needed)
+            slots = slots if len(slots) else np.zeros(n_bins, np.uint32)
+            self.store = _Store(slots, np.zeros(room, np.uint32), allocate(room, N_MOMENTS, np.float64))
+            self.store.places[: self.n_slots] = places
+            self.store.moments[: self.n_slots] = moments
 
 
 @kernel
 def _add_counts(keys: Array, counts: Floats, store: _Store, n_slots: int) -> tuple[int, int]:
     """Add strips of counts while there is room for new bins. Return how many were added, and the slots now in use."""
-    slots, moments = store
+    slots, slot_places, moments = store
     places = np.empty(_STRIP, np.uint32)
     offsets = np.empty(_STRIP)
     words = counts.view(np.int64)
@@ -110,6 +117,7 @@ def _add_counts(keys: Array, counts: Floats, store: _Store, n_slots: int) -> tup
             slot = slots[places[k]]
             if slot == 0:
                 slots[places[k]] = slot = np.uint32(n_slots)
+                slot_places[slot] = places[k]
                 n_slots += 1
             places[k] = slot
             prefetch(moments, slot)
@@ -119,19 +127,18 @@ def _add_counts(keys: Array, counts: Floats, store: _Store, n_slots: int) -> tup
 
 
 @bare_kernel
-def _add_stores(left: _Store, right: _Store, both: _Store) -> int:
-    """Fill an empty store with the sum of two, and return the slots in use."""
-    n_slots = 1
-    for place in range(len(both.slots)):
-        ahead = min(place + _AHEAD, len(both.slots) - 1)
-        prefetch(left.moments, left.slots[ahead])
-        prefetch(right.moments, right.slots[ahead])
-        if left.slots[place] | right.slots[place]:
-            both.slots[place] = n_slots
-            for power in range(N_MOMENTS):
-                sums = left.moments[left.slots[place], power] + right.moments[right.slots[place], power]
-                both.moments[n_slots, power] = sums
+def _add_store(other: _Store, store: _Store, n_slots: int) -> int:
+    """Add every slot of ``other`` to a store that has the room, and return the slots now in use."""
+    for other_slot in range(1, len(other.places)):
+        prefetch(store.moments, store.slots[other.places[min(other_slot + _AHEAD, len(other.places) - 1)]])
+        place = other.places[other_slot]
+        if store.slots[place] == 0:
+            store.slots[place] = n_slots
+            store.places[n_slots] = place
             n_slots += 1
+        slot = store.slots[place]
+        for power in range(N_MOMENTS):
+            store.moments[slot, power] += other.moments[other_slot, power]
     return n_slots
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -11,8 +12,9 @@ import numpy as np
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
 from ..._core.block import Block, dense_blocks
 from ..._core.jit import bare_kernel, inlined_kernel, kernel
-from ..._core.lanes import list_above
+from ..._core.listing import list_above
 from ..._core.matrix import Matrix
+from ..._core.vectors import WIDTH, prefetch
 from .bins import LEAST_BINNED, MOST_BINNED, Bins
 from .histogram import Histogram
 from .tally import Tally, merge
@@ -37,7 +39,7 @@ def summarise(matrix: Matrix, codes: Ints | None = None, n_batches: int = 1) -> 
     start = partial(Collector.empty, (n_batches, matrix.shape[1]))
     per_row = () if codes is None else (codes,)
     collector, _ = matrix.unwidened().scan(start, Collector.add, *per_row, finish=Collector.compact)
-    return collector.histogram()
+    return collector.histogram(matrix.n_jobs)
 
 
 def summarise_sums(totals: Ints) -> Histogram:
@@ -108,13 +110,21 @@ class Collector:
         self.totals = [merge(self.totals, self.shape[0])]
         return self
 
-    def __add__(self, other: Collector) -> Collector:
-        """Return the compact collector of two sets of rows."""
-        bins = None if self.bins is None or other.bins is None else self.bins.plus(other.bins)
-        table = self.table + other.table
-        return Collector(self.shape, table, bins, self.listed + other.listed, self.totals + other.totals).compact()
+    def __iadd__(self, other: Collector) -> Collector:
+        """Take in the rows of another collector, and compact."""
+        self.table += other.table
+        if self.bins is not None and other.bins is not None:
+            self.bins.absorb(other.bins)
+        self.listed += other.listed
+        self.totals += other.totals
+        return self.compact()
 
-    def histogram(self) -> Histogram:
+    def __add__(self, other: Collector) -> Collector:
+        both = copy.deepcopy(self)
+        both += other
+        return both
+
+    def histogram(self, n_jobs: int = 1) -> Histogram:
         """List what a compact collector holds."""
         n_batches, n_features = self.shape
         n_keys = n_batches * n_features
@@ -123,7 +133,7 @@ class Collector:
         parts = [small.first(_list_cells(levels, n_features, small)), self.listed[0].in_floats()]
         sums = parts[0].totals(n_keys) + parts[1].totals(n_keys)
         if self.bins:
-            rules, binned_sums = self.bins.rules()
+            rules, binned_sums = self.bins.rules(n_features, n_jobs)
             parts.append(rules)
             sums += binned_sums
         by_batch = zip(*(part.split(n_batches, n_features) for part in parts), strict=True)
@@ -184,8 +194,7 @@ def _tally_entries(
             columns = indices[start : min(start + _STRIP, end)]
             counts = data[start : min(start + _STRIP, end)]
             _locate(first_key, columns, counts, table.shape, cells)
-            for k in range(len(counts)):
-                tallies[cells[k]] += 1
+            _count_cells(block, start + len(counts), cells[: len(counts)], tallies)
             for k in range(list_above(counts, np.float32(len(table) - 1), places)):
                 count = counts[places[k]]
                 if count <= beyond.most_binned:
@@ -198,6 +207,20 @@ def _tally_entries(
                 beyond.counts[place] = count
         done = end
     return done, front, back
+
+
+@inlined_kernel
+def _count_cells(block: tuple[Ints, Indices, Array], next_entry: int, cells: Array, tallies: Array) -> None:
+    """Add 1 to each of the ``cells``, and meanwhile fetch as many of the block's next entries from memory."""
+    _, indices, data = block
+    n_whole = len(cells) // WIDTH * WIDTH
+    for start in range(0, n_whole, WIDTH):
+        prefetch(indices, next_entry + start)
+        prefetch(data, next_entry + start)
+        for k in range(WIDTH):
+            tallies[cells[np.uint64(start + k)]] += 1
+    for k in range(n_whole, len(cells)):
+        tallies[cells[k]] += 1
 
 
 @inlined_kernel

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
 from ..._core.jit import bare_kernel
-from ..._core.lanes import list_above
+from ..._core.listing import list_above
 from ..._core.vectors import allocate, prefetch
 from .detection import fill_scores, preferred_levels
 from .pairs import MAX_EXACT_PAIRS

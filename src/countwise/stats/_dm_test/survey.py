@@ -38,7 +38,7 @@ def survey(matrix: Matrix, slots: Ints, n_slots: int, batches: Ints, n_batches: 
     """Sum features by each row's slot, and tally counts by its batch. Rows with -1 are left out."""
     start = partial(_start, n_slots, n_batches, matrix.shape[1])
     tally, depths = matrix.unwidened().scan(start, _add, slots, batches, finish=_compact)
-    return Survey(tally.features, tally.collector.histogram(), np.concatenate(depths))
+    return Survey(tally.features, tally.collector.histogram(matrix.n_jobs), np.concatenate(depths))
 
 
 def _start(n_slots: int, n_batches: int, n_features: int) -> _Tally:
