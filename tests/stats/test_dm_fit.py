@@ -161,7 +161,7 @@ def test_binned_counts_give_the_fit_of_the_counts_themselves(monkeypatch, alpha0
 
 def test_a_collector_travels_without_its_spare_room():
     counts = np.random.default_rng(0).integers(2000, 4000, (50, 3))
-    own = collector.Collector.empty((1, 3))
+    own = collector.Collector.empty((1, 3), 100)
     own.add(as_matrix(counts, "test").load())
     assert len(pickle.dumps(own.bins)) < 2000
     both = pickle.loads(pickle.dumps(own.compact())) + own
@@ -214,7 +214,7 @@ def test_empty_rows_and_features_change_no_estimate(method):
 
 def test_collectors_add_up_and_are_left_as_they_were():
     counts = np.random.default_rng(0).integers(0, 2**19, (90, 400)) >> np.arange(400) % 19
-    halves = [collector.Collector.empty((2, 400)) for _ in range(2)]
+    halves = [collector.Collector.empty((2, 400), 90) for _ in range(2)]
     batches = np.arange(90) % 2
     for half, rows in zip(halves, (slice(2), slice(2, None)), strict=True):
         half.add(as_matrix(counts[rows], "test").load(), batches[rows])
@@ -226,3 +226,9 @@ def test_collectors_add_up_and_are_left_as_they_were():
         np.testing.assert_array_equal(histogram.feature_totals[0], own.sum(axis=0))
         keys, values, weights = histogram.entries
         np.testing.assert_allclose(np.bincount(keys, weights * values**2), np.square(own).sum(axis=0), rtol=1e-9)
+
+
+@pytest.mark.parametrize("n_rows", [2**16 - 1, 2**16, 2**16 + 1])
+def test_a_count_that_every_row_has_is_tallied_in_full(n_rows):
+    histogram = collector.summarise(as_matrix(np.tile([1, 2, 0, 7, 5], (n_rows, 1)), "test"))
+    assert histogram.entries.weights.tolist() == [n_rows] * 4

@@ -242,13 +242,12 @@ def _inspect_pattern(indptr: Ints, indices: Indices, n_columns: int) -> tuple[bo
     """Say whether columns rise strictly within each row, and whether every index is in range."""
     if len(indices) != indptr[-1]:
         return False, False
-    low = np.int32(0)
-    high = np.int32(-1)
+    # Read without its sign, a negative index is the largest.
+    highest = np.uint32(indices[0] if len(indices) else 0)
     descents = 0
-    for k in range(len(indices)):
-        low, high = min(low, indices[k]), max(high, indices[k])
     following = indices[1:]
     for k in range(len(following)):
+        highest = max(highest, np.uint32(following[k]))
         descents += following[k] <= indices[k]
     for row in range(len(indptr) - 1):
         first, last = indptr[row], indptr[row + 1]
@@ -256,7 +255,7 @@ def _inspect_pattern(indptr: Ints, indices: Indices, n_columns: int) -> tuple[bo
             return False, False
         if 0 < first < last:
             descents -= indices[first] <= indices[first - 1]
-    return descents == 0, bool(low >= 0 and high < n_columns)
+    return descents == 0, bool(highest < n_columns)
 
 
 @kernel

@@ -36,7 +36,7 @@ _WAITING = 1 << 16
 
 def summarise(matrix: Matrix, codes: Ints | None = None, n_batches: int = 1) -> Histogram:
     """Read the matrix once. ``codes`` gives each row's batch; a row with -1 is left out."""
-    start = partial(Collector.empty, (n_batches, matrix.shape[1]))
+    start = partial(Collector.empty, (n_batches, matrix.shape[1]), matrix.shape[0])
     per_row = () if codes is None else (codes,)
     collector, _ = matrix.unwidened().scan(start, Collector.add, *per_row, finish=Collector.compact)
     return collector.histogram(matrix.n_jobs)
@@ -44,7 +44,7 @@ def summarise(matrix: Matrix, codes: Ints | None = None, n_batches: int = 1) -> 
 
 def summarise_sums(totals: Ints) -> Histogram:
     """Do as :func:`summarise` for a dense array of sums of counts, which need no validation."""
-    collector = Collector.empty((1, totals.shape[1]))
+    collector = Collector.empty((1, totals.shape[1]), len(totals))
     for block in dense_blocks(totals):
         collector.add(block)
     return collector.compact().histogram()
@@ -70,15 +70,17 @@ class Collector:
     totals: list[Tally]
 
     @classmethod
-    def empty(cls, shape: tuple[int, int]) -> Collector:
-        """Start on (n_batches, n_features)."""
+    def empty(cls, shape: tuple[int, int], n_rows: int) -> Collector:
+        """Start on (n_batches, n_features), for at most ``n_rows`` in this and all collectors that are added to it."""
         n_keys = shape[0] * shape[1]
         depth = _LEAST_DEPTH
         bins = None
         if n_keys <= _MOST_BINNED_KEYS:
             depth = min(max(_CELLS // n_keys, LEAST_BINNED - 1), _MOST_DEPTH)
             bins = Bins(n_keys)
-        return cls(shape, np.zeros((depth + 1, n_keys), np.uint32), bins, listed=[], totals=[])
+        # A cell counts rows. The narrower it is, the more of the table stays in cache.
+        cell_type = np.uint16 if n_rows <= np.iinfo(np.uint16).max else np.uint32
+        return cls(shape, np.zeros((depth + 1, n_keys), cell_type), bins, listed=[], totals=[])
 
     def add(self, block: Block, codes: Ints | None = None) -> None:
         """Tally a block, given the batch of each row."""

@@ -36,15 +36,16 @@ class _Tally(NamedTuple):
 
 def survey(matrix: Matrix, slots: Ints, n_slots: int, batches: Ints, n_batches: int) -> Survey:
     """Sum features by each row's slot, and tally counts by its batch. Rows with -1 are left out."""
-    start = partial(_start, n_slots, n_batches, matrix.shape[1])
+    start = partial(_start, n_slots, n_batches, matrix.shape)
     tally, depths = matrix.unwidened().scan(start, _add, slots, batches, finish=_compact)
     return Survey(tally.features, tally.collector.histogram(matrix.n_jobs), np.concatenate(depths))
 
 
-def _start(n_slots: int, n_batches: int, n_features: int) -> _Tally:
+def _start(n_slots: int, n_batches: int, shape: tuple[int, int]) -> _Tally:
+    n_rows, n_features = shape
     return _Tally(
         allocate(n_slots * n_features, 4, np.float64).reshape(n_slots, n_features, 4),
-        Collector.empty((n_batches, n_features)),
+        Collector.empty((n_batches, n_features), n_rows),
     )
 
 
