@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Indices, Ints, frozen
-from ..._core.jit import bare_kernel, kernel
+from ..._core.jit import bare_kernel, inlined_kernel, kernel
 from ..._core.vectors import load, prefetch, store, zero
 
 #: The most rows of a tile: one byte numbers them, and their panel takes 16 kB.
@@ -19,12 +19,10 @@ TILE_ROWS = 256
 #: What a tile takes for each entry.
 BYTES_PER_ENTRY = 5
 
-#: A run's row of the large panel is requested this many runs before it is needed.
+#: A feature's row of the large panel is requested so many runs, or entries of a CSR row, before it is needed.
 _AHEAD = np.uint64(24)
 _ONE = np.uint64(1)
 _TWO = np.uint64(2)
-_THREE = np.uint64(3)
-_FOUR = np.uint64(4)
 
 
 class PlainRows(NamedTuple):
@@ -78,24 +76,30 @@ def to_tile(rows: PlainRows, n_features: int) -> Tile:
     return tile
 
 
+@inlined_kernel
+def upcoming(features: Array, place: np.uint64) -> np.int64:
+    """Return the feature whose row of the large panel should be requested from memory, when at ``place``."""
+    return np.int64(features[min(place + _AHEAD, np.uint64(len(features) - 1))])
+
+
 @bare_kernel
 def _add_plain_product(rows: PlainRows, by_feature: Array, by_row: Array) -> None:
-    """Gather each row's features, in four partial sums so that an addition need not wait for the one before."""
+    """Gather each row's features, in two partial sums so that an addition need not wait for the one before."""
     indptr, indices, values = rows
     for row in range(len(by_row)):
         k = np.uint64(indptr[row])
         length = indptr[row + 1] - indptr[row]
-        first = second = third = fourth = zero(by_row)
-        for _ in range(length // 4):
+        first = load(by_row, row)
+        second = zero(by_row)
+        for _ in range(length // 2):
+            prefetch(by_feature, upcoming(indices, k))
+            prefetch(by_feature, upcoming(indices, k + _ONE))
             first = first + load(by_feature, indices[k]) * values[k]
             second = second + load(by_feature, indices[k + _ONE]) * values[k + _ONE]
-            third = third + load(by_feature, indices[k + _TWO]) * values[k + _TWO]
-            fourth = fourth + load(by_feature, indices[k + _THREE]) * values[k + _THREE]
-            k += _FOUR
-        for _ in range(length % 4):
+            k += _TWO
+        if length % 2:
             first = first + load(by_feature, indices[k]) * values[k]
-            k += _ONE
-        store(by_row, row, load(by_row, row) + ((first + second) + (third + fourth)))
+        store(by_row, row, first + second)
 
 
 @bare_kernel
@@ -105,6 +109,7 @@ def _add_plain_transposed_product(rows: PlainRows, by_row: Array, by_feature: Ar
     for row in range(len(by_row)):
         factor = load(by_row, row)
         for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            prefetch(by_feature, upcoming(indices, k))
             store(by_feature, indices[k], load(by_feature, indices[k]) + factor * values[k])
 
 
@@ -149,11 +154,10 @@ def _add_tile_product(tile: Tile, by_feature: Array, by_row: Array) -> None:
     """Scatter each feature to its rows."""
     n_runs, features, rows, values = tile
     run = np.uint64(0)
-    last_run = np.uint64(max(len(features) - 1, 0))
     first = np.uint64(0)
     for length in range(1, len(n_runs)):
         for _ in range(n_runs[length]):
-            prefetch(by_feature, features[min(run + _AHEAD, last_run)])
+            prefetch(by_feature, upcoming(features, run))
             factor = load(by_feature, features[run])
             last = first + np.uint64(length)
             for k in range(first, last):
@@ -164,22 +168,25 @@ def _add_tile_product(tile: Tile, by_feature: Array, by_row: Array) -> None:
 
 @bare_kernel
 def _add_tile_transposed_product(tile: Tile, by_row: Array, by_feature: Array) -> None:
-    """Gather each feature's rows, in four partial sums."""
+    """Gather each feature's rows. Runs of one length go in pairs, so that an addition need not wait for the last."""
     n_runs, features, rows, values = tile
     run = np.uint64(0)
-    k = np.uint64(0)
+    first = np.uint64(0)
     for length in range(1, len(n_runs)):
-        for _ in range(n_runs[length]):
-            first = second = third = fourth = zero(by_row)
-            for _ in range(length // 4):
-                first = first + load(by_row, rows[k]) * values[k]
-                second = second + load(by_row, rows[k + _ONE]) * values[k + _ONE]
-                third = third + load(by_row, rows[k + _TWO]) * values[k + _TWO]
-                fourth = fourth + load(by_row, rows[k + _THREE]) * values[k + _THREE]
-                k += _FOUR
-            for _ in range(length % 4):
-                first = first + load(by_row, rows[k]) * values[k]
-                k += _ONE
-            total = (first + second) + (third + fourth)
-            store(by_feature, features[run], load(by_feature, features[run]) + total)
-            run += _ONE
+        for n_left in range(n_runs[length], 0, -2):
+            # A run that is left over is paired with itself.
+            has_partner = np.uint64(n_left > 1)
+            partner = run + has_partner
+            gap = has_partner * np.uint64(length)
+            prefetch(by_feature, upcoming(features, run))
+            prefetch(by_feature, upcoming(features, partner))
+            total = load(by_feature, features[run])
+            partner_total = load(by_feature, features[partner])
+            last = first + np.uint64(length)
+            for k in range(first, last):
+                total = total + load(by_row, rows[k]) * values[k]
+                partner_total = partner_total + load(by_row, rows[k + gap]) * values[k + gap]
+            store(by_feature, features[run], total)
+            store(by_feature, features[partner], partner_total)
+            run = partner + _ONE
+            first = last + gap

@@ -12,12 +12,13 @@ from ..._core.block import Block
 from ..._core.jit import bare_kernel, kernel
 from ..._core.matrix import Matrix
 from ..._core.special import scaled_digamma_rise
-from ..._core.vectors import WIDTH, allocate, load, store, zero
-from .products import PlainRows
+from ..._core.vectors import WIDTH, allocate, load, prefetch, store, zero
+from .products import PlainRows, upcoming
 from .values import SparsePart
 
-#: Panels that lie side by side, so that an entry fetches its feature's loadings from one place.
-_PANELS = 4
+#: Panels that lie side by side, so that an entry fetches its feature's loadings from one place. The sums of more
+#: would not fit in the registers of a processor without AVX-512.
+_PANELS = 2
 _STRIP = _PANELS * WIDTH
 
 
@@ -94,25 +95,22 @@ def _fill_products(rows: PlainRows, moved: Array, strip: Array, own_out: Array, 
     """Multiply the rows, with their own values and with ``moved``, by a strip. All sums stay in registers."""
     indptr, indices, values = rows
     for row in range(len(indptr) - 1):
-        own0 = own1 = own2 = own3 = moved0 = moved1 = moved2 = moved3 = zero(strip)
+        own_left = own_right = moved_left = moved_right = zero(strip)
         for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            ahead = _PANELS * upcoming(indices, k)
+            prefetch(strip, ahead)
+            prefetch(strip, ahead + 1)
             place = _PANELS * np.int64(indices[k])
-            panel0 = load(strip, place)
-            panel1 = load(strip, place + 1)
-            panel2 = load(strip, place + 2)
-            panel3 = load(strip, place + 3)
-            own0 = own0 + panel0 * values[k]
-            own1 = own1 + panel1 * values[k]
-            own2 = own2 + panel2 * values[k]
-            own3 = own3 + panel3 * values[k]
-            moved0 = moved0 + panel0 * moved[k]
-            moved1 = moved1 + panel1 * moved[k]
-            moved2 = moved2 + panel2 * moved[k]
-            moved3 = moved3 + panel3 * moved[k]
-        for panel, total in enumerate((own0, own1, own2, own3)):
-            store(own_out, _PANELS * row + panel, total)
-        for panel, total in enumerate((moved0, moved1, moved2, moved3)):
-            store(moved_out, _PANELS * row + panel, total)
+            left = load(strip, place)
+            right = load(strip, place + 1)
+            own_left = own_left + left * values[k]
+            own_right = own_right + right * values[k]
+            moved_left = moved_left + left * moved[k]
+            moved_right = moved_right + right * moved[k]
+        store(own_out, _PANELS * row, own_left)
+        store(own_out, _PANELS * row + 1, own_right)
+        store(moved_out, _PANELS * row, moved_left)
+        store(moved_out, _PANELS * row + 1, moved_right)
 
 
 @kernel
