@@ -9,10 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+import countwise as cw
 from countwise._core.design import Design
 from countwise._core.labels import Labels
 from countwise._core.matrix import as_matrix
-from countwise.stats._dm_test.detection import chance_of_missing, detection_score
+from countwise.stats._dm_test.detection import chance_of_missing, detection_score, highest_level, preferred_levels
+from countwise.stats._dm_test.differences import compare_pairs
 from countwise.stats._dm_test.pairs import log_sign_flip_tail
 from countwise.stats._dm_test.rows import compare_rows
 from countwise.stats._dm_test.tail import log_tail
@@ -58,7 +60,7 @@ def test_a_small_group_of_another_depth_varies_no_more_than_is_said(small, large
     rng = np.random.default_rng(0)
     sides = (np.arange(300) >= 30).astype(np.int64)
     counts = rng.poisson(np.where(sides, large, small)[:, None] / 1500 * rng.gamma(shape, 1 / shape, (300, 1500)))
-    z, _ = cumulants_of(counts, sides).standardised()
+    z, _ = cumulants_of(counts, sides).standardised(np.ones(1500, bool))
     assert least < z.std() < 1.1
     assert abs(z.mean()) < 0.1
 
@@ -66,7 +68,7 @@ def test_a_small_group_of_another_depth_varies_no_more_than_is_said(small, large
 @pytest.mark.parametrize("scale", [1, 10**8])
 def test_a_feature_with_the_same_count_everywhere_has_no_statistic(scale):
     counts = np.tile([3, 5, 9], (5, 1)) * scale
-    z, skewness = cumulants_of(counts, np.array([0, 0, 1, 1, 1])).standardised()
+    z, skewness = cumulants_of(counts, np.array([0, 0, 1, 1, 1])).standardised(np.ones(3, bool))
     assert not z.any()
     assert not skewness.any()
 
@@ -98,3 +100,43 @@ def test_sign_flip_tail_is_that_of_enumeration_with_ties(terms):
 def test_sign_flip_tail_of_equal_terms_is_the_sign_test():
     terms = np.where(np.arange(24) < np.arange(12, 25)[:, None], 0.3, -0.3)
     np.testing.assert_allclose(np.exp(log_sign_flip_tail(terms)), stats.binom.sf(np.arange(11, 24), 24, 0.5))
+
+
+@given(st.lists(st.integers(1, 30) | st.integers(1, 10**12), min_size=1, max_size=30))
+def test_the_highest_level_suits_the_typical_sample_and_nearly_all_counts(depths):
+    depths = np.sort(depths)
+
+    def suits(level):
+        left_out = depths[depths < 2**level].sum()
+        return 2 ** (level + 1) <= depths[len(depths) // 2] and left_out < 0.01 * depths.sum()
+
+    assert highest_level(depths) == max(filter(suits, range(50)), default=0)
+
+
+@given(st.integers(0, 1000))
+def test_features_share_a_score_only_if_they_have_the_same_count_and_draws(seed):
+    rng = np.random.default_rng(seed)
+    totals = rng.choice([0, 1, 2, 3, 258, 259, 514, 65_538], (6, 40), p=rng.dirichlet(np.ones(8)))
+    totals[:, 0] += 1
+    depths = totals.sum(axis=1)
+    rarity = np.sqrt(depths[:, None] / np.where(totals, totals, np.inf))
+    sums = np.array([totals.sum(axis=0), np.count_nonzero(totals, axis=0), rarity.sum(axis=0)])
+    pairs = np.arange(6).reshape(2, 3)
+    _, terms = compare_pairs(totals, depths, pairs, sums)
+    for pair, found in zip(pairs.T, terms.T, strict=True):
+        draws = np.minimum(2.0 ** preferred_levels(*sums, depths), max(depths[pair].min() // 2, 1))
+        score = np.vectorize(lambda *given: detection_score(*map(float, given), False)[0] if given[0] else 0.0)
+        first, second = score(totals[pair], draws, depths[pair, None])
+        weight = np.sqrt(stats.hmean(depths[pair]))
+        np.testing.assert_allclose(found / weight + second, first, rtol=1e-8, atol=1e-13)
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize(("in_reference", "in_group"), [(2000, 2000), (2000, 5), (1e9, 50), (1e9, 1e9), (300, 1e9)])
+def test_a_small_group_and_a_large_reference_get_the_concentration_of_both(in_reference, in_group):
+    rng = np.random.default_rng(0)
+    pi = rng.dirichlet(np.full(1500, 2.0))
+    shares = np.vstack([rng.dirichlet(in_group * pi, 20), rng.dirichlet(in_reference * pi, 300)])
+    counts = rng.multinomial(3000, shares)
+    found = cw.stats.dm_test(counts, ["group"] * 20 + ["control"] * 300, reference="control")
+    assert found.comparisons["alpha0"].item() == pytest.approx(cw.stats.fit_dm(counts).alpha0, rel=1e-6)

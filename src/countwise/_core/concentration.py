@@ -22,6 +22,9 @@ from .jit import kernel, simd_kernel
 from .lanes import sum_excess, sum_excess_slopes
 from .vectors import add_to_row
 
+#: The rows of an array (3, n) that holds terms.
+SHARE, COUNT, WEIGHT = range(3)
+
 #: The estimate when no row ever shows two features, and the likelihood rises all the way to 0.
 MIN_ALPHA0 = 1e-8
 #: Beyond this the model cannot be told from the multinomial, and the estimate is infinity.
@@ -29,6 +32,10 @@ MAX_ALPHA0 = 1e15
 
 _MAX_STEP = 3.0
 _MAX_ITERATIONS = 100
+#: Where a search over many terms ends. Newton's error is the square of its last step.
+_LAST_STEP = 1e-4
+#: A maximum that has moved by less than this factor is taken for the same one.
+_SAME_PEAK = 1.5
 #: From so many terms, the search starts on a condensed copy.
 _MANY_TERMS = 4096
 #: The condensed copy has 2^bits bins for each doubling.
@@ -142,12 +149,20 @@ def maximise_many(share: Floats, count: Floats, weight: Floats) -> tuple[float, 
     if len(count) >= _MANY_TERMS:
         start = maximise(*_condense(share, count, weight))[0]
         if MIN_ALPHA0 < start < math.inf:
-            # Newton's error is the square of its last step.
-            alpha0, iterations = climb(share, count, weight, start, 1e-4)
+            alpha0, iterations = climb(share, count, weight, start, _LAST_STEP)
             value = gain(share, count, weight, alpha0)
             if value > _rounding(count, weight):
                 return alpha0, value, iterations
     return maximise(share, count, weight)
+
+
+def maximum_near(share: Floats, count: Floats, weight: Floats, near: float) -> float:
+    """Return the concentration of :func:`maximise_many`, given that of nearly the same terms, which spares a search."""
+    if MIN_ALPHA0 < near < math.inf:
+        alpha0, _ = climb(share, count, weight, near, _LAST_STEP)
+        if near / _SAME_PEAK < alpha0 < near * _SAME_PEAK:
+            return alpha0
+    return maximise_many(share, count, weight)[0]
 
 
 @simd_kernel

@@ -9,6 +9,7 @@ from scipy.special import betainc, betaln, gammaincc, gammaln
 
 from .arrays import Floats, Ints, frozen
 from .jit import kernel
+from .ordering import rising_order
 
 #: Benjamini-Hochberg, Benjamini-Yekutieli (any dependence), or Bonferroni.
 Correction: TypeAlias = Literal["bh", "by", "bonferroni"]
@@ -22,7 +23,8 @@ def adjust(pvalues: Floats, correction: Correction) -> Floats:
     if correction == "bonferroni":
         return np.minimum(pvalues * len(pvalues), 1.0)
     dependence = (1 / np.arange(1, len(pvalues) + 1)).sum() if correction == "by" else 1.0
-    return _step_up(frozen(np.ascontiguousarray(pvalues, np.float64)), np.argsort(pvalues), len(pvalues) * dependence)
+    pvalues = frozen(np.ascontiguousarray(pvalues, np.float64))
+    return _step_up(pvalues, rising_order(pvalues), len(pvalues) * dependence)
 
 
 @kernel
@@ -45,9 +47,9 @@ def neg_log10(log_pvalues: Floats) -> Floats:
 def log_gamma_tail(shape: Floats, x: Floats) -> Floats:
     """Return the log of the chance that a gamma variate exceeds ``x``, also where that chance underflows."""
     tails = gammaincc(shape, x)
-    far = tails < 1e-280
-    if not far.any():
+    if tails.min(initial=1.0) >= 1e-280:
         return np.log(tails)
+    far = tails < 1e-280
     logs = np.log(np.where(far, 1.0, tails))
     a = shape[far]
     x = x[far]

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .arrays import Array, Bools, Floats, Ints
+from .arrays import Array, Bools, Floats, Ints, frozen
 from .design import joined
-from .pvalues import Correction, adjust, neg_log10
+from .jit import kernel
+from .pvalues import Correction, adjust
+from .threads import map_tasks
 
 
 class Findings(NamedTuple):
@@ -33,46 +36,53 @@ def spread(values: Array, mask: Bools, fill: Any) -> Array:
     return full
 
 
-def falling_order(scores: Floats) -> Ints:
-    """Return ``np.argsort(-scores, kind="stable")`` for scores that are not NaN, from two sorts that are vectorised."""
-    order = np.argsort(-scores)
-    ordered = scores[order]
-    # Each place gets the rank of its score in the upper 32 bits, so that sorting orders only the ties.
-    order[1:] += np.cumsum(ordered[1:] != ordered[:-1]) << 32
-    order.sort()
-    return order & 0xFFFFFFFF
-
-
 def significance(log_pvalues: Floats, tested: Bools, correction: Correction) -> dict[str, Array]:
     """Return the columns of p-values, given those of the ``tested`` features. The others get 1 and are not counted."""
-    pvalues = np.exp(np.minimum(log_pvalues, 0.0))
-    return {
-        "pvalue": spread(pvalues, tested, 1.0),
-        "pvalue_adj": spread(adjust(pvalues, correction), tested, 1.0),
-        "neg_log10_pvalue": spread(neg_log10(log_pvalues), tested, 0.0),
-        "tested": tested,
-    }
+    capped = np.minimum(log_pvalues, 0.0)
+    pvalues = np.exp(capped)
+    columns = _spread_pvalues(capped, pvalues, adjust(pvalues, correction), frozen(np.ascontiguousarray(tested)))
+    return {"pvalue": columns[0], "pvalue_adj": columns[1], "neg_log10_pvalue": columns[2], "tested": tested}
+
+
+@kernel
+def _spread_pvalues(logs: Floats, pvalues: Floats, adjusted: Floats, tested: Bools) -> tuple[Floats, Floats, Floats]:
+    """Return the three columns of :func:`significance`, in one step since a screen makes them for every group."""
+    all_pvalues = np.ones(len(tested))
+    all_adjusted = np.ones(len(tested))
+    strengths = np.zeros(len(tested))
+    for place, feature in enumerate(np.flatnonzero(tested)):
+        all_pvalues[feature] = pvalues[place]
+        all_adjusted[feature] = adjusted[place]
+        strengths[feature] = abs(logs[place]) / math.log(10.0)
+    return all_pvalues, all_adjusted, strengths
 
 
 def feature_table(
-    findings: Sequence[Findings], names: pd.Index | pd.Series | list[str], label: str = "feature"
+    findings: Sequence[Findings], names: pd.Index | pd.Series | list[str], label: str = "feature", n_jobs: int = 1
 ) -> pd.DataFrame:
     """Stack comparisons into one flat table: their keys, then the features' ``names`` under ``label``, then the rest.
 
     The findings give up their columns one by one, so that the results are never held twice.
     """
     codes, distinct = pd.factorize(pd.Index(names).astype(str).to_numpy(object), use_na_sentinel=False)
-    orders = [slice(None) if part.order is None else part.order for part in findings]
     table: dict[str, Any] = {}
     for key in findings[0].keys:
         places, levels = pd.factorize(np.array([part.keys[key] for part in findings], dtype=object))
-        table[key] = pd.Categorical.from_codes(np.repeat(places.astype(np.int32), len(codes)), pd.Index(levels))
-    codes = codes.astype(np.int32)
-    table[label] = pd.Categorical.from_codes(np.concatenate([codes[order] for order in orders]), pd.Index(distinct))
-    for column in list(findings[0].columns):
-        pieces = [part.columns.pop(column)[order] for part, order in zip(findings, orders, strict=True)]
-        table[column] = np.concatenate(pieces)
-    return pd.DataFrame(table, copy=False)
+        table[key] = _categorical(places, levels).repeat(len(codes))
+    orders = np.array([np.arange(len(codes)) if part.order is None else part.order for part in findings])
+    table[label] = _categorical(codes, distinct).take(orders.ravel())
+    orders += len(codes) * np.arange(len(findings))[:, None]
+
+    def stack(column: str) -> Array:
+        return np.concatenate([part.columns.pop(column) for part in findings]).take(orders.ravel())
+
+    columns = list(findings[0].columns)
+    stacked = map_tasks(stack, columns, n_jobs=n_jobs, label="results")
+    return pd.DataFrame(table | dict(zip(columns, stacked, strict=True)), copy=False)
+
+
+def _categorical(codes: Ints, levels: Array) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, pd.Index(levels))
 
 
 def summary_table(findings: Sequence[Findings], index_name: str | None = None) -> pd.DataFrame:

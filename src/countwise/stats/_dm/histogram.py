@@ -6,11 +6,13 @@ the range of the values, not by the number of rows.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Floats
+from ..._core.arrays import Floats, frozen
+from ..._core.concentration import COUNT, SHARE, WEIGHT
 from ..._core.jit import kernel
 from ..._core.lanes import sum_log_factorials
 from .tally import Tally
@@ -40,11 +42,6 @@ class Histogram(NamedTuple):
             for batch, (entries, totals) in enumerate(parts)
         ]
 
-    def beside(self, other: Histogram) -> Histogram:
-        """Append another histogram of one batch. An entry may then be listed twice, which no sum minds."""
-        entries = Tally.joined([self.entries, other.entries])
-        return Histogram(entries, Tally.joined([self.totals, other.totals]), self.feature_totals + other.feature_totals)
-
     def without(self, batch: int) -> Histogram:
         """Leave a batch empty."""
         is_kept = np.arange(len(self.feature_totals)) != batch
@@ -55,14 +52,7 @@ class Histogram(NamedTuple):
 
     def terms(self, pi: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the shares, counts and weights that `_core.concentration` takes, for the composition ``pi``."""
-        n_entries = len(self.entries.keys)
-        terms = np.empty((3, n_entries + len(self.totals.keys)))
-        end = _fill_terms(self.entries, np.array(pi).ravel(), terms)
-        share, count, weight = terms[:, : end + len(self.totals.keys)]
-        share[end:] = 1.0
-        count[end:] = self.totals.counts
-        weight[end:] = -self.totals.weights
-        return share, count, weight
+        return pooled_terms([self], pi)
 
     def multinomial_log_likelihood(self, pi: Floats) -> float:
         """Return the log-likelihood at alpha0 = infinity, with the multinomial coefficients."""
@@ -72,17 +62,37 @@ class Histogram(NamedTuple):
         return float((totals[seen] * np.log(pi.reshape(totals.shape)[seen])).sum() + coefficients)
 
 
+def pooled_terms(histograms: Sequence[Histogram], pi: Floats) -> tuple[Floats, Floats, Floats]:
+    """Do as :meth:`Histogram.terms` for the rows of several histograms together. The rows' totals come last."""
+    room = np.empty((3, sum(len(part.entries.keys) + len(part.totals.keys) for part in histograms)))
+    shares = frozen(np.ascontiguousarray(pi).ravel())
+    end = 0
+    for part in histograms:
+        end = _append_entries(part.entries, shares, room, end)
+    for part in histograms:
+        end = _append_totals(part.totals, room, end)
+    share, count, weight = room[:, :end]
+    return share, count, weight
+
+
 @kernel
-def _fill_terms(entries: Tally, pi: Floats, terms: Floats) -> int:
-    """Write the share, count and weight of each entry above 1 to ``terms`` (3, room), and return their number."""
+def _append_entries(entries: Tally, pi: Floats, terms: Floats, end: int) -> int:
+    """Write a term for each entry above 1 to ``terms`` (3, room) from ``end`` on, and return the new end."""
     keys, counts, weights = entries
-    share = terms[0]
-    count = terms[1]
-    weight = terms[2]
-    n_terms = np.uint64(0)
+    place = np.uint64(end)
     for k in range(len(keys)):
-        share[n_terms] = pi[np.uint64(keys[k])]
-        count[n_terms] = counts[k]
-        weight[n_terms] = weights[k]
-        n_terms += np.uint64(counts[k] > 1)
-    return int(n_terms)
+        terms[SHARE, place] = pi[np.uint64(keys[k])]
+        terms[COUNT, place] = counts[k]
+        terms[WEIGHT, place] = weights[k]
+        place += np.uint64(counts[k] > 1)
+    return int(place)
+
+
+@kernel
+def _append_totals(totals: Tally, terms: Floats, end: int) -> int:
+    """Do as :func:`_append_entries` for the rows' totals."""
+    for k in range(len(totals.keys)):
+        terms[SHARE, end + k] = 1.0
+        terms[COUNT, end + k] = totals.counts[k]
+        terms[WEIGHT, end + k] = -totals.weights[k]
+    return end + len(totals.keys)

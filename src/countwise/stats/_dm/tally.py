@@ -10,10 +10,13 @@ import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
 from ..._core.jit import kernel
+from ..._core.vectors import prefetch
 
 #: An odd multiplier near 2^32 over the golden ratio, which spreads any run of counts evenly over a hash table.
 _SCRAMBLE = np.uint64(0x9E3779B1)
 _LOW_HALF = np.uint64(0xFFFFFFFF)
+#: A pair's place is requested from memory so many pairs before it is written, and its cursor twice as many.
+_AHEAD = 16
 
 
 class Tally(NamedTuple):
@@ -90,7 +93,12 @@ def _count_keys(keys: Ints, sizes: Ints) -> None:
 def _group(tally: Tally, cursors: Ints, grouped: Tally) -> None:
     """Write each count and weight at its key's cursor, and advance that."""
     keys, counts, weights = tally
+    last = len(keys) - 1
     for k in range(len(keys)):
+        prefetch(cursors, keys[min(k + 2 * _AHEAD, last)])
+        coming = cursors[np.uint64(keys[min(k + _AHEAD, last)])]
+        prefetch(grouped.counts, coming)
+        prefetch(grouped.weights, coming)
         key = np.uint64(keys[k])
         place = np.uint64(cursors[key])
         cursors[key] += 1

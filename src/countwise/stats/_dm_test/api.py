@@ -83,4 +83,5 @@ def dm_test(
     findings, skipped = compare_groups(matrix, design, options)
     comparisons = summary_table(findings, "group")
     baseline = None if design.reference is None else design.reference_name
-    return DMTestResult(feature_table(findings, matrix.feature_names), comparisons, skipped, baseline)
+    results = feature_table(findings, matrix.feature_names, n_jobs=matrix.n_jobs)
+    return DMTestResult(results, comparisons, skipped, baseline)

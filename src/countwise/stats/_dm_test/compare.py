@@ -17,12 +17,14 @@ from ..._core.choices import DMTestNull
 from ..._core.concentration import check_alpha0
 from ..._core.counting import log_counting_tail
 from ..._core.design import Comparison, Design, joined, sort_out
+from ..._core.jit import kernel
 from ..._core.matrix import Matrix
+from ..._core.ordering import rising_order
 from ..._core.pvalues import Correction
 from ..._core.replicates import sum_replicates
-from ..._core.results import Findings, falling_order, significance, spread
+from ..._core.results import Findings, significance
 from ..._core.threads import map_tasks
-from .contrasts import Evidence, log_mean_z, pooled_fold_change, shrunk_fold_change
+from .contrasts import Evidence, describe, log_mean_z
 from .pairs import log_sign_flip_tail
 from .replicates import compare_replicates
 from .rows import compare_rows
@@ -75,11 +77,8 @@ def compare_groups(matrix: Matrix, design: Design, options: Options) -> tuple[li
 
 
 def _conclude(design: Design, options: Options, comparison: Comparison, evidence: Evidence) -> Findings:
-    group = evidence.group
-    others = evidence.others
-    n_counts = group.n_counts + others.n_counts
-    tested = n_counts >= max(options.min_counts, 1)
-    pooled = pooled_fold_change(evidence)
+    described = describe(evidence)
+    tested = described.n_counts >= max(options.min_counts, 1)
     if options.null == "permutation":
         z, tail = _permutation_tail(evidence, tested)
         log_floor = evidence.cumulants.log_floor()
@@ -87,34 +86,44 @@ def _conclude(design: Design, options: Options, comparison: Comparison, evidence
         z = log_mean_z(evidence, evidence.alpha0 if options.null == "dm" else math.inf)[tested]
         tail = log_ndtr(-np.abs(z))
         log_floor = -math.inf
-    # Most samples can lean one way while a few outliers pull the pooled share the other. That is no clear change.
-    agrees = z * pooled[tested] > 0
-    log_pvalues = np.where(agrees, np.clip(tail + math.log(2.0), log_floor, 0.0), 0.0)
-    score = spread(np.where(agrees, z, 0.0), tested, 0.0)
+    score, log_pvalues = _two_sided(z, tail, log_floor, described.pooled_change, tested)
     columns = {
         "score": score,
-        "log2_fold_change": shrunk_fold_change(evidence),
-        "log2_fold_change_pooled": pooled,
+        "log2_fold_change": described.shrunk_change,
+        "log2_fold_change_pooled": described.pooled_change,
         **significance(log_pvalues, tested, options.correction),
-        "n_counts": n_counts.astype(np.int64),
-        "fraction_group": group.n_nonzero / len(group.depths),
-        "fraction_reference": others.n_nonzero / len(others.depths),
+        "n_counts": described.n_counts,
+        "fraction_group": described.fraction_group,
+        "fraction_reference": described.fraction_reference,
     }
     summary = {
-        "n_group": len(group.depths),
-        "n_reference": len(others.depths),
+        "n_group": len(evidence.group.depths),
+        "n_reference": len(evidence.others.depths),
         "n_pairs": evidence.n_pairs,
         "n_tested": len(z),
         "alpha0": evidence.alpha0,
         "linear_score": False,
         "min_pvalue": math.exp(log_floor),
     }
-    return Findings(design.keys(comparison), columns, summary, falling_order(score))
+    return Findings(design.keys(comparison), columns, summary, rising_order(-score))
+
+
+@kernel
+def _two_sided(z: Floats, tail: Floats, log_floor: float, changes: Floats, tested: Bools) -> tuple[Floats, Floats]:
+    """Return the score of every feature, and the log p-value of the ``tested``, whose ``z`` and ``tail`` are given."""
+    scores = np.zeros(len(tested))
+    log_pvalues = np.empty(len(z))
+    for place, feature in enumerate(np.flatnonzero(tested)):
+        # Most samples can lean one way while a few outliers pull the pooled share the other. That is no clear change.
+        agrees = z[place] * changes[feature] > 0
+        scores[feature] = z[place] if agrees else 0.0
+        log_pvalues[place] = min(max(tail[place] + math.log(2.0), log_floor), 0.0) if agrees else 0.0
+    return scores, log_pvalues
 
 
 def _permutation_tail(evidence: Evidence, tested: Bools) -> tuple[Floats, Floats]:
     """Return the tested features' z, and the log-probability beyond it on its own side."""
-    z, skewness = (values[tested] for values in evidence.cumulants.standardised())
+    z, skewness = evidence.cumulants.standardised(tested)
     if evidence.pair_terms is None:
         tail = log_tail(z, skewness, evidence.cumulants.dimension)
     else:

@@ -9,7 +9,10 @@ import numpy as np
 
 from ..._core.arrays import Floats, Ints
 from ..._core.jit import kernel
+from ..._core.lanes import lane_log
 from .permutation import Cumulants
+
+_PER_LOG_TWO = 1.0 / math.log(2.0)
 
 
 class Side(NamedTuple):
@@ -17,6 +20,7 @@ class Side(NamedTuple):
 
     #: Of each sample; all are positive.
     depths: Ints
+    total_depth: int
     #: Of each feature, as are the fields below.
     n_counts: Floats
     n_nonzero: Floats
@@ -38,41 +42,59 @@ class Evidence(NamedTuple):
     #: For replicates of unequal depth: the group's, all, and the group's expected counts, in units of a burst.
     counting: tuple[Floats, Floats, Floats] | None = None
 
-    @property
-    def pi(self) -> Floats:
-        """The composition of both sides together."""
-        n_counts = self.group.n_counts + self.others.n_counts
-        return n_counts / n_counts.sum()
+
+class Description(NamedTuple):
+    """What the table of results says of each feature, whichever null is tested."""
+
+    n_counts: Ints
+    #: The log2 ratios of the sides' compositions.
+    shrunk_change: Floats
+    pooled_change: Floats
+    #: Of each side's samples, the share that have a count.
+    fraction_group: Floats
+    fraction_reference: Floats
 
 
-def shrunk_fold_change(evidence: Evidence) -> Floats:
-    """Return the log2 ratio of the posterior compositions (x + alpha0 pi) / (n + alpha0); 0 for no counts.
+def describe(evidence: Evidence) -> Description:
+    """Compare the two sides' counts.
 
-    Both sides are taken at the mean depth. At their own depths the shallower would be pulled harder towards pi,
-    which can reverse the sign.
+    The pooled fold change adds one count, shared out in proportion to depth. The shrunk one is that of the posterior
+    compositions (x + alpha0 pi) / (n + alpha0), and 0 for no counts. It takes both sides at the mean depth: at their
+    own, the shallower would be pulled harder towards pi, which can reverse the sign.
     """
     group = evidence.group
     others = evidence.others
-    pi = evidence.pi
-    mean_depth = (group.depths.sum() + others.depths.sum()) / (len(group.depths) + len(others.depths))
+    total_depth = group.total_depth + others.total_depth
+    mean_depth = total_depth / (len(group.depths) + len(others.depths))
     kept = mean_depth / (mean_depth + evidence.alpha0)
-    return np.log2(_shrunk_ratios(group.shares, others.shares, pi, kept))
+    pulled = 1.0 / (1.0 + mean_depth / evidence.alpha0)
+    return Description(*_describe(group, others, kept, pulled))
 
 
 @kernel
-def _shrunk_ratios(shares: Floats, other_shares: Floats, pi: Floats, kept: float) -> Floats:
-    """Mix a part ``kept`` of each side's shares with ``pi``, and return the ratios of the two sides."""
-    ratios = np.empty(len(pi))
-    for feature in range(len(pi)):
-        prior = (1.0 - kept) * pi[feature] if pi[feature] > 0 else 1.0
-        ratios[feature] = (kept * shares[feature] + prior) / (kept * other_shares[feature] + prior)
-    return ratios
-
-
-def pooled_fold_change(evidence: Evidence) -> Floats:
-    """Return the log2 ratio of the sides' pooled compositions, with one count shared out in proportion to depth."""
-    prior = 1.0 / (evidence.group.depths.sum() + evidence.others.depths.sum())
-    return np.log2((evidence.group.shares + prior) / (evidence.others.shares + prior))
+def _describe(group: Side, others: Side, kept: float, pulled: float) -> tuple[Ints, Floats, Floats, Floats, Floats]:
+    """Return the fields of a `Description`. A shrunk share is ``kept`` of its side's and ``pulled`` of the pooled."""
+    one_count = 1.0 / (group.total_depth + others.total_depth)
+    n_features = len(group.shares)
+    n_counts = np.empty(n_features, np.int64)
+    shrunk = np.empty(n_features)
+    pooled = np.empty(n_features)
+    fraction_group = np.empty(n_features)
+    fraction_reference = np.empty(n_features)
+    for feature in range(n_features):
+        share = group.shares[feature]
+        other_share = others.shares[feature]
+        both = group.n_counts[feature] + others.n_counts[feature]
+        prior = pulled * both * one_count if both > 0 else 1.0
+        n_counts[feature] = both
+        shrunk[feature] = (kept * share + prior) / (kept * other_share + prior)
+        pooled[feature] = (share + one_count) / (other_share + one_count)
+        fraction_group[feature] = group.n_nonzero[feature] / len(group.depths)
+        fraction_reference[feature] = others.n_nonzero[feature] / len(others.depths)
+    for ratios in (shrunk, pooled):
+        for feature in range(n_features):
+            ratios[feature] = lane_log(ratios[feature]) * _PER_LOG_TWO
+    return n_counts, shrunk, pooled, fraction_group, fraction_reference
 
 
 def log_mean_z(evidence: Evidence, alpha0: float) -> Floats:
@@ -80,13 +102,14 @@ def log_mean_z(evidence: Evidence, alpha0: float) -> Floats:
 
     A count has the variance n pi (1 - pi) (n + alpha0) / (1 + alpha0).
     """
-    pi = evidence.pi
+    n_counts = evidence.group.n_counts + evidence.others.n_counts
+    pi = n_counts / n_counts.sum()
     informative = (pi > 0) & (pi < 1)
     pi = np.where(informative, pi, 0.5)
     contrast = np.zeros(len(pi))
     variance = 0.0
     for sign, side in ((1, evidence.group), (-1, evidence.others)):
-        depth = float(side.depths.sum())
+        depth = float(side.total_depth)
         squares = float(np.square(side.depths, dtype=np.float64).sum())
         # Half a count stands in for none, but never so much that an absent feature would seem raised.
         count = np.where(side.n_counts > 0, side.n_counts, 0.5 * np.minimum(pi * depth, 1.0))

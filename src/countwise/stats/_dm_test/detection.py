@@ -17,7 +17,7 @@ import math
 import numpy as np
 
 from ..._core.arrays import Floats, Ints
-from ..._core.jit import inlined_kernel, simd_kernel, strict_kernel
+from ..._core.jit import inlined_kernel, kernel, simd_kernel, strict_kernel
 from ..._core.lanes import lane_exp, lane_log, lane_log1p
 
 #: How often a typical sample that has a feature shows it among the draws: as a rule, and at most.
@@ -124,11 +124,20 @@ def _choose_levels(n_counts: Floats, n_nonzero: Floats, rarity: Floats, n_sample
     return levels
 
 
+@kernel
 def highest_level(depths: Ints) -> int:
     """Return the highest level that a side with these positive depths, in rising order, can supply.
 
     Beyond half of a typical sample the score would only say whether the feature is present.
     """
-    cumulative = np.cumsum(depths)
-    shallow = depths[np.searchsorted(cumulative, _SHALLOW_SHARE * cumulative[-1])]
-    return max(int(min(shallow, depths[len(depths) // 2] // 2)).bit_length() - 1, 0)
+    most_left_out = _SHALLOW_SHARE * depths.sum()
+    shallow = 0
+    left_out = depths[0]
+    while left_out < most_left_out:
+        shallow += 1
+        left_out += depths[shallow]
+    most_draws = min(depths[shallow], depths[len(depths) // 2] // 2)
+    level = 0
+    while most_draws >> level > 1:
+        level += 1
+    return level

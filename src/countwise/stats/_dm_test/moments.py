@@ -82,10 +82,9 @@ class Moments:
 
     def of_background(self, comparison: int, background: int) -> Floats:
         """Return a background's sums at the levels of one comparison, (n_features, 8)."""
-        sums = self.uncorrected[background].copy()
-        steps = self.plan.levels[comparison] - self.plan.lowest[background]
-        _correct(sums, self.plan.starts[background], steps, self.sums)
-        return sums
+        plan = self.plan
+        levels = (plan.levels[comparison], plan.lowest[background])
+        return _corrected(self.uncorrected[background], plan.starts[background], *levels, self.sums)
 
 
 class _Tasks(NamedTuple):
@@ -219,10 +218,13 @@ def _add_tasks(tasks: _Tasks, n_tasks: int, depth: float, sums: Floats) -> None:
 
 
 @kernel
-def _correct(background: Floats, starts: Ints, steps: Array, sums: Floats) -> None:
-    """Bring each feature of a background to the level that lies ``steps`` above its lowest."""
-    for feature in range(len(steps)):
+def _corrected(uncorrected: Floats, starts: Ints, levels: Array, lowest: Array, sums: Floats) -> Floats:
+    """Return a background's sums with each feature brought to its level."""
+    corrected = uncorrected.copy()
+    for feature in range(len(levels)):
         start = starts[feature]
         if start < starts[feature + 1]:
+            place = start + levels[feature] - lowest[feature]
             for column in range(_WIDTH):
-                background[feature, column] += sums[start + steps[feature], column]
+                corrected[feature, column] += sums[place, column]
+    return corrected

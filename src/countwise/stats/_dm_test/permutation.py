@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Floats, Ints, frozen
+from ..._core.arrays import Bools, Floats, Ints, frozen
 from ..._core.jit import inlined_kernel, kernel, simd_kernel
 from .moments import NOISE, Y_W, Y_WW, YY, YY_W, YYY, Y
 
@@ -33,9 +33,9 @@ class Cumulants(NamedTuple):
     #: The dimension of the residuals, which bounds the square of the standardised statistic.
     dimension: int
 
-    def standardised(self) -> tuple[Floats, Floats]:
-        """Return z and the skewness, both 0 for a feature that no permutation changes."""
-        return _standardise(self.statistic, self.variance, self.third)
+    def standardised(self, tested: Bools) -> tuple[Floats, Floats]:
+        """Return z and the skewness of the ``tested`` features, both 0 for one that no permutation changes."""
+        return _standardise(self.statistic, self.variance, self.third, tested)
 
     def log_floor(self) -> float:
         """Return the log of the least doubled p-value that enumerating the labellings could give."""
@@ -88,14 +88,15 @@ def cumulants(depths: tuple[Ints, Ints], sums: tuple[Floats, Floats]) -> Cumulan
 
 
 @kernel
-def _standardise(statistic: Floats, variance: Floats, third: Floats) -> tuple[Floats, Floats]:
+def _standardise(statistic: Floats, variance: Floats, third: Floats, tested: Bools) -> tuple[Floats, Floats]:
     """Divide the statistic by its standard deviation, and the third cumulant by the cube of that."""
-    z = np.empty(len(statistic))
-    skewness = np.empty(len(statistic))
-    for feature in range(len(statistic)):
+    features = np.flatnonzero(tested)
+    z = np.empty(len(features))
+    skewness = np.empty(len(features))
+    for place, feature in enumerate(features):
         spread = math.sqrt(variance[feature]) if variance[feature] > 0 else math.inf
-        z[feature] = statistic[feature] / spread
-        skewness[feature] = third[feature] / (spread * spread * spread)
+        z[place] = statistic[feature] / spread
+        skewness[place] = third[feature] / (spread * spread * spread)
     return z, skewness
 
 

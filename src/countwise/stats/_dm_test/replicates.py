@@ -48,7 +48,7 @@ def compare_replicates(replicates: Replicates, comparison: Comparison, alpha0: f
 
     shares, counting = _stratified(sides.totals, depths, pairs, singles)
     group, others = (
-        Side(depths[rows], sums[COUNTS], sums[NONZERO], share)
+        Side(depths[rows], int(depths[rows].sum()), sums[COUNTS], sums[NONZERO], share)
         for rows, sums, share in zip((sides.in_group, ~sides.in_group), side_sums, shares, strict=True)
     )
     return Evidence(

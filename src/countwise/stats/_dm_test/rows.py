@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
 from ..._core.design import Comparison, Design, UntestableError
+from ..._core.jit import kernel
 from ..._core.matrix import Matrix
 from ..._core.threads import map_tasks
 from .._dm.fit import fit_concentration
@@ -24,6 +25,8 @@ R = TypeVar("R")
 
 #: Comparisons times features that one second pass serves; a thread keeps 64 bytes for each.
 SUMS_PER_PASS = 1 << 21
+#: A group with at most this share of its reference's samples and counts hardly moves the reference's concentration.
+_MINOR = 0.1
 
 logger = logging.getLogger("countwise")
 
@@ -63,6 +66,7 @@ class Surveyed:
         batches = (design.strata, design.n_strata) if self.against_rest else (self.slots, n_slots)
         self.features, histogram, self.depths = survey(matrix, self.slots, n_slots, *batches)
         self.histograms = histogram.by_batch()
+        self.fitted: dict[int, float] = {}
         if n_empty := np.count_nonzero((self.slots >= 0) & (self.depths == 0)):
             logger.warning("%d samples have no counts and are left out of dm_test.", n_empty)
         self.slots[self.depths == 0] = -1
@@ -72,7 +76,6 @@ class Surveyed:
             self.stratum_depths = _sorted_by_code(strata, self.depths, design.n_strata)
             by_stratum = self.features.reshape(design.n_strata, self.width, *self.features.shape[1:])
             self.stratum_features = by_stratum.sum(axis=1)
-            self.stratum_alpha0: dict[int, float] = {}
 
     def check(self, comparison: Comparison) -> None:
         """Refuse a comparison with an empty side."""
@@ -101,7 +104,8 @@ class Surveyed:
             depths = self._depths(comparison)
             found = cumulants(depths, (own, background - own if self.against_rest else background))
             group, others = map(_side, depths, self._features(comparison))
-            return conclude(comparison, Evidence(group, others, self._concentration(comparison), found))
+            alpha0 = self._concentration(comparison, group, others)
+            return conclude(comparison, Evidence(group, others, alpha0, found))
 
         return in_parallel(finish, range(len(batch)))
 
@@ -129,20 +133,41 @@ class Surveyed:
         preferred = preferred_levels(both[:, COUNTS], both[:, NONZERO], both[:, RARITY], np.concatenate(depths))
         return np.minimum(preferred, min(map(highest_level, depths))).astype(np.int8)
 
-    def _concentration(self, comparison: Comparison) -> float:
+    def _concentration(self, comparison: Comparison, group: Side, others: Side) -> float:
         """Fit the samples compared, as if they were alone in the data."""
         if self.alpha0 is not None:
             return self.alpha0
-        if not self.against_rest:
-            own, reference = (self.histograms[slot] for slot in self._slots(comparison))
-            return fit_concentration(own.beside(reference))
-        if comparison.stratum not in self.stratum_alpha0:
-            self.stratum_alpha0[comparison.stratum] = fit_concentration(self.histograms[comparison.stratum])
-        return self.stratum_alpha0[comparison.stratum]
+        if self.against_rest:
+            return self._fit_batch(comparison.stratum)
+        own, reference = self._slots(comparison)
+        has_few_samples = len(group.depths) <= _MINOR * len(others.depths)
+        has_few_counts = group.total_depth <= _MINOR * others.total_depth
+        near = self._fit_batch(reference) if has_few_samples and has_few_counts else None
+        return fit_concentration(self.histograms[own], self.histograms[reference], near=near)
+
+    def _fit_batch(self, batch: int) -> float:
+        """Fit a stratum or a reference, once for all its comparisons."""
+        if batch not in self.fitted:
+            self.fitted[batch] = fit_concentration(self.histograms[batch])
+        return self.fitted[batch]
 
 
 def _side(depths: Ints, features: Floats) -> Side:
-    return Side(depths, features[:, COUNTS], features[:, NONZERO], features[:, COUNTS] / depths.sum())
+    return Side(depths, *_side_sums(depths, features))
+
+
+@kernel
+def _side_sums(depths: Ints, features: Floats) -> tuple[int, Floats, Floats, Floats]:
+    """Return the fields of a `Side` after its depths, from the survey's sums (n_features, 4)."""
+    total_depth = depths.sum()
+    n_counts = np.empty(len(features))
+    n_nonzero = np.empty(len(features))
+    shares = np.empty(len(features))
+    for feature in range(len(features)):
+        n_counts[feature] = features[feature, COUNTS]
+        n_nonzero[feature] = features[feature, NONZERO]
+        shares[feature] = n_counts[feature] / total_depth
+    return total_depth, n_counts, n_nonzero, shares
 
 
 def _sorted_by_code(codes: Ints, values: Ints, n_codes: int) -> list[Ints]:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy.special import log_ndtr
 
-from ..._core.arrays import Floats, Ints
+from ..._core.arrays import Bools, Floats
 from ..._core.jit import inlined_kernel, kernel, simd_kernel
 from ..._core.lanes import lane_log
 from ..._core.pvalues import log_gamma_tail
@@ -22,32 +22,41 @@ def log_tail(z: Floats, skewness: Floats, dimension: float = math.inf) -> Floats
     With few samples, z^2 / ``dimension`` is a squared correlation, whose tail is Student's and ends at 1. It is first
     mapped to the normal deviate of the same chance.
     """
-    distance = _normal_deviates(z, float(dimension)) if 1 < dimension < math.inf else np.abs(z)
-    short, long, shapes, quantiles = _part_by_side(z, skewness, distance)
-    tail = np.empty(len(z))
-    tail[short] = log_ndtr(-distance[short])
-    tail[long] = log_gamma_tail(shapes, quantiles)
-    return tail
+    is_long, deviates, shapes, quantiles = _part_by_side(z, skewness, float(dimension))
+    return _interleave(is_long, log_ndtr(deviates), log_gamma_tail(shapes, quantiles))
 
 
 @kernel
-def _part_by_side(z: Floats, skewness: Floats, distance: Floats) -> tuple[Ints, Ints, Floats, Floats]:
-    """Return the places on the short side and those on the long, with the gamma's shape and quantile for the latter."""
-    short = np.empty(len(z), np.int64)
-    long = np.empty(len(z), np.int64)
+def _part_by_side(z: Floats, skewness: Floats, dimension: float) -> tuple[Bools, Floats, Floats, Floats]:
+    """Say which z are on their long side. Return the others' lower deviates, and these ones' shapes and quantiles."""
+    distances = _normal_deviates(z, dimension) if 1 < dimension < math.inf else z
+    is_long = np.empty(len(z), np.bool_)
+    deviates = np.empty(len(z))
     shapes = np.empty(len(z))
     quantiles = np.empty(len(z))
     n_long = 0
     # Every place is written to both lists, and the next overwrites it in one. A branch would be mispredicted.
     for place in range(len(z)):
+        distance = abs(distances[place])
         lean = skewness[place] * np.sign(z[place])
         root_shape = 2.0 / max(lean, _SYMMETRIC_BELOW)
-        short[place - n_long] = place
-        long[n_long] = place
+        deviates[place - n_long] = -distance
         shapes[n_long] = root_shape * root_shape
-        quantiles[n_long] = root_shape * (root_shape + distance[place])
-        n_long += int(lean > _SYMMETRIC_BELOW)
-    return short[: len(z) - n_long], long[:n_long], shapes[:n_long], quantiles[:n_long]
+        quantiles[n_long] = root_shape * (root_shape + distance)
+        is_long[place] = lean > _SYMMETRIC_BELOW
+        n_long += int(is_long[place])
+    return is_long, deviates[: len(z) - n_long], shapes[:n_long], quantiles[:n_long]
+
+
+@kernel
+def _interleave(is_long: Bools, short: Floats, long: Floats) -> Floats:
+    """Put the two lists of :func:`_part_by_side` back in one order."""
+    both = np.empty(len(is_long))
+    n_long = 0
+    for place in range(len(both)):
+        both[place] = long[n_long] if is_long[place] else short[place - n_long]
+        n_long += int(is_long[place])
+    return both
 
 
 @simd_kernel

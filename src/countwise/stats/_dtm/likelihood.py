@@ -18,7 +18,7 @@ import numpy as np
 from ..._core.arrays import Bools, Floats, Indices, Ints, frozen
 from ..._core.block import BLOCK_ENTRIES, balanced_bounds
 from ..._core.checks import check_allocation
-from ..._core.concentration import gain, maximise
+from ..._core.concentration import COUNT, SHARE, WEIGHT, gain, maximise
 from ..._core.jit import kernel
 from ..._core.threads import map_tasks
 from .._tree import walk
@@ -26,7 +26,6 @@ from .node_counts import NodeCounts
 
 _TERMS_A_TASK = 1 << 16
 _SLOTS = 1 << 15
-_SHARE, _COUNT, _WEIGHT = range(3)
 
 
 class _Nodes(NamedTuple):
@@ -162,9 +161,9 @@ def _solve_groups(bounds: Ints, members: Ints, nodes: _Nodes, terms: Floats, alp
             while child < parent + nodes.sizes[parent]:
                 n_terms = _append_terms(nodes, child, nodes.shares[child], 1.0, terms, n_terms)
                 child += nodes.sizes[child]  # In preorder, the next sibling follows the child's subtree.
-        share = terms[_SHARE, :n_terms]
-        count = terms[_COUNT, :n_terms]
-        weight = terms[_WEIGHT, :n_terms]
+        share = terms[SHARE, :n_terms]
+        count = terms[COUNT, :n_terms]
+        weight = terms[WEIGHT, :n_terms]
         if math.isnan(alpha0[group]):
             alpha0[group], gains[group], _ = maximise(share, count, weight)
         else:
@@ -175,8 +174,8 @@ def _solve_groups(bounds: Ints, members: Ints, nodes: _Nodes, terms: Floats, alp
 def _append_terms(nodes: _Nodes, node: int, share: float, sign: float, terms: Floats, n_terms: int) -> int:
     """Append a term for each distinct count of a node, and return how many terms there are now."""
     for k in range(nodes.starts[node], nodes.starts[node] + nodes.n_distinct[node]):
-        terms[_SHARE, n_terms] = share
-        terms[_COUNT, n_terms] = nodes.counts[k]
-        terms[_WEIGHT, n_terms] = sign * nodes.weights[k]
+        terms[SHARE, n_terms] = share
+        terms[COUNT, n_terms] = nodes.counts[k]
+        terms[WEIGHT, n_terms] = sign * nodes.weights[k]
         n_terms += 1
     return n_terms
