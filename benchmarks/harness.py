@@ -122,16 +122,14 @@ def in_turns(*trials: Callable[[], T], runs: int, warm_up: bool = True) -> list[
     return [list(results) for results in zip(*rounds[warm_up:], strict=True)]
 
 
-def median_times(
-    *jobs: Callable[[], object] | Prepared, runs: int = 5, clock: Callable[[], float] = time.perf_counter
-) -> list[float]:
+def median_times(*jobs: Callable[[], object] | Prepared, runs: int = 5) -> list[float]:
     """Return each job's median seconds, all warmed and run alike. Pass both sides of a ratio in one call."""
-    _reuse_freed_memory()
-    trials = [partial(_seconds, job, clock) for job in jobs]
+    reuse_freed_memory()
+    trials = [partial(_seconds, job) for job in jobs]
     return [statistics.median(seconds) for seconds in in_turns(*trials, runs=runs)]
 
 
-def _reuse_freed_memory() -> None:
+def reuse_freed_memory() -> None:
     """Make glibc keep what is freed, for every job alike.
 
     On a virtual machine, the first touch of a fresh page can cost more than the work, and varies tenfold.
@@ -147,12 +145,12 @@ def timing(runs: int = 5) -> str:
     return f"Median of {runs} runs taken in turns, after one run of every job to warm it."
 
 
-def _seconds(job: Callable[[], object] | Prepared, clock: Callable[[], float]) -> float:
+def _seconds(job: Callable[[], object] | Prepared) -> float:
     run = partial(job.run, job.prepare()) if isinstance(job, Prepared) else job
     gc.collect()
-    start = clock()
+    start = time.perf_counter()
     run()
-    return clock() - start
+    return time.perf_counter() - start
 
 
 def peak_memory(job: Callable[[], object]) -> int:

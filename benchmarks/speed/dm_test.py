@@ -6,16 +6,20 @@ one that has it, and illico.
 
 from __future__ import annotations
 
+import io
 import json
 import logging
 import os
+import statistics
 import subprocess
 import sys
-import time
+import tempfile
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import anndata as ad
@@ -29,12 +33,38 @@ from packaging.version import Version
 import countwise as cw
 from countwise._core.threads import resolve_jobs
 
-from ..harness import ROOT, Table, Verdict, load, median_times, peak_memory, stacked, timing
+from ..harness import (
+    ROOT,
+    MissingDataError,
+    Table,
+    Verdict,
+    in_new_process,
+    in_turns,
+    load,
+    median_times,
+    peak_memory,
+    stacked,
+    timing,
+)
 
-CELLS, PERTURBATIONS, RUNS = 50_000, 500, 7
-#: The screen keeps one gene in so many, which keeps its peers' runs to seconds.
+CELLS, PERTURBATIONS, RUNS = 50_000, 500, 5
+#: The smaller screen keeps one gene in so many.
 SCREEN_STRIDE = 4
-DONORS, DONOR_GROUPS, DONOR_GENES = 1000, 30, 1000
+DONORS, DONOR_GROUPS, DONOR_GENES, DONOR_RUNS = 1000, 30, 1000, 3
+#: No other package has the paired test, so its peer is this commit, version 0.1.0.
+FIRST_RELEASE = "b762a27"
+_DONORS_JOB = """
+import logging, time, anndata, countwise as cw
+from benchmarks.harness import reuse_freed_memory
+assert cw.__file__.startswith({source!r})
+logging.getLogger("countwise").setLevel(logging.ERROR)
+reuse_freed_memory()
+counts = anndata.read_h5ad({path!r})
+cw.tl.dm_test(counts, "group", groups=["0", "1"], sample_key="donor")
+start = time.process_time()
+cw.tl.dm_test(counts, "group", sample_key="donor")
+print(time.process_time() - start)
+"""
 
 Peers = dict[str, Callable[[], object]]
 
@@ -47,16 +77,22 @@ def cells(n_cells: int, stride: int = 1) -> ad.AnnData:
     return stacked(source, n_cells // source.n_obs + 1)[:n_cells].copy()
 
 
+def screen(stride: int) -> ad.AnnData:
+    """Deal the cells to random groups, and a tenth of them to a control."""
+    counts = cells(CELLS, stride)
+    generator = np.random.default_rng(0)
+    guides = generator.permutation(np.arange(CELLS) % PERTURBATIONS).astype(str)
+    counts.obs["group"] = pd.Categorical(np.where(generator.random(CELLS) < 0.1, "control", guides))
+    return counts
+
+
 def designs() -> Iterator[tuple[str, ad.AnnData, str | None]]:
     """Yield each design's name, its counts with ``obs["group"]``, and its reference."""
     types = cells(CELLS)
     types.obs["group"] = types.obs["cell_type"]
     yield "9 groups against the rest", types, None
-    screen = cells(CELLS, SCREEN_STRIDE)
-    generator = np.random.default_rng(0)
-    guides = generator.permutation(np.arange(CELLS) % PERTURBATIONS).astype(str)
-    screen.obs["group"] = pd.Categorical(np.where(generator.random(CELLS) < 0.1, "control", guides))
-    yield f"{PERTURBATIONS} groups against a control", screen, "control"
+    for stride in (1, SCREEN_STRIDE):
+        yield f"{PERTURBATIONS} groups against a control", screen(stride), "control"
 
 
 def illico_peers(logged: ad.AnnData, reference: str | None) -> Peers:
@@ -102,15 +138,34 @@ def against_wilcoxon() -> Table:
         output = subprocess.run([other, "-m", __name__], cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True)
         rows += json.loads(output.stdout.splitlines()[-1])
     method = (
-        f"`pbmc3k` stacked and thinned to {CELLS:,} cells. The nine groups are its cell types; the screen has random "
-        f"groups, a tenth of the cells as its control, and one gene in {SCREEN_STRIDE}. `dm_test` gets raw counts as "
-        "CSR. The peers get log-normalised counts as CSC, are not charged for either step, correct for ties and use "
-        f"every core. {timing(RUNS)}"
+        f"`pbmc3k` stacked and thinned to {CELLS:,} cells. The nine groups are its cell types; the screens have random "
+        f"groups and a tenth of the cells as the control, with all genes or one in {SCREEN_STRIDE}. `dm_test` gets raw "
+        "counts as CSR. The peers get log-normalised counts as CSC, are not charged for either step, correct for ties "
+        f"and use every core. {timing(RUNS)}"
     )
-    return Table("dm_test against Wilcoxon", method, sorted(rows, key=lambda row: row["design"], reverse=True))
+    rows.sort(key=lambda row: (row["design"], len(row["genes"])), reverse=True)
+    return Table("dm_test against Wilcoxon", method, rows)
 
 
-def many_donors() -> Table:
+def size_of_results() -> Table:
+    counts = screen(SCREEN_STRIDE)
+    sizes = []
+    for compact in (False, True):
+        cw.tl.dm_test(counts, "group", reference="control", compact=compact)
+        stored = counts.uns["dm_test"]
+        layout = sum(value.nbytes for value in stored.values() if isinstance(value, np.ndarray))
+        sizes.append((layout + stored["results"].memory_usage(deep=True).sum()) / 1e6)
+    default, compact = sizes
+    row = {
+        "default (MB)": default,
+        "`compact=True` (MB)": compact,
+        "ratio": f"{compact / default:.2f}",
+        "at most 0.5": Verdict(compact <= 0.5 * default),
+    }
+    return Table("Size of a screen's results", "The smaller screen's table and scanpy's layout, in memory.", [row])
+
+
+def donors() -> ad.AnnData:
     source = load("pbmc3k")
     abundant = np.sort(np.argsort(-source.X.getnnz(axis=0), kind="stable")[:DONOR_GENES])
     n_cells = 2 * DONORS * DONOR_GROUPS
@@ -118,23 +173,45 @@ def many_donors() -> Table:
     places = np.random.default_rng(0).permutation(n_cells)
     counts.obs["donor"] = pd.Categorical((places % DONORS).astype(str))
     counts.obs["group"] = pd.Categorical((places // DONORS % DONOR_GROUPS).astype(str))
-    test = partial(cw.tl.dm_test, counts, "group")
-    by_donor, by_cell = median_times(partial(test, sample_key="donor"), test, runs=RUNS, clock=time.process_time)
+    return counts
+
+
+def first_release(folder: Path) -> Path:
+    """Take the first release's source from the repository's history, and return where it is imported from."""
+    archive = subprocess.run(["git", "archive", "--format=zip", FIRST_RELEASE, "src"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        raise MissingDataError(f"Commit {FIRST_RELEASE} was not found: run this in a clone with its whole history.")
+    zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
+    return folder / "src"
+
+
+def many_donors() -> Table:
+    def seconds(source: Path, path: Path) -> float:
+        return float(in_new_process(_DONORS_JOB.format(source=str(source), path=str(path)), PYTHONPATH=str(source)))
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "donors.h5ad"
+        donors().write_h5ad(path)
+        trials = [partial(seconds, source, path) for source in (ROOT / "src", first_release(Path(folder)))]
+        ours, theirs = map(statistics.median, in_turns(*trials, runs=DONOR_RUNS, warm_up=False))
     row = {
-        "with `sample_key` (s of CPU)": by_donor,
-        "without (s of CPU)": by_cell,
-        "ratio": by_donor / by_cell,
-        "at most 1.36 s": Verdict(by_donor <= 1.36),
+        "`dm_test` (s of CPU)": ours,
+        "version 0.1.0 (s of CPU)": theirs,
+        "ratio": f"{ours / theirs:.3f}",
+        "at most 0.1": Verdict(ours <= 0.1 * theirs),
     }
     method = (
         f"{DONORS:,} donors x {DONOR_GROUPS} groups x {DONOR_GENES:,} genes, with two cells of `pbmc3k` for each donor "
-        f"and group; each group against the rest, paired. CPU time of all threads. {timing(RUNS)}"
+        "and group; each group against the rest, paired. No other package has this test, so the peer is countwise "
+        f"0.1.0. CPU time of all threads; median of {DONOR_RUNS} runs taken in turns, each in a new process that has "
+        "first tested two of the groups."
     )
     return Table("dm_test with many donors", method, [row])
 
 
 def tables() -> Iterator[Table]:
     yield against_wilcoxon()
+    yield size_of_results()
     yield many_donors()
 
 
