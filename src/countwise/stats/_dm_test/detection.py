@@ -26,7 +26,7 @@ _USUAL_HITS, _MOST_HITS = 1.4, 4.0
 _FEWER_BY, _WEIGHT_OF_FEW = 8.0, 0.5
 #: The share of a side's counts that may lie in samples with fewer counts than are drawn.
 _SHALLOW_SHARE = 0.01
-#: Products of up to this many factors are exact. Longer ones use their middle factor.
+#: Products of up to this many factors are exact. Longer ones are right to 5e-6.
 _EXACT_FACTORS = 12
 #: Counts up to this need only a short product.
 SMALL_COUNT = 5
@@ -54,8 +54,11 @@ def chance_of_missing(count: float, draws: float, depth: float, is_small: bool) 
     exact = 1.0
     for k in range(SMALL_COUNT - 1 if is_small else _EXACT_FACTORS):
         exact *= 1.0 - many * _per_count_left(depth, k) if k < few else 1.0
-    middle_loss = min(many / (depth - 0.5 * (few - 1.0)), _NEARLY_ONE)
-    approximate = lane_exp(max(few * lane_log1p(-middle_loss), -700.0))
+    # Two factors that lie j either side of the middle multiply to 1 - loss. Every such pair gets the mean of j^2.
+    middle = depth - 0.5 * (few - 1.0)
+    mean_square = (few * few - 1.0) * (1 / 12)
+    loss = min(many * (2.0 * middle - many) / (middle * middle - mean_square), _NEARLY_ONE)
+    approximate = lane_exp(max(0.5 * few * lane_log1p(-loss), -700.0))
     chance = approximate if few > _EXACT_FACTORS and not is_small else exact
     return 0.0 if few + many > depth else chance
 
