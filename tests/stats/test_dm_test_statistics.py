@@ -5,7 +5,7 @@ from itertools import permutations, product
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -26,12 +26,13 @@ def cumulants_of(counts, sides):
 
 
 @given(st.integers(1, 3000), st.floats(0, 1), st.floats(0, 0.5))
+@example(201, 0.25, 0.5)
 def test_chance_of_missing_is_hypergeometric(depth, share, drawn):
     count, draws = round(depth * share), max(round(depth * drawn**4), 1)
     expected = stats.hypergeom.pmf(0, depth, count, draws)
     for is_small in {False, count < 5}:
         found = chance_of_missing(float(count), float(draws), float(depth), is_small)
-        assert found == pytest.approx(expected, abs=2e-5)
+        assert found == pytest.approx(expected, abs=5e-6)
 
 
 @given(st.floats(0.001, 0.9), st.sampled_from([1, 4, 32]))
@@ -140,3 +141,17 @@ def test_a_small_group_and_a_large_reference_get_the_concentration_of_both(in_re
     counts = rng.multinomial(3000, shares)
     found = cw.stats.dm_test(counts, ["group"] * 20 + ["control"] * 300, reference="control")
     assert found.comparisons["alpha0"].item() == pytest.approx(cw.stats.fit_dm(counts).alpha0, rel=1e-6)
+
+
+@pytest.mark.parametrize("is_many", [False, True])
+def test_a_shallow_group_can_make_another_peak_of_the_likelihood_the_highest(monkeypatch, is_many):
+    if is_many:
+        monkeypatch.setattr("countwise._core.concentration._MANY_TERMS", 0)
+    rng = np.random.default_rng(2)
+    kinds = [(8, 100_000, 1e5), (100, 50, 100), (10, 50, 1)]
+    rows = [rng.multinomial(depth, rng.dirichlet(np.full(20, alpha0 / 20), n)) for n, depth, alpha0 in kinds]
+    alone = cw.stats.fit_dm(np.vstack(rows[:2])).alpha0
+    together = cw.stats.fit_dm(np.vstack(rows)).alpha0
+    assert alone > 100 * together
+    found = cw.stats.dm_test(np.vstack(rows), ["control"] * 108 + ["group"] * 10, reference="control")
+    assert found.comparisons["alpha0"].item() == pytest.approx(together, rel=1e-6)

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,7 +22,9 @@ from .jit import kernel, simd_kernel
 from .lanes import sum_excess, sum_excess_slopes
 from .vectors import add_to_row
 
-#: The rows of an array (3, n) that holds terms.
+#: Shares, counts and weights.
+Terms: TypeAlias = tuple[Floats, Floats, Floats]
+#: Their places in that tuple, or in an array (3, n).
 SHARE, COUNT, WEIGHT = range(3)
 
 #: The estimate when no row ever shows two features, and the likelihood rises all the way to 0.
@@ -30,6 +32,8 @@ MIN_ALPHA0 = 1e-8
 #: Beyond this the model cannot be told from the multinomial, and the estimate is infinity.
 MAX_ALPHA0 = 1e15
 
+#: The ratio of neighbours on the coarse grid.
+_GRID_STEP = 8.0
 _MAX_STEP = 3.0
 _MAX_ITERATIONS = 100
 #: Where a search over many terms ends. Newton's error is the square of its last step.
@@ -100,33 +104,43 @@ def climb(share: Floats, count: Floats, weight: Floats, start: float, tolerance:
 
 
 @kernel
+def _grid(count: Floats) -> Floats:
+    """Return concentrations from 0.1 up to where the largest count cannot tell the model from the multinomial."""
+    deepest = 2.0
+    for k in range(len(count)):
+        deepest = max(deepest, count[k])
+    n_points = 1
+    while 0.1 * _GRID_STEP**n_points < min(1e3 * deepest, MAX_ALPHA0):
+        n_points += 1
+    grid = np.empty(n_points)
+    for point in range(n_points):
+        grid[point] = 0.1 * _GRID_STEP**point
+    return grid
+
+
+@kernel
 def best_start(share: Floats, count: Floats, weight: Floats) -> float:
     """Return the best concentration of a coarse grid.
 
     With very unequal depths the likelihood can have several maxima, one of them at infinity, so a climb from
     an arbitrary start may end on the wrong one.
     """
-    deepest = 2.0
-    for k in range(len(count)):
-        deepest = max(deepest, count[k])
     best = 1.0
     best_gain = -math.inf
-    alpha0 = 0.1
     previous = -math.inf
     peak = 0.0
     peak_gain = -math.inf
     rising = True
-    while alpha0 < min(1e3 * deepest, MAX_ALPHA0):
+    for alpha0 in _grid(count):
         value = gain(share, count, weight, alpha0)
         if rising and value < previous and previous > peak_gain:
-            peak = alpha0 / 8.0
+            peak = alpha0 / _GRID_STEP
             peak_gain = previous
         if value > best_gain:
             best = alpha0
             best_gain = value
         rising = value >= previous
         previous = value
-        alpha0 *= 8.0
     # An inner peak below 0 on the grid may top 0 between its points; if not, the caller falls back to infinity.
     return peak if best_gain <= 0.0 and peak > 0.0 else best
 
@@ -156,13 +170,41 @@ def maximise_many(share: Floats, count: Floats, weight: Floats) -> tuple[float, 
     return maximise(share, count, weight)
 
 
-def maximum_near(share: Floats, count: Floats, weight: Floats, near: float) -> float:
-    """Return the concentration of :func:`maximise_many`, given that of nearly the same terms, which spares a search."""
-    if MIN_ALPHA0 < near < math.inf:
-        alpha0, _ = climb(share, count, weight, near, _LAST_STEP)
-        if near / _SAME_PEAK < alpha0 < near * _SAME_PEAK:
-            return alpha0
-    return maximise_many(share, count, weight)[0]
+class Profile(NamedTuple):
+    """The best concentration of some terms, and their gains on the grid of :func:`best_start`."""
+
+    alpha0: float
+    grid: Floats
+    gains: Floats
+
+    @classmethod
+    def of(cls, terms: Terms) -> Profile:
+        """Search the terms, as :func:`maximise_many` takes them."""
+        grid = _grid(terms[COUNT])
+        return cls(maximise_many(*terms)[0], grid, _gains(*terms, grid))
+
+    def maximum_with(self, added: Terms, both: Terms) -> float:
+        """Return the best concentration of ``both``: the profile's terms, hardly changed, and a few ``added`` ones.
+
+        If the same peak is still the highest on the grid, it is climbed with no new search.
+        """
+        if len(both[COUNT]) >= _MANY_TERMS and MIN_ALPHA0 < self.alpha0 < math.inf:
+            gains = self.gains + _gains(*_condense(*added), self.grid)
+            best = gains.argmax()
+            if gains[best] > 0.0 and 1 / _GRID_STEP < self.grid[best] / self.alpha0 < _GRID_STEP:
+                alpha0, _ = climb(*both, self.alpha0, _LAST_STEP)
+                if 1 / _SAME_PEAK < alpha0 / self.alpha0 < _SAME_PEAK:
+                    return alpha0
+        return maximise_many(*both)[0]
+
+
+@kernel
+def _gains(share: Floats, count: Floats, weight: Floats, grid: Floats) -> Floats:
+    """Return :func:`gain` at each concentration of a grid."""
+    gains = np.empty(len(grid))
+    for point in range(len(grid)):
+        gains[point] = gain(share, count, weight, grid[point])
+    return gains
 
 
 @simd_kernel

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import logging
 import math
-from functools import reduce
 
 import numpy as np
 
 from ..._core.arrays import Floats, MatrixLike
 from ..._core.checks import check_allocation, check_choice
 from ..._core.choices import FitMethod
-from ..._core.concentration import MIN_ALPHA0, check_alpha0, maximise_many, maximum_near
+from ..._core.concentration import MIN_ALPHA0, check_alpha0, maximise_many
 from ..._core.labels import LabelsLike
 from ..._core.matrix import as_matrix
 from . import solvers
 from .collector import summarise
-from .histogram import Histogram, pooled_terms
+from .histogram import Histogram, pooled_composition, pooled_terms
 from .model import DMFit, batch_labels
 
 logger = logging.getLogger("countwise")
@@ -111,14 +110,9 @@ def fit_histogram(
     )
 
 
-def fit_concentration(*histograms: Histogram, near: float | None = None) -> float:
-    """Return the ``alpha0`` of :func:`fit_histogram` alone, for the rows of some histograms of one batch each.
-
-    ``near`` is that of nearly the same rows, if it is known.
-    """
-    totals = reduce(np.add, (part.feature_totals for part in histograms))
-    terms = pooled_terms(histograms, totals / totals.sum())
-    return maximise_many(*terms)[0] if near is None else maximum_near(*terms, near)
+def fit_concentration(*histograms: Histogram) -> float:
+    """Return the ``alpha0`` of :func:`fit_histogram` alone, for the rows of some histograms of one batch each."""
+    return maximise_many(*pooled_terms(histograms, pooled_composition(histograms)))[0]
 
 
 def _pooled_shares(histogram: Histogram) -> Floats:

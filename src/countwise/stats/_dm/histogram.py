@@ -7,12 +7,13 @@ the range of the values, not by the number of rows.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.arrays import Floats, frozen
-from ..._core.concentration import COUNT, SHARE, WEIGHT
+from ..._core.concentration import COUNT, SHARE, WEIGHT, Terms
 from ..._core.jit import kernel
 from ..._core.lanes import sum_log_factorials
 from .tally import Tally
@@ -50,7 +51,7 @@ class Histogram(NamedTuple):
         totals = Tally(*(array[is_kept[self.totals.keys]] for array in self.totals))
         return Histogram(entries, totals, self.feature_totals * is_kept[:, None])
 
-    def terms(self, pi: Floats) -> tuple[Floats, Floats, Floats]:
+    def terms(self, pi: Floats) -> Terms:
         """Return the shares, counts and weights that `_core.concentration` takes, for the composition ``pi``."""
         return pooled_terms([self], pi)
 
@@ -62,7 +63,13 @@ class Histogram(NamedTuple):
         return float((totals[seen] * np.log(pi.reshape(totals.shape)[seen])).sum() + coefficients)
 
 
-def pooled_terms(histograms: Sequence[Histogram], pi: Floats) -> tuple[Floats, Floats, Floats]:
+def pooled_composition(histograms: Sequence[Histogram]) -> Floats:
+    """Return the composition of some histograms of one batch each, which have counts."""
+    totals = reduce(np.add, (part.feature_totals for part in histograms))
+    return totals / totals.sum()
+
+
+def pooled_terms(histograms: Sequence[Histogram], pi: Floats) -> Terms:
     """Do as :meth:`Histogram.terms` for the rows of several histograms together. The rows' totals come last."""
     room = np.empty((3, sum(len(part.entries.keys) + len(part.totals.keys) for part in histograms)))
     shares = frozen(np.ascontiguousarray(pi).ravel())

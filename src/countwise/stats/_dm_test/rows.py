@@ -10,11 +10,13 @@ from typing import TypeVar
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
+from ..._core.concentration import Profile
 from ..._core.design import Comparison, Design, UntestableError
 from ..._core.jit import kernel
 from ..._core.matrix import Matrix
 from ..._core.threads import map_tasks
 from .._dm.fit import fit_concentration
+from .._dm.histogram import pooled_composition, pooled_terms
 from .contrasts import Evidence, Side
 from .detection import highest_level, preferred_levels
 from .moments import Moments, Plan, Rows
@@ -25,7 +27,7 @@ R = TypeVar("R")
 
 #: Comparisons times features that one second pass serves; a thread keeps 64 bytes for each.
 SUMS_PER_PASS = 1 << 21
-#: A group with at most this share of its reference's samples and counts hardly moves the reference's concentration.
+#: A group with at most this share of its reference's counts hardly moves the reference's composition.
 _MINOR = 0.1
 
 logger = logging.getLogger("countwise")
@@ -66,7 +68,7 @@ class Surveyed:
         batches = (design.strata, design.n_strata) if self.against_rest else (self.slots, n_slots)
         self.features, histogram, self.depths = survey(matrix, self.slots, n_slots, *batches)
         self.histograms = histogram.by_batch()
-        self.fitted: dict[int, float] = {}
+        self.profiles: dict[int, Profile] = {}
         if n_empty := np.count_nonzero((self.slots >= 0) & (self.depths == 0)):
             logger.warning("%d samples have no counts and are left out of dm_test.", n_empty)
         self.slots[self.depths == 0] = -1
@@ -138,18 +140,20 @@ class Surveyed:
         if self.alpha0 is not None:
             return self.alpha0
         if self.against_rest:
-            return self._fit_batch(comparison.stratum)
+            return self._profile(comparison.stratum).alpha0
         own, reference = self._slots(comparison)
-        has_few_samples = len(group.depths) <= _MINOR * len(others.depths)
-        has_few_counts = group.total_depth <= _MINOR * others.total_depth
-        near = self._fit_batch(reference) if has_few_samples and has_few_counts else None
-        return fit_concentration(self.histograms[own], self.histograms[reference], near=near)
+        both = (self.histograms[own], self.histograms[reference])
+        if group.total_depth > _MINOR * others.total_depth:
+            return fit_concentration(*both)
+        pi = pooled_composition(both)
+        return self._profile(reference).maximum_with(self.histograms[own].terms(pi), pooled_terms(both, pi))
 
-    def _fit_batch(self, batch: int) -> float:
+    def _profile(self, batch: int) -> Profile:
         """Fit a stratum or a reference, once for all its comparisons."""
-        if batch not in self.fitted:
-            self.fitted[batch] = fit_concentration(self.histograms[batch])
-        return self.fitted[batch]
+        if batch not in self.profiles:
+            histogram = self.histograms[batch]
+            self.profiles[batch] = Profile.of(histogram.terms(pooled_composition([histogram])))
+        return self.profiles[batch]
 
 
 def _side(depths: Ints, features: Floats) -> Side:
