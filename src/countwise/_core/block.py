@@ -221,7 +221,10 @@ def _compress(dense: Array) -> SparseRows:
     indices = np.empty(room, np.int32)
     data = np.empty(room, dense.dtype)
     _list_nonzeros(frozen(dense), indptr, indices, data)
-    return SparseRows(indptr, indices[: indptr[-1]], data[: indptr[-1]])
+    n_nonzero = indptr[-1]
+    if 2 * n_nonzero < room:  # A view would keep all the room for as long as the block is kept.
+        return SparseRows(indptr, indices[:n_nonzero].copy(), data[:n_nonzero].copy())
+    return SparseRows(indptr, indices[:n_nonzero], data[:n_nonzero])
 
 
 @kernel

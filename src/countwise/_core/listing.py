@@ -20,8 +20,9 @@ from .jit import bare_kernel
 from .vectors import repeated
 
 _RUN = 8
+_BITS = (np.arange(1 << _RUN)[:, None] >> np.arange(_RUN)) & 1
 #: For each byte, the places of its set bits and then those of the others.
-_PLACES = np.argsort(~np.arange(1 << _RUN)[:, None] >> np.arange(_RUN) & 1, axis=1, kind="stable").astype(np.uint8)
+_PLACES = np.argsort(-_BITS, axis=1, kind="stable").astype(np.uint8)
 
 
 @bare_kernel
@@ -51,7 +52,8 @@ def _list_run(values: Array, start: int, limit: float, places: Array, end: int) 
 def _type_of_list_run(_: Any) -> Any:
     def typer(values: Any, start: Any, limit: Any, places: Any, end: Any) -> Any:
         is_contiguous = values.layout == places.layout == "C"
-        return types.intp if is_contiguous and places.dtype == types.uint32 else None
+        is_signed = values.dtype not in types.unsigned_domain
+        return types.intp if is_contiguous and is_signed and places.dtype == types.uint32 else None
 
     return typer
 

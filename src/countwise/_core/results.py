@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +11,11 @@ import pandas as pd
 from .arrays import Array, Bools, Floats, Ints, frozen
 from .design import joined
 from .jit import kernel
-from .pvalues import Correction, adjust
+from .pvalues import Correction, adjust, neg_log10
 from .threads import map_tasks
+
+#: The most threads that stack columns. Each holds a spare copy of one.
+_COLUMNS_AT_ONCE = 2
 
 
 class Findings(NamedTuple):
@@ -38,23 +40,23 @@ def spread(values: Array, mask: Bools, fill: Any) -> Array:
 
 def significance(log_pvalues: Floats, tested: Bools, correction: Correction) -> dict[str, Array]:
     """Return the columns of p-values, given those of the ``tested`` features. The others get 1 and are not counted."""
-    capped = np.minimum(log_pvalues, 0.0)
-    pvalues = np.exp(capped)
-    columns = _spread_pvalues(capped, pvalues, adjust(pvalues, correction), frozen(np.ascontiguousarray(tested)))
+    pvalues = np.exp(np.minimum(log_pvalues, 0.0))
+    of_tested = (pvalues, adjust(pvalues, correction), neg_log10(log_pvalues))
+    columns = _spread_pvalues(*of_tested, frozen(np.ascontiguousarray(tested)))
     return {"pvalue": columns[0], "pvalue_adj": columns[1], "neg_log10_pvalue": columns[2], "tested": tested}
 
 
 @kernel
-def _spread_pvalues(logs: Floats, pvalues: Floats, adjusted: Floats, tested: Bools) -> tuple[Floats, Floats, Floats]:
-    """Return the three columns of :func:`significance`, in one step since a screen makes them for every group."""
+def _spread_pvalues(pvalues: Floats, adjusted: Floats, strengths: Floats, tested: Bools) -> tuple[Floats, ...]:
+    """Do as :func:`spread` for three columns in one step, since a screen makes them for every group."""
     all_pvalues = np.ones(len(tested))
     all_adjusted = np.ones(len(tested))
-    strengths = np.zeros(len(tested))
+    all_strengths = np.zeros(len(tested))
     for place, feature in enumerate(np.flatnonzero(tested)):
         all_pvalues[feature] = pvalues[place]
         all_adjusted[feature] = adjusted[place]
-        strengths[feature] = abs(logs[place]) / math.log(10.0)
-    return all_pvalues, all_adjusted, strengths
+        all_strengths[feature] = strengths[place]
+    return all_pvalues, all_adjusted, all_strengths
 
 
 def feature_table(
@@ -62,7 +64,7 @@ def feature_table(
 ) -> pd.DataFrame:
     """Stack comparisons into one flat table: their keys, then the features' ``names`` under ``label``, then the rest.
 
-    The findings give up their columns one by one, so that the results are never held twice.
+    The findings give up their columns as they go, so that only a few are ever held twice.
     """
     codes, distinct = pd.factorize(pd.Index(names).astype(str).to_numpy(object), use_na_sentinel=False)
     table: dict[str, Any] = {}
@@ -77,7 +79,7 @@ def feature_table(
         return np.concatenate([part.columns.pop(column) for part in findings]).take(orders.ravel())
 
     columns = list(findings[0].columns)
-    stacked = map_tasks(stack, columns, n_jobs=n_jobs, label="results")
+    stacked = map_tasks(stack, columns, n_jobs=min(n_jobs, _COLUMNS_AT_ONCE), label="results")
     return pd.DataFrame(table | dict(zip(columns, stacked, strict=True)), copy=False)
 
 

@@ -95,7 +95,7 @@ def evaluate_contrasts(strip: Strip, root: bool, out: Array) -> None:
     else:
         _set_few_tails(strip, n_tails)
     # In short loops the processor overlaps more entries than it would in one long one.
-    growths = in_lanes(strip.tails.results)
+    growths = in_lanes(strip.tails.results)  # The tails are done with this room.
     for k in range(_n_vectors(len(out))):
         store(growths, k, _head_growth(load(counts, k), load(masses, k), load(gaps, k)))
     for k in range(_n_vectors(len(out))):

@@ -147,7 +147,7 @@ def _list_rules(places: Array, moments: Floats, nodes: Floats, weights: Floats, 
     """List the bins' nodes that have weight as counts, and return their number. Add each bin's counts to ``sums``."""
     n_listed = np.uint64(0)
     for k in range(len(places)):
-        key, number = divmod(places[k], _BINS_PER_KEY)
+        key, number = divmod(np.int64(places[k]), _BINS_PER_KEY)
         low = np.int64((_FIRST_BIN + number) << _FINE_BITS).view(np.float64)
         high = np.int64((_FIRST_BIN + number + 1) << _FINE_BITS).view(np.float64)
         centre = 0.5 * (low + high)

@@ -53,13 +53,14 @@ def compare_pairs(totals: Ints, depths: Ints, pairs: Ints, sums: Floats) -> tupl
     n_features = totals.shape[1]
     levels = preferred_levels(sums[COUNTS], sums[NONZERO], sums[RARITY], depths[pairs.ravel()])
     room = _Room.empty(levels)
-    statistic, variance, third = np.zeros((3, n_features))
+    statistic, variance = np.zeros((2, n_features))
     for first in range(0, n_pairs, _PAIRS_PER_CALL):
         some = np.array(pairs.T[first : first + _PAIRS_PER_CALL], order="C")
         terms = np.zeros((len(some), n_features))
         _add_differences(totals, depths, some, levels, room, terms)
         statistic += terms.sum(axis=0)
         variance += np.einsum("pf,pf->f", terms, terms)
+    third = np.zeros(n_features)  # Swaps give a symmetric distribution.
     cumulants = Cumulants(statistic, variance, third, n_pairs * math.log(2), n_pairs)
     return cumulants, terms.T if n_pairs <= MAX_EXACT_PAIRS else None
 

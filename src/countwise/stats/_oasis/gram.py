@@ -15,13 +15,14 @@ from ..._core.jit import inlined_kernel, kernel
 from ..._core.vectors import WIDTH, Value, allocate, if_positive, load, store, zero
 from .tables import Counts, Weights
 
-#: The side of the square, at which it stays in the fastest cache.
-_SIDE = 6 * WIDTH
+#: The widest table that has a G, which then stays in the fastest cache.
+_MOST_COLUMNS = 6 * WIDTH
+#: The side of the square. A block may reach past a table's last column.
+_SIDE = _MOST_COLUMNS + WIDTH
 #: Entries of G f that are summed in one pass over f: enough that no sum waits for its last addition.
+#: `_plus_row` and `_product_from` spell out so many.
 _BLOCK = 8
 _Sums: TypeAlias = tuple[Value, ...]
-#: The widest table that has a G. A block may reach past its last column.
-_MOST_COLUMNS = _SIDE - _BLOCK
 #: Entries of G that take as long as one nonzero, or one row, of the table does.
 _ENTRIES_A_NONZERO, _ENTRIES_A_ROW = 6, 30
 
