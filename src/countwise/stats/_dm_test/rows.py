@@ -78,6 +78,7 @@ class Surveyed:
             self.stratum_depths = _sorted_by_code(strata, self.depths, design.n_strata)
             by_stratum = self.features.reshape(design.n_strata, self.width, *self.features.shape[1:])
             self.stratum_features = by_stratum.sum(axis=1)
+            self.stratum_alpha0: dict[int, float] = {}
 
     def check(self, comparison: Comparison) -> None:
         """Refuse a comparison with an empty side."""
@@ -140,7 +141,7 @@ class Surveyed:
         if self.alpha0 is not None:
             return self.alpha0
         if self.against_rest:
-            return self._profile(comparison.stratum).alpha0
+            return self._stratum_concentration(comparison.stratum)
         own, reference = self._slots(comparison)
         both = (self.histograms[own], self.histograms[reference])
         if group.total_depth > _MINOR * others.total_depth:
@@ -148,12 +149,18 @@ class Surveyed:
         pi = pooled_composition(both)
         return self._profile(reference).maximum_with(self.histograms[own].terms(pi), pooled_terms(both, pi))
 
-    def _profile(self, batch: int) -> Profile:
-        """Fit a stratum or a reference, once for all its comparisons."""
-        if batch not in self.profiles:
-            histogram = self.histograms[batch]
-            self.profiles[batch] = Profile.of(histogram.terms(pooled_composition([histogram])))
-        return self.profiles[batch]
+    def _stratum_concentration(self, stratum: int) -> float:
+        """Fit a stratum, once for all its comparisons."""
+        if stratum not in self.stratum_alpha0:
+            self.stratum_alpha0[stratum] = fit_concentration(self.histograms[stratum])
+        return self.stratum_alpha0[stratum]
+
+    def _profile(self, reference: int) -> Profile:
+        """Search the likelihood of a reference's slot, once for all its comparisons."""
+        if reference not in self.profiles:
+            histogram = self.histograms[reference]
+            self.profiles[reference] = Profile.of(histogram.terms(pooled_composition([histogram])))
+        return self.profiles[reference]
 
 
 def _side(depths: Ints, features: Floats) -> Side:
