@@ -1,7 +1,10 @@
 """MuData and SpatialData: the whole is refused by name, and a part works."""
 
+from importlib.metadata import version
+
 import numpy as np
 import pytest
+from packaging.version import Version
 
 import countwise as cw
 from tests.storage import assert_same
@@ -70,6 +73,8 @@ def test_a_whole_spatialdata_gets_a_list_of_its_tables(sdata, call):
 def test_a_modality_keeps_its_results_through_h5mu(mdata, tmp_path):
     import mudata
 
+    if None in list(mdata["rna"].layers) and Version(version("mudata")) < Version("0.3.9"):
+        pytest.skip("this mudata cannot write any file with an anndata that lists X among the layers")
     analyse(mdata["rna"])
     mdata.write(tmp_path / "both.h5mu")
     saved = mudata.read_h5mu(tmp_path / "both.h5mu")
