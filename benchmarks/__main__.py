@@ -9,7 +9,7 @@ import pkgutil
 import sys
 
 from . import figures
-from .harness import ROOT, MissingDataError
+from .harness import ROOT, MissingDataError, processor
 
 
 def main() -> int:
@@ -33,6 +33,8 @@ def main() -> int:
             print(f"{name} skipped: {error}", file=sys.stderr)
             skipped += 1
         else:
+            if arguments.suite == "speed":
+                pages.append(processor())
             (ROOT / "docs" / "evidence" / f"{arguments.suite}-{name}.md").write_text("\n".join(pages))
     figures.draw()
     return 1 if skipped else 0

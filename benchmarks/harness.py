@@ -20,6 +20,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import anndata as ad
 import h5py
+import llvmlite.binding
 import numpy as np
 import pandas as pd
 from anndata.io import sparse_dataset, write_elem
@@ -138,6 +139,13 @@ def reuse_freed_memory() -> None:
         trim_threshold, most_mappings, most_arenas = -1, -4, -8
         for option, value in ((trim_threshold, -1), (most_mappings, 0), (most_arenas, 1)):
             ctypes.CDLL(None).mallopt(option, value)
+
+
+def processor() -> str:
+    """Say what the times were taken on. Ratios move with AVX-512, which some of numpy's functions need to vectorise."""
+    has_avx512 = llvmlite.binding.get_host_cpu_features().get("avx512f", False)
+    name = llvmlite.binding.get_host_cpu_name()
+    return f"Processor: {os.cpu_count()} cores of `{name}`, {'with' if has_avx512 else 'without'} AVX-512.\n"
 
 
 def timing(runs: int = 5) -> str:
