@@ -1,7 +1,7 @@
 """Products of sparse rows with panels, which are float32 matrices whose rows are single vector operands.
 
-Rows that are used once stay in CSR form. Rows that are used often are rearranged into tiles, which costs five
-products and makes each later one nearly twice as fast.
+Rows that are used once stay in CSR form. Rows that are used often are rearranged into tiles, which costs a few
+products and makes each later one faster.
 """
 
 from __future__ import annotations
