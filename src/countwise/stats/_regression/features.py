@@ -35,8 +35,9 @@ _SEARCH_STEP = 1.0
     VARIANCE,
     TEMPERED,
     TEMPERED_VARIANCE,
+    REPORTED,
     N_FIGURES,
-) = range(14)
+) = range(15)
 
 #: Rows of `Room.spare`. The first two are the room that `fill_information` needs.
 _FULL_INFORMATION, _FULL_SCORE, _LEVERAGE, _OTHER = range(2, 6)
@@ -199,6 +200,7 @@ def _describe_coefficient(model: Model, room: Room, figures: Floats) -> None:
             parts[k] -= parts[earlier] * room.overlaps[earlier, k]
         variance += parts[k] * parts[k] / max(room.lengths[k], 1e-30)
     figures[COEFFICIENT] = figures[TEMPERED] = room.coefficients[chosen] * model.per_unit[chosen]
+    figures[REPORTED] = chosen - (n_columns - model.n_tested)
     figures[VARIANCE] = variance * model.per_unit[chosen] ** 2
 
 

@@ -63,6 +63,7 @@ class FeatureFits(NamedTuple):
     #: The coefficient, refitted under a wide prior if it is vague, and then its posterior variance.
     tempered: Floats
     tempered_variance: Floats
+    reported: Floats
 
 
 class Tests(NamedTuple):
@@ -75,6 +76,8 @@ class Tests(NamedTuple):
     df: Floats
     log_pvalue: Floats
     concentration: Floats
+    #: Which of the model's tested columns the change is of, counted from the first of them.
+    reported: Ints
 
     def no_surer_than(self, log_pvalues: Floats) -> Tests:
         """Raise the p-values to those of another test."""
@@ -123,6 +126,7 @@ def assess_features(data: Counts, features: Ints, restated: Restated, n_jobs: in
         df=df,
         log_pvalue=_log_pvalues(statistic, model.n_tested, df, abundance),
         concentration=fits.concentration,
+        reported=fits.reported.astype(np.int64),
     )
 
 
