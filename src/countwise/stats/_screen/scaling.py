@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from ..._core.arrays import Bools, Floats
 
@@ -31,6 +32,9 @@ def scaled(changes: Floats, abundance: Floats | None, typical: Bools) -> Floats:
     members = [bins == number for number in np.unique(bins[typical])]
     middles = [shares[chosen].mean() for chosen in members]
     spreads = np.array([np.median(np.abs(deviations[chosen])) for chosen in members])
+    # Counting noise only falls with abundance. A spread that rises with it is that of the enriched guides, which
+    # their own effect has made abundant.
+    spreads = isotonic_regression(spreads, increasing=False).x
     if not spreads.any():
         return changes
     return deviations / np.interp(shares, middles, np.maximum(spreads, _LEAST_SPREAD * spreads.max()))
