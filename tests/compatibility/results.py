@@ -74,6 +74,8 @@ def optional_results():
     cw.tl.clipper(adata, "number", groups="all", within="site", region_key="anchor", key_added="clipper_within")
     cw.tl.dm_regression(adata, "~ number", sample_key="donor", within="site", table_key="anchor")
     cw.tl.screen_test(adata, "anchor", key="dm_within")
+    cw.tl.dm_regression(adata, "~ C(number)", contrast=pd.Series({"C(number)[T.2]": 1}), key_added="by_name")
+    cw.tl.screen_test(adata, "anchor", key="by_name", key_added="genes_by_name")
     adata.raw = adata.copy()
     cw.pp.dm_scores(adata, use="raw", batch_key="number", key_added="from_raw")
     return adata

@@ -140,3 +140,13 @@ def test_controls_unlike_the_other_guides_get_a_warning(caplog):
 def test_bad_input_is_named(change, message):
     with pytest.raises(ValueError, match=message):
         cw.stats.screen_test(**{"log2_fold_changes": np.arange(40.0), "genes": np.arange(40) // 4, **change})
+
+
+def test_hits_that_fill_the_most_abundant_bin_are_not_scaled_away():
+    rng = np.random.default_rng(0)
+    genes = np.arange(2000) // 4
+    changes = rng.normal(0, 0.5, 2000) + 6 * (genes < 30)
+    total = rng.lognormal(5, 0.5, 2000) * (1 + 2**changes)
+    called = cw.stats.screen_test(changes, genes, abundance=total).results["pvalue_adj"] <= 0.05
+    assert called[:30].all()
+    assert called[30:].sum() <= 3

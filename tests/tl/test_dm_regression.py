@@ -43,6 +43,10 @@ def run(adata, design=PAIRED, **options):
     return adata.uns["dm_regression"]["results"]
 
 
+def figures(results):
+    return results.drop(columns=["numerator", "denominator"])
+
+
 def test_all_spellings_of_one_contrast_agree(adata):
     expected = run(adata)
     assert expected["pvalue"].idxmin() == 0
@@ -101,12 +105,12 @@ def test_any_column_name_works_with_or_without_quotes(adata, name, quote, tmp_pa
 
 
 def test_donors_and_conditions_coded_as_numbers_are_labels(adata, caplog):
-    expected = run(adata)
+    expected = figures(run(adata))
     adata.obs["donor"], adata.obs["condition"] = [3, 17, 18, 90] * 3, np.repeat([0, 1, 2], 4)
-    assert_same(run(adata, contrast=("condition", 1, 0)), expected)
+    assert_same(figures(run(adata, contrast=("condition", 1, 0))), expected)
     assert "taken as labels" in caplog.text
     adata.obs["k"] = adata.obs["donor"]
-    assert_same(run(adata, "~ k + condition", contrast=("condition", 1, 0), sample_key="k"), expected)
+    assert_same(figures(run(adata, "~ k + condition", contrast=("condition", 1, 0), sample_key="k")), expected)
     run(adata, "~ k + condition", contrast=("condition", 1, 0))
     assert "write C(k)" in caplog.text
 
@@ -384,7 +388,7 @@ def test_real_effects_are_found():
         (pd.get_dummies(pd.Series(list("ab") * 6)), {"contrast": None}, "no intercept"),
         ("~ 1 + condition - condition", {"contrast": None}, "no term to test"),
         ("~ condition | donor", {}, "several parts"),
-        ("~ C(condition, levels=['stim', 'ctrl'])", {}, "sets 'levels'"),
+        ("~ C(condition, levels=['stim', 'ctrl'])", {}, "levels= lacks 'veh'"),
         ("~ condition + I(''' ' ''' and print #'\n('x'))", {}, "is not a formula"),
         (PAIRED, {"normalize": "cpm"}, "no method, and no column"),
         (PAIRED, {"normalize": "donor"}, "must hold library sizes"),
@@ -415,13 +419,13 @@ def test_bad_input_is_named_and_changes_nothing(adata, design, options, message)
 def test_doses_in_single_precision_are_named_as_typed(adata):
     expected = run(adata)
     adata.obs["dose"] = np.repeat(np.float32([0, 0.1, 0.3]), 4)
-    assert_same(run(adata, "~ donor + dose", contrast=("dose", 0.1, 0)), expected)
+    assert_same(figures(run(adata, "~ donor + dose", contrast=("dose", 0.1, 0))), figures(expected))
 
 
 def test_a_time_point_with_one_replicate_does_not_turn_levels_into_a_trend(adata):
     adata.obs["time"] = np.repeat([0, 6, 24], 4)
     adata = adata[:9].copy()
-    assert_same(run(adata, "~ time", contrast=("time", 6, 0)), run(adata, "~ condition"))
+    assert_same(figures(run(adata, "~ time", contrast=("time", 6, 0))), figures(run(adata, "~ condition")))
 
 
 def test_a_trend_can_be_forced_in_numbers_of_any_type(adata, caplog):

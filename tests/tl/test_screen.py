@@ -43,18 +43,22 @@ def test_genes_are_found_from_any_test_of_guides(method, n_each):
 
 def test_the_wrapper_stores_what_the_array_function_gives(adata):
     guides = adata.uns["dm_regression"]["results"]
-    bound = np.log2(1 + guides["n_counts"])
-    changes = guides["log2_fold_change"].clip(-bound, bound).where(guides["tested"])
+    changes = guides["log2_fold_change"].where(guides["tested"])
     expected = cw.stats.screen_test(changes, adata.var["gene"], abundance=guides["n_counts"], correction="by")
     reordered = cw.tl.screen_test(adata[:, ::-1], "gene", correction="by", copy=True)
     assert "screen_test" not in adata.uns
-    pd.testing.assert_frame_equal(reordered.uns["screen_test"]["results"].drop(columns="group"), expected.results)
+    stored = reordered.uns["screen_test"]["results"]
+    pd.testing.assert_frame_equal(stored.drop(columns=["group", "numerator", "denominator"]), expected.results)
+    assert set(zip(stored["numerator"], stored["denominator"], strict=True)) == {("end", "start")}
 
 
-def test_a_gene_whose_guides_vanish_has_a_fold_change_that_its_counts_can_show():
+def test_vanished_guides_stored_by_0_2_0_get_a_fold_change_that_their_counts_can_show():
     adata = library()
     adata.X[:, adata.var["gene"] == "gene99"] = np.array([[255], [0], [0], [0]])
     GUIDE_TESTS["dm_regression"](adata)
+    guides = adata.uns["dm_regression"]["results"].drop(columns=["numerator", "denominator"])
+    guides.loc[(adata.var["gene"] == "gene99").to_numpy(), "log2_fold_change"] = -20.0
+    adata.uns["dm_regression"]["results"] = guides
     cw.tl.screen_test(adata, "gene")
     gene = cw.get.results(adata, fdr=0.05).set_index("feature").loc["gene99"]
     assert gene["log2_fold_change"] == pytest.approx(-8, abs=0.2)
@@ -154,3 +158,11 @@ def test_essential_genes_are_depleted_in_hap1():
     depleted = known[(known["pvalue_adj"] <= 0.05) & (known["log2_fold_change"] < 0)]
     assert len(depleted) > 400
     assert depleted["in_NEGv1"].mean() <= 0.1
+
+
+@pytest.mark.compiled
+def test_the_known_hits_of_a_trail_screen_are_enriched():
+    adata = real_data("screen_trail")
+    cw.tl.dm_regression(adata, "~ arm", contrast=("arm", "drug", "dmso"))
+    cw.tl.screen_test(adata, "gene")
+    assert {"CASP8", "BAX", "FADD"} <= set(cw.get.results(adata, fdr=0.001, direction="up")["feature"])

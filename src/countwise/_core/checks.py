@@ -24,11 +24,11 @@ def listing(names: Iterable[Any], most: int = 12) -> str:
     return f"{shown} and {more:,} more" if more else shown or "none"
 
 
-def alternatives(wanted: Any, names: Iterable[Any]) -> str:
+def alternatives(wanted: Any, names: Iterable[Any], most: int = 12) -> str:
     """Say which names exist, and which of them is close to ``wanted``."""
     known = [str(name) for name in names]
     close = get_close_matches(str(wanted), known[:2000], n=1)
-    return f"Available: {listing(known)}." + (f" Did you mean {close[0]!r}?" if close else "")
+    return f"Available: {listing(known, most)}." + (f" Did you mean {close[0]!r}?" if close else "")
 
 
 def check_choice(name: str, value: Any, options: Any) -> None:

@@ -24,7 +24,7 @@ Group: TypeAlias = Hashable
 Groups: TypeAlias = Group | Iterable[Group]
 DMTestNull: TypeAlias = Literal["permutation", "dm", "multinomial"]
 SizeMethod: TypeAlias = Literal["robust", "tmm", "total"]
-#: A term or a coefficient by name, (column, level, reference level), or weights of the coefficients.
+#: A term or a coefficient by name, (column, level, reference level), or weights by position or by name.
 Contrast: TypeAlias = str | tuple[str, Any, Any] | Sequence[Any] | ArrayLike | None
 
 # OASIS.

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _ROWS_AT_ONCE = 1 << 18
+#: These follow the annotations, whose places scripts rely on too.
+_LAST_COLUMNS = ("numerator", "denominator")
 
 
 def summary(adata: AnnData, method: str, fdr: float) -> str:
@@ -48,6 +50,7 @@ def table(adata: AnnData, method: str, level: Any, rank_by: str) -> Iterator[Dat
     if level == "features" and "feature" not in columns:
         columns.insert(0, "feature")
     columns += list(rows.columns[len(rows.columns) - len(annotations) :])
+    columns.sort(key=lambda name: name in _LAST_COLUMNS)
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         yield rows.iloc[start : start + _ROWS_AT_ONCE][columns]
 

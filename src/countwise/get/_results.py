@@ -72,7 +72,8 @@ def results(
         ``within``
             Only if the test had it.
         ``group``
-            The group that was tested. For a regression, the contrast's level or else its term.
+            The group that was tested. For a regression, the contrast's level or else its term; its own columns
+            ``numerator`` and ``denominator`` say what is up against what.
         ``feature``
             What the row is about: a feature, a branch, a cell type, a screen's gene or a table; ``"all"`` for the
             whole matrix.

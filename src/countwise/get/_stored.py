@@ -28,6 +28,8 @@ CHANGE_TESTS = (*FEATURE_TESTS, SCREEN)
 TESTS = (*CHANGE_TESTS, "tl.oasis_test", "tl.exchangeability_test")
 #: The columns that every table has, after ``within``.
 CORE = ("group", "feature", "log2_fold_change", "statistic", "pvalue", "pvalue_adj", "neg_log10_pvalue", "tested")
+#: The columns in which a regression says what each fold change is of. Results stored by 0.2.0 lack them.
+SIDES = ("numerator", "denominator")
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._core.checks import listing
 from ..get._results import by_evidence, chosen
-from ..get._stored import REGRESSIONS, SCREEN, StoredTest
+from ..get._stored import REGRESSIONS, SCREEN, SIDES, StoredTest
 from ._canvas import literal
 
 #: The columns of the plain and of the shrunk fold change, where they are not the regression's.
@@ -63,13 +63,23 @@ class Comparison:
         return bool(self.summary.get("n_coefficients_tested", 1) == 1)
 
     @property
+    def sides(self) -> tuple[str | None, ...]:
+        """The numerator and the denominator of a regression's fold changes, each if all rows have the same."""
+        labels = [side.dropna().unique() for _, side in self.rows.reindex(columns=list(SIDES)).items()]
+        return tuple(str(side[0]) if len(side) == 1 else None for side in labels)
+
+    @property
     def title(self) -> str:
         """The comparison in words, safe to draw."""
         text = literal(self.group, 24)
+        numerator, denominator = self.sides
         if self.reference is not None:
             text += f" against {literal(self.reference, 24)}"
+        elif self.has_direction and numerator and denominator:
+            if numerator != f"higher {self.group}":  # A slope's direction goes without saying.
+                text += f": {literal(numerator, 32)} against {literal(denominator, 32)}"
         elif self.has_direction and self.summary.get("coefficients", "").endswith("]"):
-            # A factor's term does not say which level is up.
+            # A result stored by 0.2.0 names the level that is up only in its coefficient.
             text = literal(re.sub(r"^([^[,]+)\[T\.([^]]+)]$", r"\1: \2", self.summary["coefficients"]), 48)
         return text if self.within is None else f"{text} in {literal(self.within, 24)}"
 
@@ -89,6 +99,8 @@ class Comparison:
         if shrunk is None:
             shrunk = self.test.function in REGRESSIONS
         label = "log₂ fold change" if self.has_direction else "Largest log₂ fold change"
+        if not self.has_direction and (denominator := self.sides[1]) not in (None, "0"):
+            label += f" against {literal(str(denominator), 24)}"
         if self.test.function == SCREEN:
             label = "Median log₂ fold change of the guides"
         return (rows[moderated], f"{label}, shrunk") if shrunk and moderated else (rows[plain], label)

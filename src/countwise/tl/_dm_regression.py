@@ -79,14 +79,18 @@ def dm_regression(
     design
         A formula on the columns of ``obs``, such as ``"~ donor + condition"``, or a design matrix with an intercept
         and a row for each row of ``adata``. A formula can use ``C``, ``I``, ``log``, ``log2``, ``log10``, ``log1p``,
-        ``sqrt``, ``exp``, ``center``, ``scale``, ``poly``, ``bs`` and ``cr``, and runs no other code.
+        ``sqrt``, ``exp``, ``center``, ``scale``, ``poly``, ``bs`` and ``cr``, and runs no other code. ``C``
+        takes ``levels=`` and formulaic's contrast codings.
     contrast
         ``("condition", "stim", "ctrl")`` for one level against another; the name of a term, for a number or for all
-        levels of a factor or an interaction at once; the name of a coefficient; or a weight for each coefficient. By
-        default, the last term.
+        levels of a factor or an interaction at once; the name of a coefficient; or weights, one for each
+        coefficient or in a Series by the coefficients' names. By default, the last term. A term is tested on the part
+        of it that can be estimated.
     sample_key
-        The column of ``obs`` that names each cell's donor or library. Cells are summed to one replicate for each
-        sample and row of the design. Without it every row is a replicate, which cells of one donor are not.
+        The column of ``obs`` that names each row's subject, such as the donor or animal. Rows are summed to one
+        replicate for each subject and row of the design. A design in which a subject's replicates would count as
+        independent evidence is refused. Without it every row is a replicate, which cells or visits of one donor are
+        not.
     within
         A column of ``obs``, such as the cell type. Each of its groups is fitted and corrected on its own. One that
         cannot be tested is logged and skipped.
@@ -129,6 +133,7 @@ def dm_regression(
             A row for each ``feature`` (and group of ``within``): ``log2_fold_change`` (of the odds), its
             ``standard_error``, ``log2_fold_change_shrunk``, the F ``statistic`` with its denominator's ``df``,
             ``pvalue``, ``pvalue_adj``, ``neg_log10_pvalue``, ``tested``, ``n_counts`` and the fitted ``concentration``.
+            The fold change is of ``numerator`` against ``denominator``, such as two levels of a factor.
             When several coefficients are tested, the fold change is the largest. An untested feature has p = 1, a
             shrunk change of 0, and NaN for the other estimates. With ``table_key`` there is a column ``table``. With
             ``tree`` the rows are branches, with ``taxon``, ``child``, ``parent`` and ``n_leaves``.

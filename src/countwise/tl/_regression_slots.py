@@ -33,11 +33,13 @@ def design_for_rows(adata: AnnData, design: str | pd.DataFrame, samples: Labels 
 
 def regression_params(design: Any, contrast: Contrast, found: DMRegressionResult) -> dict[str, Any]:
     """Return the arguments that describe the design, in a form that can be stored."""
-    return {
+    params = {
         "design": design if isinstance(design, str) else "<matrix>",
         "contrast": contrast,
         "variables": np.array(found.variables, dtype=object),
     }
+    # A Series is stored as its values alone.
+    return params | ({"contrast_names": contrast.index} if isinstance(contrast, pd.Series) else {})
 
 
 def regression_fields(adata: AnnData, found: DMRegressionResult, samples: Labels | None) -> dict[str, Any]:

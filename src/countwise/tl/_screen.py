@@ -17,7 +17,7 @@ from .._core.labels import Labels, spelled_as_in
 from .._core.pvalues import Correction
 from .._core.results import Findings, feature_table, summary_table
 from .._slots import Column, Out, Outputs, read_column, read_labels, record, shared_arguments
-from ..get._stored import GUIDE_TESTS, StoredTest
+from ..get._stored import GUIDE_TESTS, SIDES, StoredTest
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -81,7 +81,8 @@ def screen_test(
             A row for each comparison and gene: ``within`` (if the guides' test had it), ``group``, ``feature`` (the
             gene), ``log2_fold_change`` (its guides' median, less the pool's), ``statistic`` (negative for depletion),
             the two-sided ``pvalue``, ``pvalue_adj``, ``neg_log10_pvalue``, ``tested`` and ``n_guides``. Guides that
-            were not tested do not count, and a gene with no other has p = 1.
+            were not tested do not count, and a gene with no other has p = 1. After a regression there are also its
+            ``numerator`` and ``denominator``.
         ``comparisons``
             A row for each comparison: ``n_tested`` genes, ``n_pool`` guides and their median, the ``baseline``.
 
@@ -114,6 +115,7 @@ def screen_test(
         except ValueError as error:
             raise ValueError(f"The genes of {joined(keys)!r} cannot be tested. {error}") from None
         columns = {name: found.results[name].to_numpy() for name in found.results.columns.drop("feature")}
+        columns |= {name: np.full(len(found.results), guides[name].iloc[0], object) for name in SIDES if name in guides}
         summary = {"n_tested": int(columns["tested"].sum()), "n_pool": found.n_pool, "baseline": found.baseline}
         findings.append(Findings(keys, columns, summary))
     params = {
@@ -124,8 +126,10 @@ def screen_test(
         "reference": test.reference,
         "within": test.params.get("within"),
     }
-    fields = {"results": feature_table(findings, found.results["feature"]), "comparisons": summary_table(findings)}
-    return Outputs(fields["results"], uns={key_added: record("tl.screen_test", params, **fields)})
+    results = feature_table(findings, found.results["feature"])
+    results = results.astype({name: "category" for name in SIDES if name in results})
+    fields = {"results": results, "comparisons": summary_table(findings)}
+    return Outputs(results, uns={key_added: record("tl.screen_test", params, **fields)})
 
 
 def _require_guides(adata: AnnData, test: StoredTest, key_added: str) -> None:
@@ -149,13 +153,13 @@ def _require_guides(adata: AnnData, test: StoredTest, key_added: str) -> None:
 
 
 def _comparisons(adata: AnnData, test: StoredTest) -> Iterator[tuple[dict[str, str], pd.DataFrame]]:
-    """Yield each comparison's keys, and the ``change`` and ``abundance`` of its guides in the order of ``var``."""
+    """Yield each comparison's keys, and its guides' rows in the order of ``var``, with ``change`` and ``abundance``."""
     table = test.table()
     abundance = table["n_counts"] if "n_counts" in table else table["mean_group"] + table["mean_reference"]
     table = table.assign(change=_plain_changes(test, table).where(table["tested"]), abundance=abundance)
     key_columns = [name for name in ("within", "group") if name in table]
     for labels, rows in table.groupby(key_columns, observed=True):
-        guides = rows[["change", "abundance"]].set_axis(pd.Index(rows["feature"].to_numpy(object)))
+        guides = rows.set_axis(pd.Index(rows["feature"].to_numpy(object)))
         if len(unknown := adata.var_names.difference(guides.index)):
             raise ValueError(f"{test.source} has no guide {unknown[0]!r}. Test the guides again.")
         yield dict(zip(key_columns, map(str, labels), strict=True)), guides.loc[adata.var_names]
@@ -165,7 +169,10 @@ def _plain_changes(test: StoredTest, table: pd.DataFrame) -> pd.Series:
     """Return fold changes that are not shrunk. Shrinkage would rank guides by their precision too."""
     if test.function != "tl.dm_regression":
         return table.get("log2_fold_change_pooled", table["log2_fold_change"])
-    # With no count on one side, the estimate is wherever the fit stopped. It gets about what a pseudocount would give.
+    if SIDES[0] in table:
+        return table["log2_fold_change"]
+    # In a result stored by 0.2.0, a guide with no count on one side has whatever estimate the fit stopped at. It gets
+    # about what a pseudocount would give.
     bound = np.log2(1 + table["n_counts"])
     return table["log2_fold_change"].clip(-bound, bound)
 

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Array, Bools, Floats, Ints
-from ..._core.checks import listing
 from ..._core.design import UntestableError, sort_out
 from ..._core.pvalues import Correction, simes
 from ..._core.replicates import Replicates
@@ -22,10 +21,13 @@ from .._sizes.stable import shrunk_sizes
 from .covariates import Covariates
 from .features import Counts
 from .hypothesis import Hypothesis, state
-from .model import restate
+from .model import Restated, restate
 from .procedure import Procedure
 from .questions import Usage
+from .subjects import require_independence
 
+#: The columns that say what a fold change is of.
+SIDES = ("numerator", "denominator")
 #: From this many rows, with no samples named, they are likely to be cells.
 _MANY_ROWS = 1000
 
@@ -74,10 +76,10 @@ class Analysis:
         if not len(members):
             raise UntestableError("No replicate has counts.")
         hypothesis.require_levels(members)
-        is_part = replicates.design.within is not None
-        restated = restate(hypothesis.matrix[members], hypothesis.contrast, hypothesis.names, in_part=is_part)
-        _require_independence(hypothesis, replicates, members)
+        restated = _restate(hypothesis, members, is_stratum=replicates.design.within is not None)
         members = members[restated.order]
+        if (samples := replicates.design.samples) is not None:
+            require_independence(hypothesis, members, replicates.samples[members], restated, samples.source)
         answer = self.procedure.run(replicates, members, restated, self._given_sizes(replicates, members))
         if answer is None:
             raise UntestableError(
@@ -96,6 +98,7 @@ class Analysis:
             "n_counts": n_counts.astype(np.int64),
             "df": spread(tests.df, tested, np.nan),
             "concentration": spread(tests.concentration, tested, np.nan),
+            **_name_sides(hypothesis.sides(restated.estimated), tests.reported, tested),
         }
         involved = np.array(hypothesis.names)[hypothesis.contrast.any(axis=0)]
         summary = {
@@ -150,22 +153,21 @@ class Analysis:
         return pd.DataFrame({**keys, **columns, "library_size": sizes}).sort_values("row")
 
 
-def _require_independence(hypothesis: Hypothesis, replicates: Replicates, members: Ints) -> None:
-    """Refuse to split a sample by anything but the treatment: its parts would count as independent replicates."""
-    if replicates.design.samples is None:
-        return
-    table = hypothesis.table.iloc[members].reset_index(drop=True)
-    samples = replicates.samples[members]
-    if hypothesis.treatments:
-        units = table.groupby([samples, *hypothesis.treatments], observed=True).ngroup().to_numpy()
-    else:
-        # A matrix does not say which columns belong together, so a sample may be split if the contrast splits it.
-        is_split = table.loc[:, hypothesis.contrast.any(axis=0)].groupby(samples).nunique().gt(1).any(axis=None)
-        units = np.arange(len(members)) if is_split else samples
-    if len(np.unique(units)) < len(units):
-        splitting = table.columns[table.groupby(units).nunique().gt(1).any()]
-        raise UntestableError(
-            f"{listing(splitting)} varies within a sample of {replicates.design.samples.source} and condition, so "
-            "parts of one sample would count as independent replicates. Drop it from the design, average it, or test "
-            "inside each of its levels with within=. If the parts are separate libraries, sample_key should name those."
+def _restate(hypothesis: Hypothesis, members: Ints, *, is_stratum: bool) -> Restated:
+    """Restate the design of some replicates. A term, or a stratum, is tested on what can be estimated."""
+    in_part = is_stratum or hypothesis.is_term
+    restated = restate(hypothesis.matrix[members], hypothesis.contrast, hypothesis.names, in_part=in_part)
+    if not is_stratum and restated.model.n_tested < len(hypothesis.contrast):
+        logger.warning(
+            "%d of the term's %d coefficients can be estimated, and are tested. The others have no replicates, or "
+            "repeat other columns of the design.",
+            restated.model.n_tested,
+            len(hypothesis.contrast),
         )
+    return restated
+
+
+def _name_sides(sides: list[tuple[str, ...]], reported: Ints, tested: Bools) -> dict[str, Array]:
+    """Give each feature the sides of the column that it reports. Where there is a choice, an untested one has none."""
+    labels = spread(np.array(sides, object)[reported], tested, sides[0] if len(sides) == 1 else None)
+    return dict(zip(SIDES, labels.T, strict=True))

@@ -21,7 +21,7 @@ from ..._core.replicates import sum_replicates
 from ..._core.results import feature_table, summary_table
 from .._tree.match import Matched, feature_frame, match_named
 from .._tree.tree import Tree
-from .analysis import Analysis
+from .analysis import SIDES, Analysis
 from .branches import describe_branches
 from .covariates import Covariates
 from .procedure import Procedure
@@ -135,6 +135,7 @@ def dm_regression(
     findings = [stratum.features for stratum in strata]
     branches = describe_branches(question.matched) if isinstance(question, Clades) else None
     results = feature_table(findings, names if branches is None else branches["feature"])
+    results = results.astype(dict.fromkeys(SIDES, "category"))
     by_table = None
     if isinstance(question, Usage):
         labels = question.tables

@@ -19,7 +19,7 @@ from .formula import Formula
 
 _IDENTIFIER = re.compile(
     r"(^|[\W_])(donor|patient|subject|participant|individual|person|sample|animal|mouse|litter|cage|pair|block|"
-    r"batch|plate|lane|run|rep|replicate|line|ind|id)[\W_]?(id|no|nr|num|number)?$",
+    r"family|batch|plate|lane|run|rep|replicate|line|ind|id)[\W_]?(id|no|nr|num|number)?$",
     re.IGNORECASE,
 )
 _NUMERIC = ("boolean", "integer", "floating", "mixed-integer-float")
@@ -89,19 +89,18 @@ class Covariates:
 
     def _is_coded(self, name: str, column: pd.Series, samples: Labels | None) -> bool:
         """Say whether the numbers of a column stand for labels."""
-        if samples is not None:
-            if samples.source == f"{self.source}[{name!r}]":
-                return True
-            column = pd.DataFrame({"value": column.array, "sample": samples.codes}).drop_duplicates()["value"]
-        sizes = column.value_counts()
+        if samples is not None and samples.source == f"{self.source}[{name!r}]":
+            return True
         if is_levels(self.contrast) and self.contrast[0] == name:
-            return _has_levels(name, sizes, self.contrast[1:])
-        if len(sizes) < 3 or sizes.max() == 1 or (sizes.index.to_numpy(np.float64) % 1).any():
+            return _has_levels(name, _value_counts(column, samples, []), self.contrast[1:])
+        sizes = _value_counts(column, samples, [values for _, values in self.table.items()])
+        if len(sizes) < 3 or (sizes.index.to_numpy(np.float64) % 1).any():
             return False
-        if _IDENTIFIER.search(name):
+        is_identifier = _IDENTIFIER.search(name) is not None
+        if is_identifier and sizes.max() > 1:
             logger.warning("%r holds numbers, which are taken as labels. For a trend in them, write I(%s).", name, name)
             return True
-        if sizes.min() > 1 and not (isinstance(self.contrast, str) and self.contrast == name):
+        if (is_identifier or _mostly_shared(sizes)) and not (isinstance(self.contrast, str) and self.contrast == name):
             logger.warning("%r holds numbers, so a trend is fitted. If they are labels, write C(%s).", name, name)
         return False
 
@@ -123,6 +122,19 @@ class Covariates:
         return Labels(codes, [str(code) for code in range(codes.max() + 1)], "the design")
 
 
+def _value_counts(column: pd.Series, samples: Labels | None, splitting: list[pd.Series]) -> pd.Series:
+    """Count the rows that have each value, or the parts into which the ``splitting`` columns cut the samples."""
+    if samples is None:
+        return column.value_counts()
+    parts = pd.DataFrame(dict(enumerate([column.array, samples.codes, *(other.array for other in splitting)])))
+    return parts.drop_duplicates()[0].value_counts()
+
+
+def _mostly_shared(sizes: pd.Series) -> bool:
+    """Say whether most replicates have a value that another has too."""
+    return bool(2 * sizes[sizes > 1].sum() > sizes.sum())
+
+
 def _has_levels(name: str, sizes: pd.Series, wanted: Sequence[Any]) -> bool:
     """Say whether a contrast names levels of a column whose values have these ``sizes``, or points on a trend."""
     if len(sizes) > _MOST_CODED_LEVELS:
@@ -131,7 +143,7 @@ def _has_levels(name: str, sizes: pd.Series, wanted: Sequence[Any]) -> bool:
         return True
     # A time point that has lost all its replicates but one is still a time point.
     known = Labels.of(sizes.index, name).names
-    if 2 * sizes[sizes > 1].sum() > sizes.sum() and all(spelled_as_in(known, level) in known for level in wanted):
+    if _mostly_shared(sizes) and all(spelled_as_in(known, level) in known for level in wanted):
         return True
     if len(sizes) > 2:
         logger.warning("%r holds numbers, so a trend is fitted. If they are labels, write C(%s).", name, name)
@@ -149,6 +161,5 @@ def _require_few_values(source: str, column: pd.Series, samples: Labels, used: B
     if most > _MOST_VALUES_IN_A_SAMPLE or (most > 1 and 2 * column.nunique() > len(column)):
         raise ValueError(
             f"{source} varies within a sample of {samples.source}, so its rows cannot be summed to a replicate. "
-            "Replace it by its mean in each sample, or drop it. "
-            "If each row is a whole library, sample_key should name that."
+            "Keep sample_key, and replace it by its mean in each sample, or drop it."
         )

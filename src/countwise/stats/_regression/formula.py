@@ -16,15 +16,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.checks import alternatives, listing
+from ..._core.checks import alternatives
 
 TRANSFORMS = ("C", "I", "log", "log2", "log10", "log1p", "sqrt", "exp", "center", "scale", "poly", "bs", "cr")
-_OTHER_CALLS = (
-    *(f"np.{name}" for name in ("log", "log2", "log10", "log1p", "sqrt", "exp")),
-    *("contr.treatment", "contr.sum", "Treatment", "Sum"),
+_CODINGS = (
+    *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS", "custom")),
+    *("Treatment", "Sum", "Helmert", "Diff", "Poly"),
 )
-_CONSTANTS = ("True", "False", "None", "contr.treatment", "contr.sum", "Treatment", "Sum")
-_KEYWORDS = ("df", "degree", "base", "reference", "constraints", "raw", "ddof", "knots")
+_OTHER_CALLS = (*(f"np.{name}" for name in ("log", "log2", "log10", "log1p", "sqrt", "exp")), *_CODINGS)
+_CONSTANTS = ("True", "False", "None", *_CODINGS)
+_KEYWORDS = (
+    *("df", "degree", "constraints", "raw", "ddof", "knots"),
+    *("levels", "contrasts", "base", "reference", "reverse", "scale", "backward", "scores", "names"),
+)
+#: A column, or one call of it that keeps its order.
+_RISING = re.compile(r"_column\d+_|(np\.)?(I|log|log2|log10|log1p|sqrt|exp|center|scale)\(_column\d+_\)")
+#: As in ``(1 | donor)``.
+_RANDOM_EFFECT = re.compile(r"(?:^|[~+])\s*\((?:[^()|]|\([^()]*\))*\|([^()]*)\)")
 _PLACEHOLDER = re.compile(r"_column(\d+)_")
 _TOKENS = r"""
     `(?P<quoted>[^`]+)` | Q\(\s*(?P<mark>['"])(?P<by_q>.+?)(?P=mark)\s*\)
@@ -67,7 +75,7 @@ class Formula:
             if follower == "(" and word not in (*TRANSFORMS, *_OTHER_CALLS):
                 raise ValueError(f"The design {written!r} calls {word!r}. {_allowed()}")
             if follower == "=" and word not in _KEYWORDS:
-                raise ValueError(f"The design {written!r} sets {word!r}, but can set only {listing(_KEYWORDS)}.")
+                raise ValueError(f"The design {written!r} sets {word!r}, but can set only {', '.join(_KEYWORDS)}.")
             name = token["quoted"] or token["by_q"] or token["awkward"] or word
             if name is None or follower or (word in _CONSTANTS and word not in known):
                 return token[0]
@@ -92,12 +100,23 @@ class Formula:
     @property
     def context(self) -> dict[str, Any]:
         """What the safe formula may refer to, besides the columns and formulaic's own transforms."""
-        return {"log1p": np.log1p, "sqrt": np.sqrt} | {f"_text{k}_": text for k, text in enumerate(self.texts)}
+        texts = {f"_text{k}_": text for k, text in enumerate(self.texts)}
+        return {"C": _as_factor, "log1p": np.log1p, "sqrt": np.sqrt, **texts}
 
     def factors(self, name: str) -> list[str]:
         """Return the factors that use a column, such as ``"log(_column0_)"``."""
         factors = (factor.expr for term in _parse(self) for factor in term.factors)
         return [factor for factor in factors if name in self.used_by(factor)]
+
+    def is_factor(self, name: str, table: pd.DataFrame) -> bool:
+        """Say whether a column of ``table`` holds labels, or numbers that the formula codes as labels."""
+        is_coded = all(factor.startswith("C(") for factor in self.factors(name))
+        return is_coded or isinstance(table[name].dtype, pd.CategoricalDtype)
+
+    def rises_with(self, name: str) -> bool:
+        """Say whether a number enters in one way only, which keeps its order."""
+        factors = set(self.factors(name))
+        return len(factors) == 1 and _RISING.fullmatch(factors.pop()) is not None
 
     def evaluate(self, table: pd.DataFrame, spec: Any = None) -> Any:
         """Return formulaic's matrix for a table of the variables, coded afresh or by an earlier matrix's ``spec``."""
@@ -121,8 +140,35 @@ def placeholder(number: int) -> str:
     return f"_column{number}_"
 
 
+def _as_factor(values: Any, contrasts: Any = None, *, levels: Any = None) -> Any:
+    """Do as formulaic's ``C``, but refuse a value that ``levels`` lacks, which that would code as the reference."""
+    from formulaic.transforms import C
+
+    if levels is not None:
+        # The column's 1.0 is the formula's 1 or True.
+        as_listed = {level: level for level in levels}
+        if unlisted := [value for value in pd.Series(values).drop_duplicates() if value not in as_listed]:
+            raise ValueError(f"levels= lacks {unlisted[0]!r}. List every value, or drop the rows that have it")
+        values = pd.Series([as_listed[value] for value in values], dtype=object)
+    return C(values, contrasts, levels=levels)
+
+
+def _refuse_random_effect(formula: Formula) -> None:
+    """Explain a ``(1 | subject)`` in a formula that could not be parsed."""
+    if (effect := _RANDOM_EFFECT.search(formula.safe)) and (column := _PLACEHOLDER.search(effect[1])):
+        subject = formula.restore(column[0])
+        raise ValueError(
+            f"The design {formula.written!r} has a random effect, which cannot be fitted. Take it out and pass "
+            f"sample_key={subject!r}, which sums the rows of each. If what is tested varies within {subject!r}, "
+            "make that an ordinary term of the design too."
+        ) from None
+
+
 def _allowed() -> str:
-    return f"A formula can name columns and use {', '.join(TRANSFORMS)}. Compute anything else as a new column."
+    return (
+        f"A formula can name columns and use {', '.join(TRANSFORMS)} (the natural spline, ns in R). "
+        "Compute anything else as a new column."
+    )
 
 
 @lru_cache(maxsize=16)
@@ -132,8 +178,10 @@ def _parse(formula: Formula) -> Any:
     try:
         parsed = formulaic.Formula(formula.safe)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        _refuse_random_effect(formula)
         reason = formula.restore(str(error).splitlines()[0])
         raise ValueError(f"The design {formula.written!r} is not a formula: {reason}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
+        _refuse_random_effect(formula)
         raise ValueError(f"The design {formula.written!r} has several parts. Join its terms with '+'.")
     return parsed

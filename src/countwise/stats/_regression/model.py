@@ -38,6 +38,9 @@ class Restated:
     #: The sample at each place of the model.
     order: Ints
     residual_df: int
+    #: (n_tested, n_columns): the combination of the user's coefficients that each tested column estimates. Where a
+    #: row of the contrast was dropped, the others take up its part, and so differ from the rows that were asked for.
+    estimated: Floats
 
     def association(self, values: Floats) -> Floats:
         """Return the part of ``values``, one for each place of the model, that the tested columns alone explain."""
@@ -52,7 +55,7 @@ def restate(design: Floats, contrast: Floats, names: Sequence[str], *, in_part: 
 
     Nuisance columns that repeat others are dropped, since the test does not depend on them. If that is so of a tested
     one, the error names the columns that it is confounded with. With ``in_part``, it is enough that some row of
-    the contrast can be estimated, as when a cell type lacks one level of a factor.
+    the contrast can be estimated, as when a factorial has an empty cell.
     """
     involved = (contrast != 0).any(axis=0)
     blocks, absorbed = _find_blocks(design, ~involved)
@@ -74,18 +77,25 @@ def restate(design: Floats, contrast: Floats, names: Sequence[str], *, in_part: 
             "Without the contrast the design has no intercept, so the test would ask whether each feature holds half "
             "of the counts. Add a column of ones, or contrast the groups' columns with one another, as in [-1, 1]."
         )
-    columns = _centre(columns[independent], starts)
+    columns = _centre(columns, starts)
+    is_kept = independent[len(nuisance) :]
+    estimated = contrast[is_kept]
+    if not is_kept.all():
+        parts = _combinations(columns[independent], columns[len(nuisance) :][~is_kept])
+        estimated = estimated + parts[-n_tested:] @ contrast[~is_kept]
+    columns = columns[independent]
     units = np.abs(columns).max(axis=1)
     residual_df = len(design) - len(columns) - (len(starts) - 1)
     if residual_df < 1:
         raise UntestableError(
             f"The design has as many coefficients as there are replicates ({len(design):,}), so nothing is left to "
-            "estimate their variation from. Add replicates or drop a term; with no replicates, countwise.tl.clipper "
-            "can still test for enrichment."
+            "estimate their variation from. Add replicates or drop an interaction; with no replicates, "
+            "countwise.tl.clipper can still test for enrichment."
         )
     scaled = np.zeros((len(columns), len(design) + -len(design) % _VECTOR))
     scaled[:, : len(design)] = columns / units[:, None]
-    return Restated(Model(frozen(scaled), frozen(starts), n_tested, frozen(1.0 / units)), order, residual_df)
+    model = Model(frozen(scaled), frozen(starts), n_tested, frozen(1.0 / units))
+    return Restated(model, order, residual_df, estimated)
 
 
 def _find_blocks(design: Floats, candidates: Bools) -> tuple[Ints, Bools]:
@@ -134,6 +144,12 @@ def _independent(columns: Floats, starts: Array) -> Bools:
     return independent
 
 
+def _combinations(independent: Floats, dependent: Floats) -> Floats:
+    """Return how much of each ``independent`` column is in each ``dependent`` one, whatever their units."""
+    lengths = np.linalg.norm(independent, axis=1)
+    return np.linalg.lstsq(independent.T / lengths, dependent.T, rcond=None)[0] / lengths[:, None]
+
+
 def _confounded(design: Floats, contrast: Floats, names: Sequence[str]) -> UntestableError:
     """Name the columns of the combinations that are 0 in every sample and yet change the contrast."""
     lengths = np.linalg.norm(design, axis=0)
@@ -142,14 +158,22 @@ def _confounded(design: Floats, contrast: Floats, names: Sequence[str]) -> Untes
         shown = listing(np.asarray(names)[absent])
         return UntestableError(f"The contrast cannot be estimated: no replicate with counts has {shown}.")
     lengths[lengths == 0] = 1.0
-    _, strengths, directions = np.linalg.svd(design / lengths)
+    # The triangle has the design's null space, without a matrix of replicates x replicates.
+    _, strengths, directions = np.linalg.svd(np.linalg.qr(design / lengths, mode="r"))
     null = directions[np.count_nonzero(strengths > 10 * _DEPENDENT_BELOW) :]
     weights = np.abs(null.T @ (null @ (contrast / lengths).T)).max(axis=1)
     partners = np.asarray(names)[(weights > 1e-6 * weights.max()) & ~involved]
     tested = listing(np.asarray(names)[involved])
     if not set(partners) - {"Intercept"}:
         return UntestableError(f"The contrast of {tested} cannot be estimated: it does not vary among the replicates.")
+    confounded = f"The design is confounded: {tested} cannot be told from {listing(partners)}."
+    if all(set(name.split(":")) & set(np.asarray(names)[involved]) for name in partners):
+        return UntestableError(
+            f"{confounded} No replicate is where its interactions are all 0. Test the interaction, put first a level "
+            "that has replicates of both kinds, or give a spline constraints='center'."
+        )
     return UntestableError(
-        f"The design is confounded: {tested} cannot be told from {listing(partners)}. Drop one of those terms; a "
-        "factor such as the donor can be adjusted for only if the condition varies within it."
+        f"{confounded} If that term names subjects, such as donors, families or cages, they are the replicates: name "
+        "its column with sample_key in place of the term. If it is a batch, these data cannot tell the two apart. "
+        "Drop it only if it is the condition under another name."
     )
