@@ -1,8 +1,10 @@
 """Random labellings with nothing to find, and every test of groups as a function of one.
 
 ``make validate`` runs this grid on real counts, and tests/test_null_grid.py on simulated ones. A new test of groups
-goes into TESTS.
+goes into TESTS, and an option that changes the regression into VARIANTS.
 """
+
+from functools import partial
 
 import anndata as ad
 import numpy as np
@@ -76,9 +78,40 @@ def oasis_test(adata):
     return _significant(adata.uns["oasis"]["results"])
 
 
-def dm_regression(adata):
-    cw.tl.dm_regression(adata, _formula(adata), sample_key=_sample_key(adata), n_jobs=1)
+def dm_regression(adata, **options):
+    cw.tl.dm_regression(adata, _formula(adata), sample_key=_sample_key(adata), n_jobs=1, **options)
     return _significant(adata.uns["dm_regression"]["results"])
+
+
+def of_tables(adata):
+    """Discoveries among the features or among their tables."""
+    cw.tl.dm_regression(adata, _formula(adata), sample_key=_sample_key(adata), table_key="table", n_jobs=1)
+    return max(_significant(adata.uns["dm_regression"][level]) for level in ("results", "tables"))
+
+
+def of_branches(adata):
+    """On the tree in ``uns``, or else on one that joins the features in threes."""
+    places = np.arange(adata.n_vars)
+    adata.var["lineage"] = [f"k;p{j // 81};c{j // 27};f{j // 9};g{j // 3}" for j in places]
+    return dm_regression(adata, tree=adata.uns.get("tree", "lineage"))
+
+
+def beside_third_group(make, adata):
+    """Compare a with b in a design that also holds the group that ``make`` draws from the same rows."""
+    rng = np.random.default_rng(adata.X.sum())
+    third = ad.AnnData(make(rng, adata.X), obs=adata.obs.assign(group="c"), var=adata.var[[]])
+    return dm_regression(ad.concat([adata, third], index_unique="-"), contrast=("group", "a", "b"))
+
+
+def unrelated(rng, counts):
+    """Every feature has the level and the variation of some other."""
+    return rng.permutation(counts, axis=1)
+
+
+def uniform(rng, counts):
+    """Counting noise alone, about the pooled shares, a fifth of which are 64 times as high."""
+    shares = counts.sum(axis=0) * np.where(rng.random(counts.shape[1]) < 0.2, 64, 1)
+    return rng.poisson(np.outer(counts.sum(axis=1), shares / shares.sum()))
 
 
 def composition_test(adata):
@@ -89,6 +122,15 @@ def composition_test(adata):
 
 #: Each returns its number of discoveries.
 TESTS = {test.__name__: test for test in (dm_test, clipper, oasis_test, dm_regression, composition_test)}
+#: The options and designs that change the regression's test.
+VARIANTS = {
+    "table_key": of_tables,
+    "tree": of_branches,
+    "an unrelated third group": partial(beside_third_group, unrelated),
+    "a uniform third group": partial(beside_third_group, uniform),
+    'normalize="tmm"': partial(dm_regression, normalize="tmm"),
+    'normalize="total"': partial(dm_regression, normalize="total"),
+}
 
 
 def discoveries(test, adata):

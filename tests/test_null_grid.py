@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import countwise as cw
-from tests.null_grid import DESIGNS, TESTS, discoveries, exceeds_allowance, labelling
+from tests.null_grid import DESIGNS, TESTS, VARIANTS, discoveries, exceeds_allowance, labelling
 
 #: These take groups to describe them or to look inside each, and compare none.
 NOT_COMPARISONS = {"dm_deviance"}
@@ -38,14 +38,14 @@ def test_every_test_of_groups_is_in_the_grid():
 
 
 @pytest.mark.compiled
-@pytest.mark.parametrize("test", TESTS)
+@pytest.mark.parametrize("test", TESTS | VARIANTS)
 @pytest.mark.parametrize(
     ("kind", "sizes", "depth_ratio"),
     [("bulk", (3, 3), 1), ("bulk", (20, 20), 30), ("cells", (100, 100), 3), ("cells", (4, 400), 30)],
 )
 def test_random_labels_seldom_give_a_discovery(test, kind, sizes, depth_ratio):
     labellings = (labelling(heavy_tailed(kind), sizes, depth_ratio, DESIGNS[seed % 3], seed) for seed in range(18))
-    found = np.array([discoveries(TESTS[test], adata) for adata in labellings])
+    found = np.array([discoveries((TESTS | VARIANTS)[test], adata) for adata in labellings])
     assert not np.isnan(found).any()
     assert not exceeds_allowance(np.count_nonzero(found), len(found), level=0.03), found
 

@@ -1,21 +1,24 @@
 """The regression's pieces, against scipy, mpmath and brute force."""
 
+import formulaic
 import mpmath
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
-from scipy.special import betaln, expit, polygamma
+from scipy.special import digamma, expit
 
-import countwise as cw
 from countwise._core.counting import log_counting_tail
 from countwise._core.lanes import lane_exp
 from countwise._core.pvalues import log_f_tail, simes
-from countwise.stats._regression import betabinomial
+from countwise.stats._regression.fitting import Regression
 from countwise.stats._regression.model import restate
+from countwise.stats._regression.moderation import Scales, scale_prior
+from countwise.stats._regression.newton import Workspace, fill_dm_scores
+from countwise.stats._regression.references import Features
 from countwise.stats._regression.shrinkage import shrink
-from countwise.stats._regression.trends import scale_prior
 
 
 @given(st.floats(-60, 60))
@@ -23,36 +26,41 @@ def test_lane_exp(value):
     assert lane_exp(value) == pytest.approx(np.exp(value), rel=1e-13)
 
 
-@given(st.floats(0, 7), st.floats(0, 1), st.floats(-14, 6), st.floats(-2, 10))
-def test_likelihood_slope_and_curvature_are_mpmaths(log_total, share, logit, log_a):
-    n, a = round(10**log_total), 10**log_a
+def beta_shapes(logit, dispersion):
+    return 1 / (dispersion * expit(-logit)), 1 / (dispersion * expit(logit))
+
+
+def dm_scores(hits, trials, logit, dispersion):
+    work = Workspace.of(restate(np.column_stack([np.ones(len(hits)), hits]), np.eye(2)[1:], "ab").model)
+    work.hits[: len(hits)], work.trials[: len(hits)], work.logit[:] = hits, trials, logit
+    fill_dm_scores(work, dispersion)
+    return work.score[: len(hits)], work.weight[: len(hits)]
+
+
+@given(st.floats(0.5, 7), st.floats(0, 1), st.floats(-30, 6), st.floats(-4, 0))
+def test_the_score_is_the_slope_of_mpmaths_beta_binomial_at_its_concentration(log_total, share, logit, log_phi):
+    n, dispersion = round(10**log_total), 10**log_phi
     x = round(n * share**6)
 
-    def exact(eta):
-        b, gamma = a / (1 + mpmath.exp(-eta)), mpmath.loggamma
-        return gamma(b + x) - gamma(b) + gamma(a - b + n - x) - gamma(a - b) - gamma(mpmath.mpf(a) + n) + gamma(a)
+    def log_likelihood(eta):
+        b, c, gamma = a / (1 + mpmath.exp(-eta)), a / (1 + mpmath.exp(eta)), mpmath.loggamma
+        return gamma(b + x) - gamma(b) + gamma(c + n - x) - gamma(c)
 
     with mpmath.workdps(60):
-        value, slope, curvature = map(float, mpmath.diffs(exact, mpmath.mpf(logit), 2))
-    arrays, (score, weight) = [np.array([float(v)]) for v in (x, n, logit)], np.empty((2, 1))
-    betabinomial.fill_scores(*arrays, a, score, weight)
-    least = 0.2 * n * expit(logit) * expit(-logit) * (1 + a) / (n + a)
-    assert betabinomial.log_likelihood(*arrays, a) == pytest.approx(value, rel=1e-9, abs=1e-6)
-    assert score[0] == pytest.approx(slope, rel=1e-6, abs=1e-5)
-    assert weight[0] == pytest.approx(max(-curvature, least), rel=1e-4, abs=1e-4)
+        a = (2 + 2 * mpmath.cosh(logit)) / dispersion
+        slope = float(mpmath.diff(log_likelihood, mpmath.mpf(logit)))
+    assert dm_scores(np.array([x, 0, n]), n, logit, dispersion)[0][0] == pytest.approx(slope, rel=1e-6, abs=1e-5)
 
 
-@pytest.mark.parametrize("n", [1, 30, 20_000])
-@pytest.mark.parametrize("a", [0.3, 8.0, 1e3, 1e7])
-@pytest.mark.parametrize("p", [1e-4, 0.02, 0.5, 0.97])
-def test_expected_information_is_near_the_sum_over_all_counts(n, a, p):
-    x, b = np.arange(n + 1), a * p
-    falls = polygamma(1, b) - polygamma(1, b + x) + polygamma(1, a - b) - polygamma(1, a - b + n - x)
-    exact = (b * (1 - p)) ** 2 * stats.betabinom.pmf(x, n, b, a - b) @ falls
-    found, table = np.empty(1), betabinomial.information_table()
-    betabinomial.fill_information(np.array([n + 0.0]), np.log([p / (1 - p)]), a, table, np.empty((2, 1)), found)
-    is_rare = min(p, 1 - p) < 0.05 and a > 100
-    assert found[0] == pytest.approx(exact, rel=0.03 if is_rare else 0.3 if a > 1 else 0.45)
+@pytest.mark.parametrize("n", [30, 2000])
+@pytest.mark.parametrize("dispersion", [0.001, 0.1, 1.0])
+@pytest.mark.parametrize("logit", [-8.0, -3.0, 0.0, 4.0])
+def test_over_all_counts_the_score_has_mean_zero_and_about_its_information(n, dispersion, logit):
+    hits = np.arange(n + 1.0)
+    chances = stats.betabinom.pmf(hits, n, *beta_shapes(logit, dispersion))
+    scores, information = dm_scores(hits, n, logit, dispersion)
+    assert chances @ scores == pytest.approx(0, abs=1e-5)
+    assert 0.95 < chances @ scores**2 / information[0] < 1.01 + 0.65 * dispersion
 
 
 DESIGNS = {
@@ -65,23 +73,63 @@ DESIGNS = {
 }
 
 
-@pytest.mark.parametrize("kind", DESIGNS)
-def test_coefficients_match_a_direct_maximisation(kind):
+@pytest.fixture(params=DESIGNS)
+def problem(request):
+    """A regression of shares, its design in the model's order, and each feature's hits, trials and dispersion."""
     rng = np.random.default_rng(0)
-    design = DESIGNS[kind](np.repeat([0.0, 1.0], 12), rng)
+    design = DESIGNS[request.param](np.repeat([0.0, 1.0], 12), rng)
     counts = rng.negative_binomial(3, 3 / (3 + np.geomspace(4, 400, 6) * rng.uniform(0.5, 2, (24, 1))))
-    totals, sizes = counts.sum(axis=1), rng.uniform(0.8, 1.2, 24) * counts.sum(axis=1)
-    found = cw.stats.dm_regression(counts, design, normalize=sizes).results
-    factors, unit = sizes / sizes.sum() * totals.sum() / totals, np.abs(design).max(axis=0)
-    for x, a, change in zip(counts.T, found["concentration"], found["log2_fold_change"], strict=True):
+    restated = restate(design, np.eye(design.shape[1])[-1:], ["x"] * design.shape[1])
+    counts = np.ascontiguousarray(counts[restated.order].T, float)
+    data = Features(np.ones(6, bool), "all").counts(counts)
+    regression = Regression.of(data, np.arange(6), restated, 1, "")
+    return (
+        regression,
+        design[restated.order],
+        [(x, counts.sum(axis=0), regression.dispersions[j]) for j, x in enumerate(counts)],
+    )
 
-        def loss(beta, x=x, a=a):
-            p = expit(design / unit @ beta)
-            return -(betaln(a * p + x, a * (1 - p) + factors * (totals - x)) - betaln(a * p, a * (1 - p))).sum()
 
-        start = np.linalg.lstsq(design / unit, np.log((x + 1) / (totals - x)), rcond=None)[0]
-        best = optimize.minimize(loss, start, method="BFGS").x[-1] / unit[-1]
-        assert change * np.log(2) == pytest.approx(best, abs=1e-3)
+def solved(score, design, hits, trials):
+    """The logits at which the scores are orthogonal to the design, by scipy."""
+    basis = np.linalg.qr(design)[0]
+    start = basis.T @ np.log((hits + 1) / (trials - hits))
+    found = optimize.root(lambda beta: basis.T @ score(basis @ beta), start, method="lm")
+    assert np.abs(found.fun).max() < 1e-6
+    return basis @ found.x
+
+
+def test_the_statistic_is_the_score_test_of_a_direct_solution(problem):
+    regression, design, features = problem
+    for (x, n, dispersion), found in zip(features, regression._score().chi_square, strict=True):
+
+        def score(logit, x=x, n=n, dispersion=dispersion):
+            b, c = beta_shapes(logit, dispersion)
+            return (digamma(b + x) - digamma(b) - digamma(c + n - x) + digamma(c)) / dispersion
+
+        logit = solved(score, design[:, :-1], x, n)
+        weights = 1 / (dispersion + 1 / (n * expit(logit) * expit(-logit)))
+        slopes = design.T @ score(logit)
+        assert found == pytest.approx(slopes @ np.linalg.solve(design.T * weights @ design, slopes), rel=0.01, abs=2e-3)
+
+
+def test_the_fold_change_is_the_quasi_binomial_estimate_of_a_direct_solution(problem):
+    regression, design, features = problem
+    values = regression._fit(np.zeros(24)).coefficients.values[:, 0]
+    for (x, n, dispersion), found in zip(features, values, strict=True):
+
+        def score(logit, x=x, n=n, dispersion=dispersion):
+            return (x - n * expit(logit)) / (1 + dispersion * n * expit(logit) * expit(-logit))
+
+        assert found == pytest.approx(np.linalg.lstsq(design, solved(score, design, x, n))[0][-1], abs=2e-3)
+
+
+@pytest.mark.parametrize("design", ["~ group", "~ 0 + group", "~ donor + group"])
+def test_the_compared_samples_are_those_of_the_two_levels(design):
+    table = pd.DataFrame({"group": np.repeat(list("abc"), 6), "donor": list("uvwxyz") * 3})
+    matrix = np.asarray(formulaic.model_matrix(design, table))
+    restated = restate(matrix, matrix[6:7] - matrix[12:13], ["x"] * matrix.shape[1])
+    assert sorted(restated.order[restated.is_compared]) == list(range(6, 18))
 
 
 @given(st.integers(0, 1000), st.integers(1, 2))
@@ -131,7 +179,7 @@ def test_the_counting_tail_is_the_binomials(total, share, chance, raised):
 
 def test_the_prior_of_the_scales_is_recovered():
     rng, df = np.random.default_rng(0), np.full(6000, 5.0)
-    prior = scale_prior(2.5 * rng.f(df, 8), df, rng.random(6000))
+    prior = scale_prior(Scales(2.5 * rng.f(df, 8), df), rng.random(6000))
     assert np.median(prior.scale) == pytest.approx(2.5, rel=0.06)
     assert np.median(prior.df) == pytest.approx(8, rel=0.2)
 

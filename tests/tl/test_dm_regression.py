@@ -9,13 +9,10 @@ from scipy import stats
 import countwise as cw
 from countwise._core.engine import ThreadEngine
 from tests.shared import real_data, shared_file
+from tests.simulated_studies import draw
 from tests.storage import FORMATS, OUT_OF_CORE, assert_same, out_of_core, round_trip
 
 PAIRED, STIM = "~ donor + condition", ("condition", "stim", "ctrl")
-
-
-def draw(rng, means, dispersion=0.05):
-    return rng.poisson(means * rng.gamma(1 / dispersion, dispersion, np.shape(means)))
 
 
 def framed(counts, **obs):
@@ -175,7 +172,7 @@ def test_sample_key_sums_cells_by_sample_and_row_of_the_design(adata):
     cells.obs["size"] = np.tile(adata.obs["size"], 3)
     assert_same(run(cells, sample_key="donor", normalize="size"), run(adata, normalize="size"), 1e-6)
     cells.obs["size"] = cells.X.sum(axis=1)
-    assert_same(run(cells, sample_key="donor", normalize="size"), run(adata), 1e-6)
+    assert_same(run(cells, sample_key="donor", normalize="size"), run(adata, normalize=adata.X.sum(axis=1)), 1e-6)
 
 
 def test_within_fits_each_type_alone_and_skips_one_without_the_condition(adata, caplog, tmp_path):
@@ -301,13 +298,12 @@ def test_many_rows_without_sample_key_get_a_warning(caplog):
 
 
 def simulated(seed, n_each, changes, dispersion):
-    """Beta-binomial counts in two groups with a batch, and the sizes that were used."""
+    """Negative-binomial counts in two groups with a batch, and the sizes that were used."""
     rng, treated = np.random.default_rng(seed), np.arange(2 * n_each) >= n_each
     batch, depths = np.arange(2 * n_each) % 2, rng.uniform(0.5, 2, 2 * n_each)
-    levels = rng.lognormal(5, 1, len(changes))
-    phi = dispersion * rng.lognormal(0, 0.4, len(changes))
-    shapes = 2 ** (np.outer(treated, changes) + np.outer(batch, rng.normal(0, 0.3, len(changes)))) / phi
-    counts = rng.poisson(rng.gamma(shapes, phi) * levels * depths[:, None])
+    folds = 2 ** (np.outer(treated, changes) + np.outer(batch, rng.normal(0, 0.3, len(changes))))
+    means = folds * rng.lognormal(5, 1, len(changes)) * depths[:, None]
+    counts = draw(rng, means, dispersion * rng.lognormal(0, 0.4, len(changes)))
     return framed(counts, treated=treated, batch=batch.astype(str), size=depths)
 
 

@@ -55,7 +55,7 @@ def composition_test(
 
     This is :func:`dm_regression` with types for features and cells for counts. Proportions add up to 1, so when one
     type grows all others fall. So a type that has clearly changed is set aside, and the others are measured
-    against the remainder, until no more stand out.
+    against the remainder, until no more stand out. The stored ``comparisons`` name that ``reference``.
 
     Parameters
     ----------

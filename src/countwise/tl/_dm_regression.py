@@ -63,14 +63,14 @@ def dm_regression(
 ) -> Outputs:
     r"""Test features, exons or clades against a design, with few replicates and any covariates.
 
-    Each count is beta-binomial out of a total, as one feature of a Dirichlet-multinomial is, with
+    Each count is beta-binomial, as one feature of a Dirichlet-multinomial is, with
 
     .. math:: \operatorname{logit} p_{ij} = d_i^\top \beta_j
 
-    for the design's row :math:`d_i`. The total is the sample's, with the other features at their library size, the
-    table's (``table_key``) or the parent node's (``tree``). Each feature's variance is measured from its residuals
-    and moderated by those of all others, and the test is an F test. The counts are read once, and may be backed by a
-    file or be a Dask array.
+    for the design's row :math:`d_i`, and a coefficient of variation that is the same at every share. A count is set
+    against the library size, the rest of its table (``table_key``) or its sibling branches (``tree``). Each feature's
+    variance is measured from its residuals and moderated by those of all others, and the test is an F test of the
+    score. Fold changes are ratios of means. The counts are read once, and may be backed by a file or be a Dask array.
 
     Parameters
     ----------
@@ -101,12 +101,12 @@ def dm_regression(
     taxonomy_key
         With ``tree``: a ``var`` column of lineages, or columns of ranks, by which the branches are named.
     normalize
-        The library sizes. ``"robust"`` weighs the features that vary least, ``"tmm"`` is the trimmed mean of M-values,
+        The library sizes. ``"robust"`` takes most features to be unchanged, ``"tmm"`` is the trimmed mean of M-values,
         and ``"total"`` tests plain shares. A numeric column of ``obs`` gives your own sizes, depth included. Control
         features are given as a boolean ``var`` column, a mask or a list of names.
     min_counts
-        A feature with fewer counts in all, or with fewer beside it in its total, is not tested. It gets p = 1 and is
-        left out of the correction.
+        A feature with fewer counts in all, or with fewer beside it in its total, is not tested; nor is one that
+        the compared samples lack. It gets p = 1 and is left out of the correction.
     correction
         Benjamini-Hochberg, Benjamini-Yekutieli or Bonferroni, over the tested features of each group of ``within``.
     layer
@@ -143,8 +143,9 @@ def dm_regression(
         ``branches``
             With ``tree``, the pruned tree, for :meth:`Tree.from_branches <countwise.stats.Tree.from_branches>`.
         ``comparisons``
-            A row for each group of ``within``: ``n_replicates``, ``n_tested``, ``residual_df``, and the
-            ``coefficients`` tested, with their number and their ``variable``.
+            A row for each group of ``within``: ``n_replicates``, ``n_tested``, ``residual_df``, the
+            ``coefficients`` tested, with their number and their ``variable``, and the ``reference`` that the counts
+            were set against.
         ``replicates``
             A row for each replicate, indexed by the name of its first row: ``sample``, ``within``, ``n_rows``,
             ``n_counts`` and ``library_size``.

@@ -17,13 +17,12 @@ from ..._core.pvalues import Correction, simes
 from ..._core.replicates import Replicates
 from ..._core.results import Findings, significance, spread
 from ..._core.threads import progress
-from .._sizes.stable import shrunk_sizes
 from .covariates import Covariates
-from .features import Counts
 from .hypothesis import Hypothesis, state
 from .model import Restated, restate
 from .procedure import Procedure
-from .questions import Usage
+from .references import Usage
+from .shrinkage import as_sure_as_the_test, shrink
 from .subjects import require_independence
 
 #: The columns that say what a fold change is of.
@@ -85,20 +84,23 @@ class Analysis:
             raise UntestableError(
                 f"No feature has min_counts={self.procedure.min_counts} counts, and as many beside it."
             )
-        data, tested, tests = answer
-        n_counts = data.counts.sum(axis=1)
+        tested, n_counts, tests, changes = answer.tested, answer.n_counts, answer.tests, answer.changes
+
+        errors = changes.standard_error
+        if restated.model.n_tested == 1:
+            errors = as_sure_as_the_test(changes.value, errors, tests.log_pvalue)
 
         keys = replicates.design.stratum_key(stratum)
         columns = {
-            "log2_fold_change": spread(tests.change / math.log(2), tested, np.nan),
-            "standard_error": spread(tests.standard_error / math.log(2), tested, np.nan),
-            "log2_fold_change_shrunk": spread(tests.shrunk_change / math.log(2), tested, 0.0),
+            "log2_fold_change": spread(changes.value / math.log(2), tested, np.nan),
+            "standard_error": spread(changes.standard_error / math.log(2), tested, np.nan),
+            "log2_fold_change_shrunk": spread(shrink(changes.value, errors) / math.log(2), tested, 0.0),
             "statistic": spread(tests.statistic, tested, 0.0),
             **significance(tests.log_pvalue, tested, self.correction),
             "n_counts": n_counts.astype(np.int64),
             "df": spread(tests.df, tested, np.nan),
-            "concentration": spread(tests.concentration, tested, np.nan),
-            **_name_sides(hypothesis.sides(restated.estimated), tests.reported, tested),
+            "concentration": spread(answer.concentration, tested, np.nan),
+            **_name_sides(hypothesis.sides(restated.estimated), changes.reported, tested),
         }
         involved = np.array(hypothesis.names)[hypothesis.contrast.any(axis=0)]
         summary = {
@@ -108,9 +110,10 @@ class Analysis:
             "residual_df": restated.residual_df,
             "coefficients": ", ".join(involved),
             "variable": hypothesis.variables[-1] if hypothesis.variables else "",
+            "reference": answer.reference,
         }
         tables = self._test_tables(keys, tests.log_pvalue, tested, n_counts)
-        return Stratum(Findings(keys, columns, summary), tables, self._describe(replicates, members, data, keys))
+        return Stratum(Findings(keys, columns, summary), tables, _describe(replicates, members, answer.sizes, keys))
 
     def _given_sizes(self, replicates: Replicates, members: Ints) -> Floats | None:
         """Add up the rows' sizes. One that is the same in all cells of every replicate is the replicate's own."""
@@ -143,14 +146,12 @@ class Analysis:
         }
         return Findings(keys, columns, {})
 
-    def _describe(self, replicates: Replicates, members: Ints, data: Counts, keys: dict[str, str]) -> pd.DataFrame:
-        """Tabulate the replicates, in the order of the rows."""
-        totals = replicates.totals[members].sum(axis=1)
-        sizes = data.sizes if len(data.sizes) else totals.astype(np.float64)
-        if len(data.size_weights):
-            sizes = shrunk_sizes(sizes, totals, data.size_prior)
-        columns = {"row": replicates.first_rows[members], "n_rows": replicates.n_cells[members], "n_counts": totals}
-        return pd.DataFrame({**keys, **columns, "library_size": sizes}).sort_values("row")
+
+def _describe(replicates: Replicates, members: Ints, sizes: Floats, keys: dict[str, str]) -> pd.DataFrame:
+    """Tabulate the replicates, in the order of the rows."""
+    totals = replicates.totals[members].sum(axis=1)
+    columns = {"row": replicates.first_rows[members], "n_rows": replicates.n_cells[members], "n_counts": totals}
+    return pd.DataFrame({**keys, **columns, "library_size": sizes}).sort_values("row")
 
 
 def _restate(hypothesis: Hypothesis, members: Ints, *, is_stratum: bool) -> Restated:

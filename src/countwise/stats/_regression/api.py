@@ -25,7 +25,11 @@ from .analysis import SIDES, Analysis
 from .branches import describe_branches
 from .covariates import Covariates
 from .procedure import Procedure
-from .questions import Abundance, Clades, Question, Usage
+from .references import Clades, Reference, Usage
+from .sizes import Abundance
+
+#: The columns of ``comparisons`` that hold text.
+_TEXTS = ("coefficients", "variable", "reference")
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +153,7 @@ def dm_regression(
     replicates = pd.concat([stratum.replicates for stratum in strata], ignore_index=True)
     return DMRegressionResult(
         results=results,
-        comparisons=summary_table(findings, "within").astype({"coefficients": "category", "variable": "category"}),
+        comparisons=summary_table(findings, "within").astype(dict.fromkeys(_TEXTS, "category")),
         replicates=replicates if within is None else replicates.astype({"within": "category"}),
         skipped=skipped,
         tables=by_table,
@@ -165,7 +169,7 @@ def _repeat(labels: Labels, times: int) -> pd.Categorical:
 
 def _ask(
     names: pd.Index, n_rows: int, tables: Any, tree: Matched | None, normalize: Any
-) -> tuple[Question, Floats | None]:
+) -> tuple[Reference | Abundance, Floats | None]:
     """Return what the counts are out of, and the rows' library sizes if they are given."""
     if tables is None and tree is None:
         return _read_normalize(normalize, names, n_rows)
@@ -183,13 +187,13 @@ def _ask(
     return Usage(labels), None
 
 
-def _read_normalize(normalize: Any, names: pd.Index, n_rows: int) -> tuple[Question, Floats | None]:
+def _read_normalize(normalize: Any, names: pd.Index, n_rows: int) -> tuple[Reference | Abundance, Floats | None]:
     if normalize is None or isinstance(normalize, str):
         check_choice("normalize", normalize, SizeMethod)
-        return Abundance(next(method for method in get_args(SizeMethod) if method == normalize)), None
+        return Abundance(names, next(method for method in get_args(SizeMethod) if method == normalize)), None
     values = np.asarray(normalize)
     if values.dtype.kind in "iuf" and values.shape == (n_rows,):
-        return Abundance("total"), values.astype(np.float64)
+        return Abundance(names, "total"), values.astype(np.float64)
     if values.dtype.kind in "OU" and values.ndim == 1:
         if unknown := [name for name in values if name not in names]:
             raise KeyError(f"The control feature {str(unknown[0])!r} was not found. {alternatives(unknown[0], names)}")
@@ -199,4 +203,4 @@ def _read_normalize(normalize: Any, names: pd.Index, n_rows: int) -> tuple[Quest
             f"normalize must be 'robust', 'tmm' or 'total', a size for each of the {n_rows:,} rows, or some control "
             f"features, by name or as a mask of length {len(names):,}."
         )
-    return Abundance("total", values), None
+    return Abundance(names, "total", values), None

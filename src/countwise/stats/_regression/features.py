@@ -1,4 +1,4 @@
-"""The kernels that go through features one at a time: find the dispersion, fit both models, measure the residuals."""
+"""The kernels that go through features one at a time: fit the model, measure the residuals, score the contrast."""
 
 from __future__ import annotations
 
@@ -9,48 +9,12 @@ import numpy as np
 
 from ..._core.arrays import Bools, Floats, Ints
 from ..._core.jit import bare_kernel
-from ..._core.lanes import lane_log
-from .betabinomial import fill_chance_shares, fill_information, fill_scores, log_likelihood
+from ..._core.lanes import lane_log1p
 from .model import Model
-from .newton import Room, climb, fill_step, orthogonalise, start_flat
+from .newton import TINY, Workspace, fill_step, orthogonalise, restore_columns, shares, solve, start_flat
 
-#: The logarithms of the dispersions phi = 1 / (a p q) on which the prior is fitted. Estimates stay in their range.
-LOG_DISPERSIONS = np.linspace(-10.0, 7.0, 14)
-_LOWEST = float(LOG_DISPERSIONS[0])
-_HIGHEST = float(LOG_DISPERSIONS[-1])
-_SEARCH_STEP = 1.0
-
-#: The columns of the figures that `fit_features` leaves for each feature; `FeatureFits` in `fitting` describes them.
-(
-    CONCENTRATION,
-    SCORE,
-    RATIO,
-    SCALE,
-    DF,
-    FULL_SCALE,
-    TREND_INFORMATION,
-    CHANCE_SHARE,
-    SKEWNESS,
-    COEFFICIENT,
-    VARIANCE,
-    TEMPERED,
-    TEMPERED_VARIANCE,
-    REPORTED,
-    N_FIGURES,
-) = range(15)
-
-#: Rows of `Room.spare`. The first two are the room that `fill_information` needs.
-_FULL_INFORMATION, _FULL_SCORE, _LEVERAGE, _OTHER = range(2, 6)
-#: The gains in log-likelihood at which a fit stops: while dispersions are compared, and in the end.
-_ROUGH, _EXACT = 0.3, 1e-4
-#: Less information than this is that of samples which were fitted as all zero.
-_NO_WEIGHT = 2e-3
-#: The variance of a coefficient beyond which it is refitted under a normal prior of this variance.
-_VAGUE = 9.0
-#: See `_testing_concentration`: the samples with counts for each multiple of the concentration, and the most.
-_SAMPLES_PER_FACTOR, _MOST_FACTOR = 4.0, 8.0
-#: A concentration of this many times the largest total leaves the binomial.
-_AS_BINOMIAL = 1e3
+#: See `_jackknife`. At 1, one sample would hold all the counts of its group.
+_MOST_PULL = 0.9
 
 
 class Counts(NamedTuple):
@@ -58,319 +22,253 @@ class Counts(NamedTuple):
 
     #: (n_features, n_samples).
     counts: Floats
-    #: What the counts are out of, (n_totals, n_samples), and which row that is for each feature.
-    totals: Floats
-    total_of: Ints
-    #: Each sample's library size, on the scale of the totals; empty if the totals are to be used as they are.
-    sizes: Floats
-    #: If the sizes are weighted sums of the counts, each feature's weight, so that it can be left out; else empty.
-    size_weights: Floats
-    #: Counts added to the others' size and to their total, which pull the ratio of a shallow sample towards 1.
-    size_prior: float
+    #: What the counts are set against, (n_references, n_samples), and which row that is for each feature.
+    references: Floats
+    reference_of: Ints
+    #: How much of each feature's own count is in its reference, and has to be taken out.
+    own_weights: Floats
 
-    def hits_and_misses(self) -> tuple[Floats, Floats]:
-        """Return each feature's counts over all samples, and what its totals hold besides."""
-        hits = self.counts.sum(axis=1)
-        return hits, self.totals.sum(axis=1)[self.total_of] - hits
+    def hits_and_misses(self, samples: Bools | None = None) -> tuple[Floats, Floats]:
+        """Return each feature's counts over some ``samples`` or all, and what its reference holds besides."""
+        weights = np.ones(self.counts.shape[1]) if samples is None else samples.astype(np.float64)
+        hits = self.counts @ weights
+        return hits, (self.references @ weights)[self.reference_of] - self.own_weights * hits
 
-    def have_counts(self, fewest: int) -> Bools:
+    def have_counts(self, fewest: int, samples: Bools | None = None) -> Bools:
         """Say which features have this many counts, at least one, and as many beside them."""
-        return np.minimum(*self.hits_and_misses()) >= max(fewest, 1)
+        return np.minimum(*self.hits_and_misses(samples)) >= max(fewest, 1)
+
+
+class Coefficients(NamedTuple):
+    """The tested coefficients in the user's units, and their variances if the model holds: (n_features, n_tested)."""
+
+    values: Floats
+    variances: Floats
+
+
+class Residuals(NamedTuple):
+    """For each feature, sums over some samples with the scores s, the information w and the leverages h of a fit."""
+
+    #: Of s^2, and of its expectation under the model, v = w (1 - h).
+    squares: Floats
+    expected: Floats
+    #: Of w.
+    information: Floats
+    #: The information of a typical residual, sum(v^2) / sum(v^2 / w).
+    typical_information: Floats
+
+
+class Fits(NamedTuple):
+    """The full model's fit to each feature."""
+
+    coefficients: Coefficients
+    compared: Residuals
+    others: Residuals
+
+
+class Scores(NamedTuple):
+    """What the tested columns explain of each feature's scores at the null model's fit."""
+
+    #: The score statistic, and the skewness of its signed root, which is positive if the long tail is the side seen.
+    chi_square: Floats
+    skewness: Floats
+    #: The part of its variance that is counting noise.
+    counting_share: Floats
+    #: The effective number of samples that its variance comes from.
+    n_samples: Floats
+    #: The sum of w over the compared samples.
+    information: Floats
+    #: After one Newton step. Unlike the full fit's, they are finite and their variances do not depend on them.
+    coefficients: Coefficients
 
 
 @bare_kernel
-def _load(data: Counts, feature: int, room: Room) -> float:
-    """Copy a feature into ``room``, and return p q at its pooled share."""
-    count = room.hits
-    total = room.total
-    sizes = data.sizes
-    prior = data.size_prior
-    n_samples = data.counts.shape[1]  # The padding keeps its total of 0, and so adds nothing to any sum.
-    for i in range(n_samples):
-        count[i], total[i] = data.counts[feature, i], data.totals[data.total_of[feature], i]
-    # The other features' counts are replaced by their library size. That gives the mean which an offset on the logit
-    # would, and unlike an offset it leaves alone the shape, on which the chance of a zero depends.
-    if len(data.size_weights):
-        own_weight = data.size_weights[feature]
-        for i in range(n_samples):
-            others = total[i] - count[i]
-            size = max(sizes[i] - own_weight * count[i], 0.0)
-            total[i] = count[i] + others * ((size + prior) / (others + prior))
-    elif len(sizes):
-        for i in range(n_samples):
-            total[i] = count[i] + (total[i] - count[i]) * (sizes[i] / max(total[i], 1.0))
+def _load(data: Counts, feature: int, work: Workspace) -> None:
+    """Copy a feature into ``work``. The padding keeps its 0 trials, and so adds nothing to any sum."""
+    reference = data.reference_of[feature]
+    for i in range(data.counts.shape[1]):
+        hits = data.counts[feature, i]
+        work.hits[i] = hits
+        work.trials[i] = hits + max(data.references[reference, i] - data.own_weights[feature] * hits, 0.0)
+
+
+@bare_kernel
+def _add_pseudocounts(work: Workspace, pseudocounts: Floats) -> None:
+    """Add to each sample's hits and misses its pseudocount, or less where the pooled share expects fewer."""
     hits = trials = 0.0
-    for i in range(n_samples):
-        hits += count[i]
-        trials += total[i]
-    return hits * (trials - hits) / (trials * trials)
+    for i in range(len(work.hits)):
+        hits += work.hits[i]
+        trials += work.trials[i]
+    for i in range(len(work.hits)):
+        most = pseudocounts[i]
+        expected_hits = work.trials[i] * (hits / trials)
+        expected_misses = work.trials[i] - expected_hits
+        extra_hits = most * expected_hits / (most + expected_hits + TINY)
+        work.hits[i] += extra_hits
+        work.trials[i] += extra_hits + most * expected_misses / (most + expected_misses + TINY)
 
 
 @bare_kernel
-def _adjusted_likelihood(model: Model, room: Room, table: Floats, a: float) -> float:
-    """Refit the full model at the concentration ``a``, and return its likelihood with Cox and Reid's adjustment."""
-    n_columns = len(room.lengths)
-    climb(model, room, n_columns, a, 0.0, _ROUGH)
-    fill_information(room.total, room.logit, a, table, room.spare, room.weight)
-    orthogonalise(model, room, n_columns)
-    # The constant keeps a block or a group with no counts, whose information only ever falls, out of the sum.
-    log_determinant = 0.0
-    for k in range(n_columns):
-        log_determinant += lane_log(room.lengths[k] + 0.1)
-    for block in range(len(room.block_weights)):
-        log_determinant += lane_log(room.block_weights[block] + 0.1)
-    return log_likelihood(room.hits, room.total, room.logit, a) - 0.5 * log_determinant
+def _store_coefficients(model: Model, work: Workspace, values: Floats, out: Coefficients, row: int) -> None:
+    """Store the tested ones of the columns' ``values``, with their variances under the current weights."""
+    n_columns = len(work.lengths)
+    first_tested = n_columns - model.n_tested
+    for column in range(first_tested, n_columns):
+        out.values[row, column - first_tested] = values[column] * model.per_unit[column]
+    # A coefficient is a combination of the independent ones of the basis; ``parts`` is that row of the inverse.
+    parts = work.changes
+    for column in range(first_tested, n_columns):
+        variance = 0.0
+        for k in range(column, n_columns):
+            parts[k] = 1.0 if k == column else 0.0
+            for earlier in range(column, k):
+                parts[k] -= parts[earlier] * work.overlaps[earlier, k]
+            variance += parts[k] * parts[k] / max(work.lengths[k], 1e-30)
+        out.variances[row, column - first_tested] = variance * model.per_unit[column] ** 2
 
 
 @bare_kernel
-def profile_features(data: Counts, features: Ints, model: Model, room: Room, table: Floats, out: Floats) -> None:
-    """Set ``out`` (len(features), 14) to the adjusted likelihoods at `LOG_DISPERSIONS`."""
-    for row in range(len(features)):
-        spread = _load(data, features[row], room)
-        start_flat(model, room)
-        for k in range(len(LOG_DISPERSIONS)):
-            out[row, k] = _adjusted_likelihood(model, room, table, math.exp(-LOG_DISPERSIONS[k]) / spread)
-
-
-@bare_kernel
-def _posterior_mode(model: Model, room: Room, table: Floats, spread: float, trend: float, precision: float) -> float:
-    """Walk from the ``trend`` until the posterior of the log dispersion falls, and return the top of a parabola."""
-    here = trend
-    heading = _SEARCH_STEP
-    at_here = _adjusted_likelihood(model, room, table, math.exp(-here) / spread)
-    behind = math.nan
-    while _LOWEST <= here <= _HIGHEST:
-        there = here + heading
-        ahead = _adjusted_likelihood(model, room, table, math.exp(-there) / spread)
-        ahead -= 0.5 * precision * (there - trend) ** 2
-        if ahead > at_here:
-            here, at_here, behind = there, ahead, at_here
-        elif math.isnan(behind) and heading > 0.0:
-            heading = -heading
-            behind = ahead
-        else:
-            bend = 2.0 * at_here - ahead - behind
-            return here + (0.5 * heading * (ahead - behind) / bend if bend > 0.0 else 0.0)
-    return min(max(here, _LOWEST), _HIGHEST)
-
-
-@bare_kernel
-def _fit_full(model: Model, room: Room, table: Floats, a: float) -> float:
-    """Fit the full model, keep the samples' scores, information and leverages, and return the log-likelihood."""
-    n_columns = len(room.lengths)
-    climb(model, room, n_columns, a, 0.0, _EXACT)
-    fill_scores(room.hits, room.total, room.logit, a, room.spare[_FULL_SCORE], room.weight)
-    fill_information(room.total, room.logit, a, table, room.spare, room.weight)
-    orthogonalise(model, room, n_columns)
-    _fill_leverages(model, room)
-    for i in range(len(room.weight)):
-        room.spare[_FULL_INFORMATION, i] = room.weight[i]
-    return log_likelihood(room.hits, room.total, room.logit, a)
-
-
-@bare_kernel
-def _testing_concentration(room: Room, a: float, spread: float) -> float:
-    """Return the concentration at which a feature is tested.
-
-    With a shape below 1 the score asks little more than whether there is a count, as if a feature that is absent
-    were merely rare. But an absent taxon stays absent when it doubles. A larger concentration also weighs how large
-    the counts are, and is safe if enough samples have them to measure the variance that it understates.
-    """
-    n_mixed = 0
-    for i in range(len(room.hits)):
-        n_mixed += 0.0 < room.hits[i] < room.total[i]
-    factor = min(n_mixed / _SAMPLES_PER_FACTOR, _MOST_FACTOR)
-    return max(min(a * factor, 1.0 / spread), a)
-
-
-@bare_kernel
-def _describe_coefficient(model: Model, room: Room, figures: Floats) -> None:
-    """Note the largest tested coefficient of the full fit, and its variance."""
-    n_columns = len(room.lengths)
-    chosen = n_columns - model.n_tested
-    for k in range(chosen, n_columns):
-        if abs(room.coefficients[k]) * model.per_unit[k] > abs(room.coefficients[chosen]) * model.per_unit[chosen]:
-            chosen = k
-    # The coefficient is a combination of the independent ones of the basis; ``parts`` is that row of the inverse.
-    parts = room.changes
-    variance = 0.0
-    for k in range(chosen, n_columns):
-        parts[k] = 1.0 if k == chosen else 0.0
-        for earlier in range(chosen, k):
-            parts[k] -= parts[earlier] * room.overlaps[earlier, k]
-        variance += parts[k] * parts[k] / max(room.lengths[k], 1e-30)
-    figures[COEFFICIENT] = figures[TEMPERED] = room.coefficients[chosen] * model.per_unit[chosen]
-    figures[REPORTED] = chosen - (n_columns - model.n_tested)
-    figures[VARIANCE] = variance * model.per_unit[chosen] ** 2
-
-
-@bare_kernel
-def _temper(model: Model, room: Room, a: float, figures: Floats) -> None:
-    """Refit a coefficient that the counts leave vague, as when a group is all zero, under a wide prior."""
-    last = len(room.lengths) - 1
-    if model.n_tested > 1:
-        figures[TEMPERED] = min(max(figures[COEFFICIENT], -math.sqrt(_VAGUE)), math.sqrt(_VAGUE))
-        figures[TEMPERED_VARIANCE] = math.inf
-        return
-    precision = model.per_unit[last] ** 2 / _VAGUE
-    climb(model, room, last + 1, a, precision, _EXACT)
-    figures[TEMPERED_VARIANCE] = model.per_unit[last] ** 2 / (room.lengths[last] + precision)
-    figures[TEMPERED] = room.coefficients[last] * model.per_unit[last]
-
-
-@bare_kernel
-def _fill_leverages(model: Model, room: Room) -> None:
-    """Set each sample's leverage in the full model under the current weights."""
+def _leave_residuals(model: Model, work: Workspace) -> None:
+    """Take from each score what the design explains, and set the variance of what is left."""
     starts = model.block_starts
-    weight = room.weight
-    leverage = room.spare[_LEVERAGE]
+    weight = work.weight
+    leverage = work.variance
+    fill_step(model, work, len(work.lengths), math.inf)
     for i in range(len(weight)):
+        work.score[i] -= weight[i] * work.step[i]
         leverage[i] = 0.0
-    for block in range(len(room.block_weights)):
-        per_weight = 1.0 / (room.block_weights[block] + 1e-300)
+    for block in range(len(work.block_weights)):
+        per_weight = 1.0 / (work.block_weights[block] + TINY)
         for i in range(starts[block], starts[block + 1]):
             leverage[i] = weight[i] * per_weight
-    for k in range(len(room.lengths)):
-        per_length = 1.0 / room.lengths[k] if room.lengths[k] > 0.0 else 0.0
+    for k in range(len(work.lengths)):
+        per_length = 1.0 / work.lengths[k] if work.lengths[k] > 0.0 else 0.0
         for i in range(len(weight)):
-            leverage[i] += weight[i] * room.basis[k, i] ** 2 * per_length
+            leverage[i] += weight[i] * work.basis[k, i] ** 2 * per_length
+    for i in range(len(weight)):
+        work.variance[i] = weight[i] * max(1.0 - leverage[i], 0.0)
 
 
 @bare_kernel
-def _score_test(model: Model, room: Room, table: Floats, a: float, figures: Floats) -> float:
-    """At the null fit, find what the tested columns explain of the scores, and how lopsided their weights are."""
-    n_columns = len(room.lengths)
-    information = room.weight
-    direction = room.step
-    fill_scores(room.hits, room.total, room.logit, a, room.score, information)
-    fill_information(room.total, room.logit, a, table, room.spare, information)
-    orthogonalise(model, room, n_columns)
-    fill_step(model, room, n_columns, 0.0, math.inf)
-    for i in range(len(direction)):
-        direction[i] = 0.0
-    statistic = 0.0
-    for k in range(n_columns - model.n_tested, n_columns):
-        statistic += room.changes[k] ** 2 * room.lengths[k]
-        for i in range(len(direction)):
-            direction[i] += room.changes[k] * room.basis[k, i]
-    chance_shares = room.spare[_OTHER]
-    fill_chance_shares(room.total, room.logit, a, chance_shares)
-    by_chance = lopsided = 0.0
-    for i in range(len(direction)):
-        part = direction[i] * math.sqrt(information[i])
-        by_chance += part * part * chance_shares[i]
-        lopsided += part * part * part
-    figures[SCORE] = statistic
-    figures[CHANCE_SHARE] = by_chance / statistic if statistic > 1e-100 else 1.0
-    return lopsided / (statistic * math.sqrt(statistic)) if statistic > 1e-100 else 0.0
+def _jackknife(work: Workspace, dispersion: float) -> None:
+    """Stretch each linear residual to the change of the logit that leaving its sample out would make.
 
-
-@bare_kernel
-def _measure_full_residuals(room: Room, figures: Floats) -> float:
-    """Set the scale of the full fit's standardised scores, and return their skewness."""
-    at_null = room.weight
-    at_full = room.spare[_FULL_INFORMATION]
-    scores = room.spare[_FULL_SCORE]
-    leverage = room.spare[_LEVERAGE]
-    squares = cubes = freedom = freedom_of_cubes = 0.0
-    for i in range(len(scores)):
-        weight = min(at_null[i], 2.0 * at_full[i])
-        residual = scores[i] / math.sqrt(at_full[i] + 1e-30)
-        free = max(1.0 - leverage[i], 0.0)
-        squares += weight * residual * residual
-        cubes += weight * residual * residual * residual
-        freedom += weight * free
-        freedom_of_cubes += weight * free * free * free
-    scale = figures[FULL_SCALE] = squares / freedom if freedom > _NO_WEIGHT else 0.0
-    return cubes / (freedom_of_cubes * scale * math.sqrt(scale)) if scale > 1e-100 else 0.0
-
-
-@bare_kernel
-def _measure_null_residuals(model: Model, room: Room, figures: Floats) -> None:
-    """Set the scale of what the full design leaves of the null fit's scores, and its degrees of freedom.
-
-    A sample counts by its information, as it does in the statistic, and not at all in a group fitted as all zero.
+    A large count pulls the mean up to itself, so its plain residual understates how much the estimate hangs on it.
+    A leverage counts as at most 1/2, at which the residual becomes the log ratio within a pair.
     """
-    fill_step(model, room, len(room.lengths), 0.0, math.inf)
-    _fill_leverages(model, room)
-    information = room.weight
-    at_full = room.spare[_FULL_INFORMATION]
-    leverage = room.spare[_LEVERAGE]
-    squares = freedom = freedom_of_squares = 0.0
-    for i in range(len(information)):
-        counts = 1.0 if at_full[i] > _NO_WEIGHT else 0.0
-        residual = room.score[i] - information[i] * room.step[i]
-        free = counts * max(1.0 - leverage[i], 0.0)
-        squares += counts * residual * residual
-        freedom += information[i] * free
-        freedom_of_squares += information[i] ** 2 * free
-    if freedom > _NO_WEIGHT:
-        figures[SCALE] = squares / freedom
-        figures[DF] = freedom * freedom / freedom_of_squares
+    for i in range(len(work.score)):
+        p, q = shares(work.logit[i])
+        leverage_odds = min((work.weight[i] - work.variance[i]) / (work.variance[i] + TINY), 1.0)
+        pull = min(dispersion * work.score[i] * (q - p) * leverage_odds, _MOST_PULL)
+        work.score[i] *= -lane_log1p(-pull) / pull if abs(pull) > 1e-9 else 1.0
 
 
 @bare_kernel
-def _information_ratio(room: Room, table: Floats, a: float) -> float:
-    """Return the information at the concentration ``a``, over that in the weights."""
-    other = room.spare[_OTHER]
-    fill_information(room.total, room.logit, a, table, room.spare, other)
-    above = below = 0.0
-    for i in range(len(other)):
-        above += other[i]
-        below += room.weight[i]
-    return above / below
+def _store_residuals(work: Workspace, out: Residuals, row: int) -> None:
+    """Sum the residuals that `_leave_residuals` left."""
+    squares = expected = information = variance_squares = per_information = 0.0
+    for i in range(len(work.score)):
+        squares += work.score[i] ** 2
+        expected += work.variance[i]
+        information += work.weight[i]
+        variance_squares += work.variance[i] ** 2
+        per_information += work.variance[i] ** 2 / (work.weight[i] + TINY)
+    out.squares[row] = squares
+    out.expected[row] = expected
+    out.information[row] = information
+    out.typical_information[row] = (variance_squares + TINY) / (per_information + TINY)
 
 
 @bare_kernel
-def fit_features(
-    data: Counts, features: Ints, model: Model, room: Room, table: Floats, priors: Floats, out: Floats
-) -> None:
-    """Fill ``out`` (len(features), N_FIGURES), which is zero. ``priors`` has each one's trend and precision."""
-    n_columns = len(room.lengths)
-    for row in range(len(features)):
-        figures = out[row]
-        trend = priors[row, 0]
-        spread = _load(data, features[row], room)
-        start_flat(model, room)
-        fitted = math.exp(-_posterior_mode(model, room, table, spread, trend, priors[row, 1])) / spread
-        figures[CONCENTRATION] = fitted
-        full = _fit_full(model, room, table, fitted)
-        _describe_coefficient(model, room, figures)
-        is_vague = figures[VARIANCE] > _VAGUE
+def _split_residuals(model: Model, work: Workspace, is_compared: Bools, out: Fits, row: int) -> None:
+    """Store what a fit to the compared samples alone would leave, and the rest of the residuals. It spoils the fit."""
+    all_scores, all_variances, all_weights = work.hits, work.trials, work.logit
+    for i in range(len(is_compared)):
+        all_scores[i] = work.score[i]
+        all_variances[i] = work.variance[i]
+        all_weights[i] = work.weight[i]
+        work.score[i] *= is_compared[i]
+        work.weight[i] *= is_compared[i]
+    orthogonalise(model, work, len(work.lengths))
+    _leave_residuals(model, work)
+    _store_residuals(work, out.compared, row)
+    for i in range(len(is_compared)):
+        work.score[i] = all_scores[i] - work.score[i]
+        work.variance[i] = max(all_variances[i] - work.variance[i], 0.0)
+        work.weight[i] = all_weights[i]
+    _store_residuals(work, out.others, row)
 
-        a = _testing_concentration(room, fitted, spread)
-        fitted_scale = 0.0
-        if a > fitted:
-            _measure_full_residuals(room, figures)
-            fitted_scale = figures[FULL_SCALE]
-            full = _fit_full(model, room, table, a)
-        start_flat(model, room)
-        climb(model, room, n_columns - model.n_tested, a, 0.0, _EXACT)
-        figures[RATIO] = max(2.0 * (full - log_likelihood(room.hits, room.total, room.logit, a)), 0.0)
-        lopsidedness = _score_test(model, room, table, a, figures)
-        figures[SKEWNESS] = lopsidedness * _measure_full_residuals(room, figures)
-        _measure_null_residuals(model, room, figures)
-        figures[TREND_INFORMATION] = _information_ratio(room, table, math.exp(-trend) / spread)
 
-        # The variance will be multiplied by the scale at the test's concentration, and needs that at its own.
-        if fitted_scale > 0.0 and figures[FULL_SCALE] > 0.0:
-            figures[VARIANCE] *= fitted_scale / figures[FULL_SCALE]
-        if is_vague:
-            _temper(model, room, fitted, figures)
+class Job(NamedTuple):
+    """Some features of some counts, and the model for them. Results go to each feature's place in ``features``."""
+
+    data: Counts
+    features: Ints
+    dispersions: Floats
+    model: Model
+    #: For each sample, padding included.
+    is_compared: Bools
 
 
 @bare_kernel
-def count_features(data: Counts, features: Ints, model: Model, room: Room, table: Floats, out: Floats) -> None:
-    """Fill the score and the likelihood ratio of ``out`` as `fit_features` does, but allowing only counting noise."""
-    n_columns = len(room.lengths)
-    for row in range(len(features)):
-        _load(data, features[row], room)
-        a = 1.0
-        for total in room.total:
-            a = max(a, _AS_BINOMIAL * total)
-        start_flat(model, room)
-        climb(model, room, n_columns - model.n_tested, a, 0.0, _EXACT)
-        null = log_likelihood(room.hits, room.total, room.logit, a)
-        _score_test(model, room, table, a, out[row])
-        climb(model, room, n_columns, a, 0.0, _EXACT)
-        out[row, RATIO] = max(2.0 * (log_likelihood(room.hits, room.total, room.logit, a) - null), 0.0)
+def fit_features(job: Job, pseudocounts: Floats, first: int, last: int, work: Workspace, out: Fits) -> None:
+    """Fit the full model to a run of the job's features: by the linear score if there are ``pseudocounts``."""
+    model = job.model
+    n_columns = len(work.lengths)
+    linear = len(pseudocounts) > 0
+    has_others = False
+    for is_compared in job.is_compared:
+        has_others |= not is_compared
+    for row in range(first, last):
+        _load(job.data, job.features[row], work)
+        if linear:
+            _add_pseudocounts(work, pseudocounts)
+        start_flat(model, work)
+        solve(model, work, n_columns, job.dispersions[row], linear)
+        orthogonalise(model, work, n_columns)
+        _store_coefficients(model, work, work.coefficients, out.coefficients, row)
+        _leave_residuals(model, work)
+        if linear:
+            _jackknife(work, job.dispersions[row])
+        if has_others:
+            _split_residuals(model, work, job.is_compared, out, row)
+        else:
+            _store_residuals(work, out.compared, row)
+
+
+@bare_kernel
+def score_features(job: Job, first: int, last: int, work: Workspace, out: Scores) -> None:
+    """Fit the null model to a run of the job's features, and score the tested columns. Dispersion 0 is binomial."""
+    model = job.model
+    n_columns = len(work.lengths)
+    first_tested = n_columns - model.n_tested
+    direction = work.step
+    for row in range(first, last):
+        dispersion = job.dispersions[row]
+        _load(job.data, job.features[row], work)
+        start_flat(model, work)
+        solve(model, work, first_tested, dispersion, dispersion == 0.0)
+        orthogonalise(model, work, n_columns)
+        fill_step(model, work, n_columns, math.inf)
+        for i in range(len(direction)):
+            direction[i] = 0.0
+        for k in range(first_tested, n_columns):
+            for i in range(len(direction)):
+                direction[i] += work.changes[k] * work.basis[k, i]
+        chi_square = squared_parts = counting = third_cumulant = information = 0.0
+        for i in range(len(direction)):
+            p, q = shares(work.logit[i])
+            part = direction[i] ** 2 * work.weight[i]
+            part_counting = part * (1.0 - dispersion * work.weight[i])
+            chi_square += part
+            squared_parts += part * part
+            counting += part_counting
+            third_cumulant += part_counting * direction[i] * (q - p)
+            information += work.weight[i] * job.is_compared[i]
+        out.chi_square[row] = chi_square
+        out.skewness[row] = third_cumulant / (chi_square * math.sqrt(chi_square) + TINY)
+        out.counting_share[row] = (counting + TINY) / (chi_square + TINY)
+        out.n_samples[row] = chi_square * chi_square / (squared_parts + TINY)
+        out.information[row] = information
+        restore_columns(work, n_columns)
+        _store_coefficients(model, work, work.changes, out.coefficients, row)

@@ -20,7 +20,7 @@ from ..._core.pvalues import simes
 from ..._core.replicates import Replicates, sum_replicates
 from .model import restate
 from .procedure import Procedure
-from .questions import Usage
+from .references import Usage
 
 #: More rows than this in a stratum are pooled, in runs of equal length within each group.
 _MOST_REPLICATES = 100
@@ -87,7 +87,7 @@ def _test_stratum(replicates: Replicates, stratum: int, trend: Floats | None, us
     codes = codes[answer.tested]
     with np.errstate(invalid="ignore"):
         typical = np.exp(
-            np.bincount(codes, np.log(answer.tests.concentration), n_tables) / np.bincount(codes, None, n_tables)
+            np.bincount(codes, np.log(answer.concentration), n_tables) / np.bincount(codes, None, n_tables)
         )
     # A pool of k rows varies k times less than one row.
     return np.array([simes(answer.tests.log_pvalue, codes, n_tables), typical / replicates.n_cells[members].mean()])

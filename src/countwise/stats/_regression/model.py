@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from ..._core.design import UntestableError
 _DEPENDENT_BELOW = 1e-8
 #: Samples are padded to a multiple of this, since one left over costs as much as two vectors of them.
 _VECTOR = 4
+#: See `Restated.is_compared`.
+NEGLIGIBLE_LEVERAGE, FEWEST_COMPARED_DF = 0.1, 1.5
 
 
 class Model(NamedTuple):
@@ -44,10 +47,48 @@ class Restated:
 
     def association(self, values: Floats) -> Floats:
         """Return the part of ``values``, one for each place of the model, that the tested columns alone explain."""
-        columns = self.model.columns[:, : len(values)]
-        centred = _centre(np.vstack([columns, values]), self.model.block_starts)
-        coefficients = np.linalg.lstsq(centred[:-1].T, centred[-1], rcond=None)[0]
-        return coefficients[-self.model.n_tested :] @ columns[-self.model.n_tested :]
+        return self.estimators @ values @ self.tested_columns
+
+    @property
+    def tested_columns(self) -> Floats:
+        """The tested columns in the user's units, (n_tested, n_samples)."""
+        n_tested = self.model.n_tested
+        return self.model.columns[-n_tested:, : len(self.order)] / self.model.per_unit[-n_tested:, None]
+
+    @cached_property
+    def spans(self) -> Floats:
+        """The range of each tested column. A change over that range has no unit."""
+        return np.ptp(self.tested_columns, axis=1)
+
+    @cached_property
+    def estimators(self) -> Floats:
+        """The samples' weights in the least-squares estimate of each tested coefficient, (n_tested, n_samples)."""
+        n_tested = self.model.n_tested
+        inverse = np.linalg.pinv(self.model.columns[:, : len(self.order)].T)
+        return inverse[-n_tested:] * self.model.per_unit[-n_tested:, None]
+
+    @cached_property
+    def blocks(self) -> Ints:
+        """Each sample's block; those in none get one number more than the last."""
+        return np.searchsorted(self.model.block_starts[1:], np.arange(len(self.order), dtype=np.uint64), "right")
+
+    @cached_property
+    def is_compared(self) -> Bools:
+        """Say which samples the contrast rests on, or could by the null model. A third group's are not among them.
+
+        Their leverage in the tested columns, as the null model predicts it, is not negligible. If those samples have
+        next to no replicates among themselves, all samples are taken.
+        """
+        model = self.model
+        basis = np.linalg.qr(model.columns[:, : len(self.order)].T)[0]
+        nuisance = basis[:, : -model.n_tested]
+        leverage = (basis[:, -model.n_tested :] ** 2).sum(axis=1)
+        centred = _centre(leverage[None], model.block_starts)[0]
+        predicted = leverage - centred + nuisance @ (centred @ nuisance)
+        chosen = predicted > NEGLIGIBLE_LEVERAGE * np.average(predicted, weights=leverage)
+        in_block = self.blocks < len(model.block_starts) - 1
+        free = 1.0 - (basis**2).sum(axis=1) - in_block / np.bincount(self.blocks)[self.blocks]
+        return chosen | (free[chosen].sum() < FEWEST_COMPARED_DF)
 
 
 def restate(design: Floats, contrast: Floats, names: Sequence[str], *, in_part: bool = False) -> Restated:

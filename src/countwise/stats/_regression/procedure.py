@@ -1,35 +1,54 @@
-"""The test of one set of replicates: ask the question, and check the answer where the design is lopsided."""
+"""The test of one set of replicates, from their counts to p-values and fold changes."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import logging
+import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..._core.arrays import Bools, Floats, Ints
+from ..._core.block import Block
 from ..._core.replicates import Replicates
 from ..._core.results import spread
-from .features import Counts
-from .fitting import Tests, assess_features, log_counting_pvalues
-from .imbalance import cell_gap, thinned_to_balance
+from ..._core.thinning import thin
+from .fitting import Changes, Regression, Tests
 from .model import Restated
-from .questions import Question
+from .references import Reference
+from .sizes import Abundance
+
+#: The gap in log depth, times the root of the replicates that it rests on, that thinning leaves.
+HARMLESS_DRIFT = 2.0
+#: The gap in log numbers of cells from which sums of few cells are told from sums of many.
+HARMLESS_CELL_GAP = math.log(2.0)
+#: Thinning to less than this part gets a warning.
+_LITTLE_KEPT = 0.1
+_SEED = np.uint64(0)
+
+logger = logging.getLogger("countwise")
 
 
 class Answer(NamedTuple):
-    """What was regressed, which of its rows were tested, and their tests."""
+    """What was found. ``tests``, ``changes`` and ``concentration`` have an entry for each row that was ``tested``."""
 
-    data: Counts
     tested: Bools
+    n_counts: Floats
     tests: Tests
+    changes: Changes
+    concentration: Floats
+    #: What the counts were set against, in words, and the replicates' library sizes.
+    reference: str
+    sizes: Floats
 
 
 @dataclass(frozen=True)
 class Procedure:
     """What stays the same between strata."""
 
-    question: Question
+    question: Reference | Abundance
     min_counts: int
     n_jobs: int
     #: The caller's name, for the progress bar.
@@ -41,35 +60,73 @@ class Procedure:
         """Test the ``members`` of one stratum, in the order of the model; ``None`` if no feature has the counts."""
         question = self.question
         counts = np.ascontiguousarray(replicates.totals[members].T, np.float64)
-        data, testable = question.counts(counts, given_sizes)
-        tested = testable & data.have_counts(self.min_counts)
-        features = np.flatnonzero(tested)
-        if not len(features):
+        reference = question.first_reference(counts, given_sizes) if isinstance(question, Abundance) else question
+        data = reference.counts(counts)
+        tested = data.have_counts(self.min_counts) & data.have_counts(1, restated.is_compared)
+        if not tested.any():
             return None
-        tests = assess_features(data, features, restated, self.n_jobs, self.label)
-        while (following := question.after(data, features, tests.log_pvalue)) is not None:
-            question = following
-            data = following.counts(counts, given_sizes)[0]
-            tests = assess_features(data, features, restated, self.n_jobs, self.label)
 
-        if (thinned := thinned_to_balance(counts, restated)) is not None:
-            sizes = None if given_sizes is None else given_sizes * (thinned.sum(axis=0) / counts.sum(axis=0))
-            tests = tests.no_surer_than(self._retest(question.counts(thinned, sizes)[0], features, restated))
+        balanced = thinned_to_balance(counts, reference.sizes(counts), restated)
+        regression = Regression.of(
+            reference.counts(balanced), np.flatnonzero(tested), restated, self.n_jobs, self.label
+        )
+        if isinstance(question, Abundance):
+            reference = question.final_reference(reference, regression)
+            regression = replace(regression, data=reference.counts(balanced))
+        tests = regression.test()
+        regression = replace(regression, data=reference.counts(counts))
+        changes = regression.estimate(tests)
+
         if gap := cell_gap(replicates.n_cells[members], restated):
-            of_features = replicates.burst_sizes(
-                members, counts.T, counts.sum(axis=0), replicates.n_cells[members], gap
-            )
-            bursts = question.bursts(of_features, counts.sum(axis=1))
-            is_bursty = bursts[features] > 1.0
-            bursty = features[is_bursty]
-            by_counts = log_counting_pvalues(data, bursty, restated.model, bursts[bursty], self.n_jobs, self.label)
-            tests = tests.no_surer_than(spread(by_counts, is_bursty, -np.inf))
-        return Answer(data, tested, tests)
+            bursts = replicates.burst_sizes(members, counts.T, counts.sum(axis=0), replicates.n_cells[members], gap)
+            tests = no_surer_than_bursts(tests, regression, reference.bursts(bursts, counts.sum(axis=1))[tested])
 
-    def _retest(self, thinned: Counts, features: Ints, restated: Restated) -> Floats:
-        """Return the features' log p-values on the thinned counts; 0 for one that has none left."""
-        remains = thinned.have_counts(1)[features]
-        if not remains.any():
-            return np.zeros(len(features))
-        tests = assess_features(thinned, features[remains], restated, self.n_jobs, self.label)
-        return spread(tests.log_pvalue, remains, 0.0)
+        if not (is_estimable := changes.is_estimable).any():
+            return None
+        tested[tested] = is_estimable
+        tests = Tests._make(figures[is_estimable] for figures in tests)
+        changes = Changes._make(figures[is_estimable] for figures in changes)
+        hits, misses = regression.data.hits_and_misses()
+        share = hits[tested] / np.minimum(hits + misses, counts.sum())[tested]
+        concentration = 1.0 / (changes.dispersion * share * np.maximum(1.0 - share, 1e-12))
+        return Answer(tested, hits, tests, changes, concentration, reference.name, reference.sizes(counts))
+
+
+def thinned_to_balance(counts: Floats, sizes: Floats, restated: Restated) -> Floats:
+    """Thin ``counts`` (n_features, n_replicates) until the library ``sizes`` hardly follow the contrast.
+
+    The score is unbiased at every depth only if shares really follow a Beta. They do not, and when the contrast sets
+    shallow replicates against deep ones, the difference shows as an effect. Each replicate's draws are keyed by its
+    counts, so they do not depend on the order of the replicates.
+    """
+    explained = restated.association(np.log(sizes))
+    drift = np.linalg.norm(explained)
+    if drift <= HARMLESS_DRIFT:
+        return counts
+    kept = np.exp((explained.min() - explained) * (1.0 - HARMLESS_DRIFT / drift))
+    if kept.min() < _LITTLE_KEPT:
+        logger.warning(
+            "Depth follows the contrast, so for the test the deeper replicates were thinned to as little as %.2g%% of "
+            "their counts. If the shallow ones are failed libraries, drop them.",
+            100 * kept.min(),
+        )
+    rows = sparse.csr_matrix(counts.T)
+    block = Block(rows.indptr.astype(np.int64), rows.indices.astype(np.int32), rows.data.astype(np.int64), len(counts))
+    keys = counts.sum(axis=0).astype(np.int64) ^ (np.arange(len(counts)) @ counts).astype(np.int64) << 20
+    return np.ascontiguousarray(thin(block, kept, keys, _SEED).to_csr().toarray().T, np.float64)
+
+
+def cell_gap(n_cells: Ints, restated: Restated) -> float:
+    """Return by how much the log number of cells in a replicate follows the contrast, or 0 if by little."""
+    gap = float(np.ptp(restated.association(np.log(n_cells))))
+    return gap if gap > HARMLESS_CELL_GAP else 0.0
+
+
+def no_surer_than_bursts(tests: Tests, regression: Regression, bursts: Floats) -> Tests:
+    """Raise the p-values to those against the noise of sampling cells, in which counts come in ``bursts``.
+
+    A sum of few cells often lacks a bursty feature that a sum of many has, and the DM score takes that for a fall.
+    """
+    is_bursty = bursts > 1.0
+    by_counts = regression.subset(is_bursty).log_counting_pvalues(bursts[is_bursty])
+    return tests._replace(log_pvalue=np.maximum(tests.log_pvalue, spread(by_counts, is_bursty, -np.inf)))

@@ -3,11 +3,20 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import ndtri_exp
 
 from ..._core.arrays import Floats
 
 _N_WIDTHS = 10
 _MOST_FITTED = 3000
+#: See `as_sure_as_the_test`.
+_CLEAR_Z = 2.0
+
+
+def as_sure_as_the_test(estimates: Floats, errors: Floats, log_pvalues: Floats) -> Floats:
+    """Cap a clear change's error at the one that its p-value implies. A few blooms make its mean uncertain."""
+    z = np.abs(ndtri_exp(np.minimum(log_pvalues, 0.0) - np.log(2.0)))
+    return np.where(z > _CLEAR_Z, np.minimum(errors, np.abs(estimates) / np.maximum(z, _CLEAR_Z)), errors)
 
 
 def shrink(estimates: Floats, errors: Floats) -> Floats:
