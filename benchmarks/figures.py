@@ -21,6 +21,7 @@ PEERS = {
     "edgeR QL": ("#0072B2", "s"),
     "t-test": ("#0072B2", "D"),
     "limma-voom": ("#009E73", "^"),
+    "LinDA": ("#CC79A7", "P"),
     "Wilcoxon": (GREY, "v"),
     "the published test": (GREY, "s"),
 }
@@ -70,7 +71,8 @@ def power_figure() -> None:
     kinds = {"Bulk and pseudobulk RNA": "bulk", "Microbiomes": "microbiome", "Proportions of cell types": "cell types"}
     for ax, (title, kind) in zip(regressions, kinds.items(), strict=True):
         rows = planted[planted["counts"].str.contains(kind)]
-        errors_and_power(ax, by_method(rows, "dm_regression", "edgeR QL", "limma-voom", "Wilcoxon"), title)
+        peers = ["edgeR QL", "limma-voom", "Wilcoxon", *["LinDA"] * (kind != "bulk" and "LinDA" in rows)]
+        errors_and_power(ax, by_method(rows, "dm_regression", *peers), title)
 
     yeast = recorded("validation-oasis", "OASIS on biological replicates")
     hits, tries = yeast["random labellings with a discovery"].str.split(" of ", expand=True).astype(int).to_numpy().T
@@ -96,13 +98,13 @@ class Race(NamedTuple):
 def races() -> list[Race]:
     oasis = recorded("speed-oasis", "OASIS")
     vtest = recorded("speed-vtest", "V test against flintypy")
-    regression = recorded("speed-regression", "dm_regression against PyDESeq2 and edgeR")
+    regression = recorded("speed-regression", "dm_regression against edgeR 4's method and PyDESeq2")
     fastest = regression.loc[regression["times as fast"].map(number).idxmin()]
     pca = recorded("speed-dm_pca", "dm_pca against scanpy's usual route")
     found = [
         Race("OASIS, 10,000 tables", "oasis-stat", number(oasis["ratio"][0])),
         Race("V test, 500 x 500", "flintypy", number(vtest["times faster"][0])),
-        Race("dm_regression, 69 samples", fastest["peer"], number(fastest["times as fast"])),
+        Race("dm_regression, bulk counts", fastest["peer"], number(fastest["times as fast"])),
         Race("dm_pca, 50,000 cells", "scanpy", 1 / pca["ratio"].map(number).max()),
     ]
     for design, rows in recorded("speed-dm_test", "dm_test against Wilcoxon").groupby("design", sort=False):

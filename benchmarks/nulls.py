@@ -6,7 +6,6 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from countwise._core.arrays import Ints
 
@@ -26,23 +25,32 @@ SOURCES: dict[str, tuple[str, str | None, list[str]]] = {
     "pseudobulk, blood": ("kang_ifnb", "condition == 'ctrl' and cell_type == 'CD14 Mono'", ["donor"]),
     "microbiome, gut": ("crc_wirbel", "group == 'CTR'", []),
     "microbiome, throat": ("throat_smokers", None, []),
+    "microbiome, gums": ("hmp_gingival", None, []),
     "screen": ("papalexi", "target == 'non-targeting'", []),
     "cell types": ("covid_composition", None, []),
 }
+#: The kinds whose data set has a tree.
+TREES = {"microbiome, gums": "hmp_gingival/hmp_gingival.nwk", "microbiome, throat": "throat_smokers/throat_smokers.nwk"}
 
 
 @cache
-def null_counts(kind: str, most_features: int | None = None) -> Ints:
+def null_table(kind: str, most_features: int | None = None) -> pd.DataFrame:
     """Return dense counts of the features that have 20 or more, or of a random ``most_features`` of those."""
     name, query, summed_by = SOURCES[kind]
     adata = load(name)
     adata = adata if query is None else adata[adata.obs.eval(query).to_numpy(bool)]
-    counts = np.asarray(adata.X.toarray() if sparse.issparse(adata.X) else adata.X, np.int64)
+    counts = adata.to_df().astype(np.int64)
     if summed_by:
-        counts = pd.DataFrame(counts).groupby([adata.obs[key].to_numpy() for key in summed_by]).sum().to_numpy()
+        counts = counts.groupby([adata.obs[key].to_numpy() for key in summed_by]).sum()
     features = np.random.default_rng(0).permutation(np.flatnonzero(counts.sum(axis=0) >= 20))[:most_features]
-    counts = counts[:, np.sort(features)]
+    counts = counts.iloc[:, np.sort(features)]
     return counts[counts.any(axis=1)]
+
+
+@cache
+def null_counts(kind: str, most_features: int | None = None) -> Ints:
+    """Return :func:`null_table` without its names."""
+    return np.ascontiguousarray(null_table(kind, most_features))
 
 
 def describe(kind: str) -> str:

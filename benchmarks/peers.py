@@ -23,31 +23,44 @@ from countwise._core.arrays import Bools, Floats, Ints
 CACHE = Path(os.environ.get("COUNTWISE_PEER_CACHE", Path(tempfile.gettempdir()) / "countwise-peers"))
 
 _R_PRELUDE = """
-suppressMessages(library(edgeR))
 input <- file(commandArgs(TRUE)[1], "rb")
 output <- file(commandArgs(TRUE)[2], "wb")
 read_matrix <- function() {
     shape <- readBin(input, "double", 2)
     if (length(shape)) matrix(readBin(input, "double", prod(shape)), shape[2], shape[1])
 }
-edger <- function(y, design) {
-    fit <- glmQLFit(estimateDisp(y, design), design, robust = TRUE)
-    glmQLFTest(fit, coef = ncol(design))$table$PValue
+edger <- function(counts, design) {
+    y <- estimateDisp(calcNormFactors(DGEList(counts)), design)
+    glmQLFTest(glmQLFit(y, design, robust = TRUE), coef = ncol(design))$table$PValue
 }
-limma <- function(y, design) eBayes(lmFit(voom(y, design), design))$p.value[, ncol(design)]
+limma <- function(counts, design) {
+    eBayes(lmFit(voom(calcNormFactors(DGEList(counts)), design), design))$p.value[, ncol(design)]
+}
+microbiomestat <- function(counts, design) {
+    samples <- as.data.frame(design[, -1, drop = FALSE])
+    dimnames(counts) <- list(paste0("f", seq_len(nrow(counts))), rownames(samples))
+    fit <- linda(counts, samples, paste("~", paste(names(samples), collapse = "+")), verbose = FALSE)
+    fit$output[[ncol(samples)]][rownames(counts), "pvalue"]
+}
 """
 _R_LOOP = """
 while (!is.null(counts <- read_matrix())) {
     design <- t(read_matrix())
-    p <- tryCatch(%s(calcNormFactors(DGEList(counts)), design), error = function(e) rep(1, nrow(counts)))
+    p <- tryCatch(%s(counts, design), error = function(e) rep(1, nrow(counts)))
     writeBin(as.double(p), output)
 }
 close(output)
 """
+#: Each peer in R, with its package and the function above that runs it.
+_IN_R = {
+    "edgeR QL": ("edgeR", "edger"),
+    "limma-voom": ("edgeR", "limma"),
+    "LinDA": ("MicrobiomeStat", "microbiomestat"),
+}
 
 
 class Problem(NamedTuple):
-    """Counts (samples x features), the group of each sample, and perhaps its batch."""
+    """Counts (samples x features), the group of each sample, and perhaps indicators of its batch."""
 
     counts: Ints
     treated: Bools
@@ -80,6 +93,16 @@ def t_test(problem: Problem) -> Floats:
         return adjusted(stats.ttest_ind(logs[problem.treated], logs[~problem.treated], equal_var=False).pvalue)
 
 
+def edgepython(problem: Problem) -> Floats:
+    """Run the Python port of edgeR 4: TMM, then the quasi-likelihood fit with its own dispersion."""
+    import edgepython as ep
+
+    with warnings.catch_warnings(action="ignore"):
+        library = ep.calc_norm_factors(ep.make_dgelist(counts=problem.counts.T))
+        test = ep.glm_ql_ftest(ep.glm_ql_fit(library, problem.design), coef=problem.design.shape[1] - 1)
+    return adjusted(np.asarray(test["table"]["PValue"]))
+
+
 def pydeseq2(problem: Problem, n_cpus: int = 1) -> Floats:
     """Run PyDESeq2 at its defaults, with its independent filtering."""
     from pydeseq2.dds import DeseqDataSet
@@ -100,36 +123,36 @@ def pydeseq2(problem: Problem, n_cpus: int = 1) -> Floats:
 
 
 @cache
-def has_r() -> bool:
-    """Say whether R and edgeR are installed."""
-    probe = ["Rscript", "-e", "library(edgeR)"]
-    return shutil.which("Rscript") is not None and subprocess.run(probe, capture_output=True).returncode == 0
+def r_with(package: str) -> str | None:
+    """Return the first ``Rscript`` on the path that has a package, if any does."""
+    programs = filter(None, (shutil.which("Rscript", path=folder) for folder in os.get_exec_path()))
+    probe = ["-e", f"library({package})"]
+    return next((r for r in programs if subprocess.run([r, *probe], capture_output=True).returncode == 0), None)
 
 
-def run_r(script: str, problems: Sequence[Problem]) -> Floats:
+def run_r(package: str, script: str, problems: Sequence[Problem]) -> Floats:
     """Run R code that reads the problems with ``read_matrix`` and writes doubles to ``output``; return those."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         matrices = (matrix for problem in problems for matrix in (problem.counts, problem.design))
         np.concatenate([np.append(m.shape, m.ravel()) for m in matrices], dtype=np.float64).tofile(folder / "in")
-        (folder / "run.R").write_text(_R_PRELUDE + script)
-        subprocess.run(["Rscript", "run.R", "in", "out"], cwd=folder, check=True, capture_output=True)
+        (folder / "run.R").write_text(f"library({package})\n{_R_PRELUDE}{script}")
+        subprocess.run([str(r_with(package)), "run.R", "in", "out"], cwd=folder, check=True, capture_output=True)
         return np.fromfile(folder / "out")
 
 
-def _in_r(function: str) -> Callable[[Sequence[Problem]], list[Floats]]:
+def _in_r(package: str, function: str) -> Callable[[Sequence[Problem]], list[Floats]]:
     def run(problems: Sequence[Problem]) -> list[Floats]:
         ends = np.cumsum([problem.counts.shape[1] for problem in problems])
-        return [adjusted(part) for part in np.split(run_r(_R_LOOP % function, problems), ends[:-1])]
+        return [adjusted(part) for part in np.split(run_r(package, _R_LOOP % function, problems), ends[:-1])]
 
     return run
 
 
 def regression_peers() -> dict[str, Callable[[Sequence[Problem]], list[Floats]]]:
     """Return the peers that are installed, each as a function of many problems."""
-    in_r = {"edgeR QL": _in_r("edger"), "limma-voom": _in_r("limma")} if has_r() else {}
     return {
-        **in_r,
+        **{peer: _in_r(package, function) for peer, (package, function) in _IN_R.items() if r_with(package)},
         "Wilcoxon": lambda problems: list(map(wilcoxon, problems)),
         "PyDESeq2": lambda problems: list(map(pydeseq2, problems)),
     }

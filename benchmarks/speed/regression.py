@@ -12,19 +12,10 @@ import pandas as pd
 
 import countwise as cw
 
-from ..harness import Table, in_new_process, load, median_times
-from ..peers import Problem, has_r, pydeseq2, run_r
+from ..harness import Table, in_new_process, load, median_times, timing
+from ..peers import Problem, edgepython, pydeseq2
 
 N_RUNS = 3
-#: Runs once to warm up, as every job does, and writes the seconds of each run.
-_TIME_EDGER = f"""
-counts <- read_matrix()
-design <- t(read_matrix())
-whole <- function(counts) edger(calcNormFactors(DGEList(counts)), design)
-invisible(whole(counts))
-writeBin(replicate({N_RUNS}, system.time(whole(counts))[["elapsed"]]), output)
-close(output)
-"""
 _ATLAS = """
 import json, resource, time
 import anndata as ad, numpy as np, pandas as pd
@@ -43,23 +34,26 @@ print(json.dumps([time.perf_counter() - start, 1024 * resource.getrusage(resourc
 
 
 def against_peers() -> Table:
-    adata = load("pickrell")
-    adata = adata[:, adata.X.sum(axis=0) >= 20].copy()
-    problem = Problem(np.asarray(adata.X, np.int64), (adata.obs["sex"] == adata.obs["sex"].iloc[0]).to_numpy())
-    jobs = partial(cw.tl.dm_regression, adata, "~ sex"), partial(pydeseq2, problem, n_cpus=2)
-    own, slow = median_times(*jobs, runs=N_RUNS)
-    peers = {"PyDESeq2": slow}
-    if has_r():
-        peers["edgeR QL"] = float(np.median(run_r(_TIME_EDGER, [problem])))
-    rows = [
-        {"peer": name, "its time": f"{seconds:.1f} s", "dm_regression": f"{own:.2f} s", "times as fast": seconds / own}
-        for name, seconds in peers.items()
-    ]
+    rows = []
+    for name, column in (("pickrell", "sex"), ("yeast_snf2", "condition")):
+        adata = load(name)
+        adata = adata[:, adata.X.sum(axis=0) >= 20].copy()
+        problem = Problem(np.asarray(adata.X, np.int64), (adata.obs[column] == adata.obs[column].iloc[0]).to_numpy())
+        own, *others = median_times(
+            partial(cw.tl.dm_regression, adata, f"~ {column}"),
+            partial(edgepython, problem),
+            partial(pydeseq2, problem, n_cpus=2),
+            runs=N_RUNS,
+        )
+        for peer, seconds in zip(("edgepython", "PyDESeq2"), others, strict=True):
+            data = f"`{name}`, {adata.n_obs} x {adata.n_vars:,}"
+            times = {"its time": f"{seconds:.1f} s", "dm_regression": f"{own:.2f} s", "times as fast": seconds / own}
+            rows.append({"data": data, "peer": peer} | times)
     method = (
-        f"`pickrell` by sex, {adata.n_obs} samples x the {adata.n_vars:,} genes with 20 counts. Whole calls, warm, the "
-        f"median of {N_RUNS}. PyDESeq2 has both cores; edgeR can use one, and is timed inside R."
+        "Two groups, on the genes with 20 counts. Whole calls with both cores. edgepython takes edgeR 4's route, "
+        f"in which the quasi-likelihood fit needs no `estimateDisp`. {timing(N_RUNS)}"
     )
-    return Table("dm_regression against PyDESeq2 and edgeR", method, rows)
+    return Table("dm_regression against edgeR 4's method and PyDESeq2", method, rows)
 
 
 def paired_study(n_donors: int, n_features: int) -> ad.AnnData:

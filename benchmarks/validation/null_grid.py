@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tests.null_grid import ALLOWED, DEPTH_RATIOS, DESIGNS, TESTS, discoveries, exceeds_allowance, labelling
+import countwise as cw
+from tests.null_grid import ALLOWED, DEPTH_RATIOS, DESIGNS, TESTS, VARIANTS, discoveries, exceeds_allowance, labelling
 
-from ..harness import Table
-from ..nulls import describe, null_counts
+from ..harness import Table, data_file
+from ..nulls import TREES, describe, null_counts, null_table
 
 KINDS = (
     "droplet, all types",
@@ -26,6 +27,8 @@ KINDS = (
     "bulk, yeast",
     "pseudobulk, heart",
     "microbiome, gut",
+    "microbiome, gums",
+    "microbiome, throat",
     "screen",
     "cell types",
 )
@@ -61,23 +64,31 @@ def applies(test: str, cell: Cell) -> bool:
     """Leave out what would only repeat another cell, or is not what a test is for."""
     if cell.kind == "cell types":
         return test == "composition_test"
+    if test in VARIANTS:
+        is_plain = cell.design == "unpaired" and cell.depth_ratio != 3
+        return is_plain or (not test.startswith("normalize") and cell.design == "paired" and cell.depth_ratio == 1)
+    if cell.kind in TREES:
+        return test == "dm_regression"
     # OASIS takes no pairs, so partly paired samples are to it what paired ones are.
     return test != "composition_test" and not (test == "oasis_test" and cell.design == "partly paired")
 
 
-def run_cell(cell: Cell, tests: tuple[str, ...] = tuple(TESTS)) -> list[dict[str, object]]:
+def run_cell(cell: Cell, tests: tuple[str, ...] = tuple(TESTS | VARIANTS)) -> list[dict[str, object]]:
     logging.disable(logging.WARNING)
     counts = null_counts(cell.kind, N_FEATURES)
     found: dict[str, list[float]] = {test: [] for test in tests if applies(test, cell)}
     running = list(found)
+    tree = cw.io.read_newick(data_file(TREES[cell.kind])) if cell.kind in TREES else None
     for seed in range(N_FIRST + N_FURTHER):
         if seed == N_FIRST:
             running = [test for test in running if np.mean(np.greater(found[test], 0)) > ALLOWED]
         if not running:
             break
         adata = labelling(counts, cell.sizes, cell.depth_ratio, cell.design, seed)
+        if tree is not None:
+            adata.var_names, adata.uns["tree"] = null_table(cell.kind, N_FEATURES).columns, tree
         for test in running:
-            found[test].append(discoveries(TESTS[test], adata))
+            found[test].append(discoveries((TESTS | VARIANTS)[test], adata))
     return [
         {
             "test": test,
@@ -105,11 +116,15 @@ def report(results: pd.DataFrame) -> Iterator[Table]:
         f"data allow, up to 1% against 99%), a depth ratio of 1, 3 or 30, and an unpaired, paired or partly paired "
         f"design, on at most {N_FEATURES:,} features. A cell gets {N_FIRST} random labellings, and {N_FURTHER} more if "
         f"over {ALLOWED:.0%} of those give a discovery at 5% FDR. It is beyond Monte Carlo error if a true rate of "
-        f'{ALLOWED:.0%} would give as many with a chance under 1%. OASIS has `null="dm"` and tables of ten features.'
+        f'{ALLOWED:.0%} would give as many with a chance under 1%. OASIS has `null="dm"` and tables of ten features. '
+        "The regression's variants run on unpaired groups at depth ratios of 1 and 30 and, but for `normalize`, on "
+        "pairs of equal depth. `tree` is the data set's own for gums and throat, and else joins features in threes. "
+        "An unrelated third group is a copy of the samples with the features shuffled. A uniform one has counting "
+        "noise alone, and a fifth of the features 64 times as high."
     )
     rows = [
         {
-            "test": f"`{test}`",
+            "test": _name(test),
             "cells": len(part),
             "labellings with any discovery": f"{part['share'].mean():.1%}",
             "mean discoveries": f"{(part['total'] / part['n']).mean():.2f}",
@@ -124,18 +139,12 @@ def report(results: pd.DataFrame) -> Iterator[Table]:
 
     results["group sizes"] = [_lopsidedness(sizes) for sizes in results["sizes"]]
     results["kind"] = results["kind"].map(describe)
-    rows = []
-    for factor in ("kind", "group sizes", "depth_ratio", "design"):
-        for level, part in results.groupby(factor, sort=False):
-            name = f"depth ratio {level}" if factor == "depth_ratio" else level
-            by_test = part.groupby("test", sort=False)
-            rows.append({"cells with": name} | {f"`{test}`": _summary(own) for test, own in by_test})
-    method = "The share of labellings with any discovery, with that of the worst cell and the mean number in brackets."
-    yield Table("The same by kind of count and design", method, rows)
+    for title, tests in (("The same by kind of count and design", TESTS), ("The regression's variants", VARIANTS)):
+        yield _by_factor(title, results[results["test"].isin(list(tests))])
 
     rows = [
         {
-            "test": f"`{row.test}`",
+            "test": _name(row.test),
             "counts": row.kind,
             "groups": "{} v {}".format(*row.sizes),
             "depth ratio": row.depth_ratio,
@@ -147,6 +156,26 @@ def report(results: pd.DataFrame) -> Iterator[Table]:
     ]
     if rows:
         yield Table("The cells beyond Monte Carlo error", "", rows)
+
+
+def _by_factor(title: str, results: pd.DataFrame) -> Table:
+    rows = []
+    for factor in ("kind", "group sizes", "depth_ratio", "design"):
+        for level, part in results.groupby(factor, sort=False):
+            name = f"depth ratio {level}" if factor == "depth_ratio" else level
+            by_test = part.groupby("test", sort=False)
+            rows.append(
+                {"cells with": name}
+                | {_name(test).removeprefix("`dm_regression`, "): _summary(own) for test, own in by_test}
+            )
+    method = "The share of labellings with any discovery, with that of the worst cell and the mean number in brackets."
+    return Table(title, method, rows)
+
+
+def _name(test: str) -> str:
+    if test in TESTS:
+        return f"`{test}`"
+    return f"`dm_regression`, {test}" if " " in test else f"`dm_regression`, `{test}`"
 
 
 def _lopsidedness(sizes: tuple[int, int]) -> str:

@@ -1,4 +1,4 @@
-"""``tl.dm_regression``: planted changes in real null samples beside its peers, real labels, and known truths."""
+"""``tl.dm_regression``: real labels, and planted changes in real null samples beside its peers."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import pandas as pd
 import countwise as cw
 from countwise._core.arrays import Floats
 
-from ..harness import Table, data_file, load
+from ..harness import Table, Verdict, data_file, load
 from ..nulls import describe, null_counts
 from ..peers import Problem, regression_peers, remembered
 from ..planted import FDR, Planted, plant, rates
@@ -25,8 +25,10 @@ SIZES = {
     "pseudobulk, heart": [(3, 3), (10, 10)],
     "microbiome, gut": [(3, 3), (10, 10), (50, 50), (5, 40)],
     "microbiome, throat": [(3, 3), (20, 20), (30, 30), (5, 40)],
+    "microbiome, gums": [(10, 10), (35, 35)],
     "cell types": [(3, 3), (10, 10), (50, 50), (5, 40)],
 }
+CHANGES = {"both ways": {}, "with a batch": {"batch": True}, "one way": {"one_way": True}}
 N_FEATURES = 1000
 OURS, SLOW_PEER = "dm_regression", "PyDESeq2"
 #: The draws that the slow peer gets, and the multiple of the peers' draws from which our error rate is taken.
@@ -42,68 +44,81 @@ def family(kind: str) -> str:
     return "microbiome" if "microbiome" in kind else kind if kind == "cell types" else "RNA"
 
 
-def settings() -> Iterator[tuple[str, tuple[int, int], bool, list[Planted]]]:
+def settings() -> Iterator[tuple[str, tuple[int, int], str, list[Planted]]]:
     """Yield each setting with its draws; the fewer the features, the more of them."""
     for kind, all_sizes in SIZES.items():
         counts = null_counts(kind, N_FEATURES)
         n_draws = 10 if counts.shape[1] >= N_FEATURES else 20 if counts.shape[1] > 100 else 60
         folds = (2.0, 8.0) if family(kind) == "microbiome" else (2.0, 4.0)
         for sizes in all_sizes:
-            for batch in (False, True):
-                draws = [plant(counts, sizes, seed, folds, batch=batch) for seed in range(MORE_DRAWS * n_draws)]
-                yield kind, sizes, batch, draws
+            for changes, options in CHANGES.items():
+                draws = [plant(counts, sizes, seed, folds, **options) for seed in range(MORE_DRAWS * n_draws)]
+                yield kind, sizes, changes, draws
+
+
+def peers_for(kind: str) -> list[str]:
+    return [peer for peer in regression_peers() if peer != "LinDA" or family(kind) != "RNA"]
 
 
 def measure() -> pd.DataFrame:
     """Return a row for each setting and test, with our power on the very draws that the test got."""
     rows = []
-    for kind, sizes, batch, draws in settings():
-        setting = {"family": family(kind), "counts": describe(kind), "groups": "{} v {}".format(*sizes), "batch": batch}
+    for kind, sizes, changes, draws in settings():
+        setting = {"family": family(kind), "counts": describe(kind), "groups": "{} v {}".format(*sizes)}
+        setting["changes"] = changes
         own = [ours(draw.problem) for draw in draws]
         rows.append({**setting, "test": OURS, **dict(zip(("fdp", "power"), rates(draws, own), strict=True))})
-        for peer in regression_peers():
+        for peer in peers_for(kind):
             shared = draws[: N_SLOW if peer == SLOW_PEER else len(draws) // MORE_DRAWS]
             fdp, power = rates(shared, remembered(peer, [draw.problem for draw in shared]))
-            rows.append(
-                {**setting, "test": peer, "fdp": fdp, "power": power, "own": rates(shared, own[: len(shared)])[1]}
-            )
+            own_fdp, own_power = rates(shared, own[: len(shared)])
+            rows.append({**setting, "test": peer, "fdp": fdp, "power": power, "own_fdp": own_fdp, "own": own_power})
     return pd.DataFrame(rows)
 
 
+def _beside(name: str, peer: str, part: pd.DataFrame, least: float | None = None) -> dict[str, Any]:
+    """Summarise a peer's settings, with our figures on the same draws."""
+    row = {
+        "counts": name,
+        "peer": peer,
+        "its mean false-discovery proportion": part["fdp"].mean(),
+        "ours": part["own_fdp"].mean(),
+        f"its settings over {MOST_FDP:.2f}": f"{(part['fdp'] > MOST_FDP).sum()} of {len(part)}",
+        "its mean power": part["power"].mean(),
+        "our mean power": part["own"].mean(),
+    }
+    if least is not None:
+        is_met = row["our mean power"] >= least * row["its mean power"] and row["ours"] <= MOST_FDP
+        row["target"] = Verdict(is_met, f"{least:.0%} of its power")
+    return row
+
+
 def planted() -> Iterator[Table]:
-    results, keys = measure(), ["counts", "groups", "batch"]
+    results, keys = measure(), ["counts", "groups", "changes"]
     peers = results[results["test"] != OURS]
-    rows = []
-    for (name, peer), part in peers.groupby(["family", "test"], sort=False):
-        rows.append(
-            {
-                "counts": name,
-                "peer": peer,
-                "its mean false-discovery proportion": part["fdp"].mean(),
-                f"settings over {MOST_FDP:.2f}": f"{(part['fdp'] > MOST_FDP).sum()} of {len(part)}",
-                "its mean power": part["power"].mean(),
-                "ours on the same draws": part["own"].mean(),
-            }
-        )
+    rows = [_beside(name, peer, part) for (name, peer), part in peers.groupby(["family", "test"], sort=False)]
     # Two draws say too little about a setting's error rate, so the slow peer is judged on its mean alone.
     valid = peers[(peers["fdp"] <= MOST_FDP) & (peers["test"] != SLOW_PEER)]
     for name, part in valid.loc[valid.groupby(keys, sort=False)["power"].idxmax()].groupby("family", sort=False):
-        best = {"counts": name, "peer": f"the best in each setting that keeps {MOST_FDP:.2f}"}
-        rows.append(best | {"its mean power": part["power"].mean(), "ours on the same draws": part["own"].mean()})
+        least = 0.95 if name == "RNA" else None
+        rows.append(_beside(name, f"the best in each setting that keeps {MOST_FDP:.2f}", part, least))
+    for changes, part in valid.query("test == 'LinDA' and family == 'microbiome'").groupby("changes", sort=False):
+        rows.append(_beside(f"microbiome, {changes}", f"LinDA, where it keeps {MOST_FDP:.2f}", part, 0.9))
     method = (
         f"Random groups of real null samples, on at most {N_FEATURES:,} features. A tenth of the features are thinned "
         "2 to 4 times (microbiomes: 2 to 8) in one group or the other. The batch holds two thirds of one group and a "
-        "third of the other, and changes 30% of the features likewise. Peers get 10 draws per setting (20 on "
-        f"microbiomes, 60 on cell types; {SLOW_PEER} {N_SLOW}), and `dm_regression` {MORE_DRAWS} times as many. "
-        "Discoveries are at 5% FDR."
+        "third of the other, and changes 30% of the features likewise. One way, 35% are thinned in the same group. "
+        f"Peers get 10 draws per setting (20 on microbiomes, 60 on cell types; {SLOW_PEER} {N_SLOW}), and our figures "
+        "here are on the same draws. Discoveries are at 5% FDR."
     )
     yield Table("Planted changes: power beside the peers", method, rows)
 
     rows = []
-    for (counts, groups, batch), part in results[results["test"] != SLOW_PEER].groupby(keys, sort=False):
+    for setting, part in results[results["test"] != SLOW_PEER].groupby(keys, sort=False):
         figures = {row.test: f"{row.fdp:.2f} / {row.power:.2f}" for row in part.itertuples()}
-        rows.append({"counts": counts, "groups": groups, "batch": "yes" if batch else "no", **figures})
-    yield Table("Planted changes in each setting", "Mean false-discovery proportion / power.", rows)
+        rows.append(dict(zip(keys, setting, strict=True)) | figures)
+    method = f"Mean false-discovery proportion / power. `{OURS}` gets {MORE_DRAWS} times the peers' draws."
+    yield Table("Planted changes in each setting", method, rows)
 
 
 def fitted(adata: ad.AnnData, design: str, **options: Any) -> pd.DataFrame:
@@ -166,44 +181,54 @@ def real_labels() -> Iterator[tuple[str, str, int, str]]:
     yield "`moving_pictures`, branches", "~ subject + gut", n_found(clades), f"raised in the gut: {named}"
 
 
-def spike_ins() -> Table:
-    adata = load("seqc_ercc")
-    adata = adata[adata.obs["sample"].isin(["A", "B"]).to_numpy()].copy()
-    adata.obs["library"] = adata.obs["sample"].astype(str) + adata.obs["library"].astype(str)
-    found = fitted(adata, "~ sample", contrast=("sample", "A", "B"), sample_key="library")
-    covered = found[found["is_ercc"] & (found["n_counts"] >= 1000)]
-    truth = np.log2(covered["mix1_conc"] / covered["mix2_conc"])
-    rows = [
-        {"fold change": f"`{column}`", "slope": np.polyfit(truth, covered[column], 1)[0]}
-        | {"correlation": np.corrcoef(truth, covered[column])[0, 1]}
-        for column in ("log2_fold_change", "log2_fold_change_shrunk")
-    ]
-    method = (
-        f"`seqc_ercc`, four libraries of A against four of B: the {len(covered)} spike-ins with 1,000 counts or more."
-    )
-    return Table("Fold changes against known ratios", method, rows)
+def time_course() -> Table:
+    """Compare two times of the wild type inside the design of all twelve groups."""
+    adata = load("fission")
+    adata = adata[:, adata.X.sum(axis=0) >= 20].copy()
+    groups = adata.obs["strain"].astype(str) + adata.obs["minute"].astype(str)
+    rows = []
+    for minute in (15, 30, 60, 120, 180):
+        tested = groups == f"wt{minute}"
+        nuisance = pd.get_dummies(groups).drop(columns=["wt0", f"wt{minute}"]).to_numpy()
+        problem = Problem(np.asarray(adata.X, np.int64), tested.to_numpy(), nuisance)
+        own = ours(problem) <= FDR
+        row: dict[str, Any] = {"minutes against 0": minute, OURS: int(own.sum())}
+        if "edgeR QL" in regression_peers():
+            theirs = remembered("edgeR QL", [problem])[0] <= FDR
+            compared = ~nuisance.any(axis=1)
+            alone = remembered("edgeR QL", [Problem(problem.counts[compared], problem.treated[compared])])[0] <= FDR
+            row |= {"edgeR QL": int(theirs.sum()), "both": int((own & theirs).sum())}
+            row["edgeR QL on the six samples alone"] = int(alone.sum())
+            row["target"] = Verdict(own.sum() >= 0.9 * theirs.sum(), "90% as many")
+        rows.append(row)
+    method = "`fission`, wild type, within the design of two strains at six times. Discoveries at 5% FDR."
+    return Table("Two times of a time course", method, rows)
 
 
-def coverage() -> Table:
-    rows, rng = [], np.random.default_rng(0)
-    for family_name, n_each, dispersion in [
-        *(("beta-binomial", *setting) for setting in ((3, 0.05), (8, 0.2), (30, 3.0))),
-        *(("negative binomial", *setting) for setting in ((3, 0.05), (8, 0.2))),
-    ]:
-        treated, changes = np.arange(2 * n_each) >= n_each, rng.normal(0, 1, 5000) * (rng.random(5000) < 0.3)
-        folds, sizes = 2 ** np.outer(treated, changes), rng.uniform(0.5, 2, 2 * n_each)
-        phi = dispersion * rng.lognormal(0, 0.4, 5000)
-        shapes = folds / phi if family_name == "beta-binomial" else np.broadcast_to(1 / phi, folds.shape)
-        counts = rng.poisson(rng.gamma(shapes, folds / shapes) * rng.lognormal(5, 1, 5000) * sizes[:, None])
-        found = cw.stats.dm_regression(counts, Problem(counts, treated).design, normalize=sizes).results
-        inside = (np.abs(found["log2_fold_change"] - changes) < 1.96 * found["standard_error"])[found["tested"]]
-        is_changed = changes[found["tested"]] != 0
-        setting = {"counts": family_name, "groups": f"{n_each} v {n_each}", "dispersion": dispersion}
-        rows.append(
-            setting | {"changed": f"{inside[is_changed].mean():.1%}", "unchanged": f"{inside[~is_changed].mean():.1%}"}
-        )
-    method = "The share of 5,000 simulated features whose true fold change is within 1.96 standard errors."
-    return Table("Coverage of 95% intervals", method, rows)
+def known_taxa() -> Table:
+    studies = {
+        "hmp_gingival": (("site", "supragingival_plaque", "subgingival_plaque"), "aerobic", "anaerobic"),
+        "ravel_bv": (("condition", "bacterial_vaginosis", "healthy"), "bv-associated", "hv-associated"),
+    }
+    rows = []
+    for name, (contrast, raised, lowered) in studies.items():
+        adata = load(name)
+        found = fitted(adata, f"~ {contrast[0]}", contrast=contrast).query("tested")
+        for kind, sign in ((raised, 1), (lowered, -1)):
+            taxa = found[found["taxon_annotation"] == kind]
+            signs = np.sign(taxa["log2_fold_change"][taxa["pvalue_adj"] <= FDR])
+            rows.append(
+                {
+                    "data": f"`{name}`",
+                    "reference": adata.uns["dm_regression"]["comparisons"]["reference"].item(),
+                    "taxa": kind,
+                    "expected higher in": contrast[1 if sign > 0 else 2].replace("_", " "),
+                    "tested": len(taxa),
+                    "found, right way": int((signs == sign).sum()),
+                    "found, wrong way": int((signs == -sign).sum()),
+                }
+            )
+    return Table("Taxa with a known direction", "Discoveries at 5% FDR; the annotations are the sources'.", rows)
 
 
 def tables() -> Iterator[Table]:
@@ -212,6 +237,6 @@ def tables() -> Iterator[Table]:
         for data, design, found, note in real_labels()
     ]
     yield Table("Real labels", "Discoveries at 5% FDR, with every other option at its default.", rows)
-    yield spike_ins()
-    yield coverage()
+    yield time_course()
+    yield known_taxa()
     yield from planted()
