@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
+from ..._core.bits import count_bits
 from ..._core.concentration import maximise
 from ..._core.jit import kernel
 from ..._core.random import binomial, bits, branch, polya, uniform
@@ -159,10 +160,10 @@ def _split_each(
             # In both loops a zero is written too, and then overwritten, which spares an unpredictable branch.
             if concentration == math.inf and depths[row] < _SHALLOW:
                 chosen = chosen_reads[row]
-                depth = n_left = _count_bits(chosen)
+                depth = n_left = count_bits(chosen)
                 for k in range(start, end):
                     chosen >>= np.uint64(np.int64(values[k]))
-                    n_later = _count_bits(chosen)
+                    n_later = count_bits(chosen)
                     part = n_left - n_later
                     n_left = n_later
                     held_out[k] = values[k] - part
@@ -231,15 +232,6 @@ def _choose_reads(states: Array, depths: Floats, fraction: float, chosen: Array)
             is_taken = (chosen[row] >> read) & np.uint64(1)
             marks = (np.uint64(1) << read) | (is_taken << last)
             chosen[row] |= marks if next_reads[row] + step < n_reads[row] else np.uint64(0)
-
-
-@kernel
-def _count_bits(word: np.uint64) -> np.int64:
-    """Count the set bits, in the form that LLVM turns into one instruction."""
-    word = word - ((word >> np.uint64(1)) & np.uint64(0x5555555555555555))
-    word = (word & np.uint64(0x3333333333333333)) + ((word >> np.uint64(2)) & np.uint64(0x3333333333333333))
-    word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
-    return np.int64((word * np.uint64(0x0101010101010101)) >> np.uint64(56))
 
 
 @kernel

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Array, Floats, Ints
+from ..._core.bits import count_bits
 from ..._core.jit import kernel, simd_kernel
 from ..._core.random import State
 from ..._core.threads import map_tasks
@@ -253,15 +254,6 @@ def _fill_dense(
         _finish_rows(squares, dots, sums[draw])
 
 
-@kernel
-def _ones_in(word: np.uint64) -> int:
-    """Count the set bits. The compiler knows this idiom and uses the processor's instruction."""
-    word = word - ((word >> np.uint64(1)) & np.uint64(0x5555555555555555))
-    word = (word & np.uint64(0x3333333333333333)) + ((word >> np.uint64(2)) & np.uint64(0x3333333333333333))
-    word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
-    return np.int64((word * np.uint64(0x0101010101010101)) >> np.uint64(56))  # type: ignore[return-value]
-
-
 @simd_kernel
 def _bit_gram_squares(bits: Array) -> float:
     """Return the sum of squares of the Gram matrix of the vectors packed down the columns of ``bits``."""
@@ -272,7 +264,7 @@ def _bit_gram_squares(bits: Array) -> float:
             others = bits[word]
             own = bits[word, i]
             for j in range(i + 1):
-                shared[j] += _ones_in(own & others[j])
+                shared[j] += count_bits(own & others[j])
         total -= float(shared[i]) * shared[i]
         for j in range(i + 1):
             total += 2.0 * shared[j] * shared[j]
