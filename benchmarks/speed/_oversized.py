@@ -20,7 +20,7 @@ CAP = 2_000_000_000
 MIB = 1 << 20
 BANNER = b"%%MatrixMarket matrix coordinate integer general\n"
 
-#: Compiling and importing are done before the clock starts, and before the cap is set.
+#: Importing is done before the clock starts, and before the cap is set.
 _TIMED = """
 import resource, time
 import countwise as cw

@@ -68,7 +68,8 @@ ERRORS = {
     "strands that differ": ({"S1.tab": star(RIGHT[2][0], [0, 0, 0]), "S2.tab": star(RIGHT[2][1], [3, 3, 3])}, 0),
     "genomes": (genomes, 0),
     "modalities": (lambda _: CASES / "h5mu/x.h5mu", 0, (["c1", "c2"], RIGHT[1], [[1, 2, 3], [4, 5, 6]])),
-    "code page": (table("gene,Иван,S2", "{0},{1}").encode("cp1251"), 0, (["Иван", "S2"], *RIGHT[1:])),
+    "unmarked UTF-16": (table("gene,Иван,S2", "{0},{1}").encode("utf-16-le"), 0, (["Иван", "S2"], *RIGHT[1:])),
+    "long with numbered measures": (long("sample,gene,take1,take2", "{0},{1},{2},{3}"), 0),
 }
 
 

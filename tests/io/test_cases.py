@@ -77,6 +77,9 @@ def assert_right(adata, right):
         "obs_sample": lambda: adata.obs["sample"].tolist(),
         "obs_group": lambda: adata.obs["group"].tolist(),
         "var_genome": lambda: adata.var["genome"].tolist(),
+        "obsm": lambda: list(adata.obsm),
+        "obs": lambda: adata.obs.astype(object).where(adata.obs.notna(), None)[list(right["obs"])].to_dict("list"),
+        "counts": lambda: adata.to_df().sum().loc[lambda totals: totals > 0].to_dict(),
         "obsm_spatial": lambda: adata.obsm["spatial"].tolist(),
     }
     expected = {key: value for key, value in right.items() if key not in ("needs", "alternative")}

@@ -107,6 +107,6 @@ def test_running_out_of_memory_has_words(tmp_path, monkeypatch):
     def exhausted(*_):
         raise MemoryError
 
-    monkeypatch.setattr("countwise.io._text.counts.CountReader.read", exhausted)
+    monkeypatch.setattr("countwise.io._layout.counts.CountReader.read", exhausted)
     with pytest.raises(MemoryError, match=r"counts\.txt needs more memory than this process may use"):
         cw.io.read_counts(write(tmp_path, "gene,a\ng1,1\n"))

@@ -14,7 +14,8 @@ import pytest
 from scipy import sparse
 
 import countwise as cw
-from countwise.io import _files, _source
+from countwise.io._files import archives, source
+from countwise.io._parsing.text import MAX_LINE_BYTES
 from tests.io.files import contents, fill, tarred, write, zipped
 
 HTSEQ = {
@@ -148,11 +149,11 @@ def test_a_pipe(tmp_path):
 
 def test_a_line_beyond_the_limit_is_refused(tmp_path):
     with pytest.raises(ValueError, match="line 2: longer than the limit of 64 MiB"):
-        cw.io.read_counts(write(tmp_path, gzip.compress(b"gene,a\n" + b"x" * (_source.MAX_LINE_BYTES + 1), 1)))
+        cw.io.read_counts(write(tmp_path, gzip.compress(b"gene,a\n" + b"x" * (MAX_LINE_BYTES + 1), 1)))
 
 
 def test_an_open_quote_is_held_to_the_limit_on_a_line(tmp_path, monkeypatch):
-    monkeypatch.setattr("countwise.io._text.cells.MAX_LINE_BYTES", 20)
+    monkeypatch.setattr("countwise.io._parsing.cells.MAX_LINE_BYTES", 20)
     with pytest.raises(ValueError, match="line 3: longer than the limit"):
         cw.io.read_counts(write(tmp_path, 'gene,a\ng1,1\n"' + "g2,1\n" * 10))
 
@@ -167,24 +168,24 @@ def test_an_open_quote_is_held_to_the_limit_on_a_line(tmp_path, monkeypatch):
     ],
 )
 def test_a_file_that_unpacks_beyond_the_limit_is_refused(tmp_path, monkeypatch, pack):
-    monkeypatch.setattr(_files, "FREE_BYTES", 1000)
+    monkeypatch.setattr(source, "FREE_BYTES", 1000)
     with pytest.raises(ValueError, match="unpacks to more than the limit"):
         cw.io.read_counts(write(tmp_path, pack(b"\n" * (1 << 20))))
 
 
 def test_the_limit_is_met_before_the_rows_are_parsed(tmp_path, monkeypatch):
-    monkeypatch.setattr(_files, "FREE_BYTES", 4 << 20)
-    monkeypatch.setattr(_files, "_SUSPECT_BYTES", 1000)
-    pieces = _files.open_source(write(tmp_path, gzip.compress(b"\n" * (16 << 20)))).pieces()
+    monkeypatch.setattr(source, "FREE_BYTES", 4 << 20)
+    monkeypatch.setattr(source, "_SUSPECT_BYTES", 1000)
+    pieces = source.open_source(write(tmp_path, gzip.compress(b"\n" * (16 << 20)))).pieces()
     with pytest.raises(ValueError, match="unpacks to more than the limit"):
         list(islice(pieces, 3))
 
 
 def test_what_is_held_whole_has_a_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(_files, "MAX_MEMBERS", 1)
+    monkeypatch.setattr(archives, "MAX_MEMBERS", 1)
     with pytest.raises(ValueError, match="limit of 1 files"):
         cw.io.read_counts(path := write(tmp_path, tarred(HTSEQ)))
-    monkeypatch.setattr(_files, "MAX_HELD_BYTES", 1000)
+    monkeypatch.setattr(source, "MAX_HELD_BYTES", 1000)
     with pytest.raises(ValueError, match="held in memory whole"):
         cw.io.read_counts(path)
 

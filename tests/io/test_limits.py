@@ -13,7 +13,7 @@ import pytest
 
 import countwise as cw
 from countwise._core import checks
-from countwise.io import _files
+from countwise.io._files import archives, source
 from tests.io.files import biom_hdf5, write
 
 BANNER = "%%MatrixMarket matrix coordinate integer general\n"
@@ -70,9 +70,9 @@ def test_text_that_is_held_whole(tmp_path, read, start, size, message):
 
 
 def test_the_size_of_a_compressed_file_is_foreseen(tmp_path, monkeypatch):
-    monkeypatch.setattr(_files, "MAX_HELD_BYTES", 8 << 20)
-    monkeypatch.setattr(_files, "_TELLING_BYTES", 2 << 20)
-    pieces = _files.open_source(
+    monkeypatch.setattr(source, "MAX_HELD_BYTES", 8 << 20)
+    monkeypatch.setattr(source, "_TELLING_BYTES", 2 << 20)
+    pieces = source.open_source(
         write(tmp_path, gzip.compress(random.Random(0).randbytes(1 << 17).hex().encode(), 1) * 100)
     ).pieces(held=1)
     with pytest.raises(ValueError, match="held in memory whole"):
@@ -80,7 +80,7 @@ def test_the_size_of_a_compressed_file_is_foreseen(tmp_path, monkeypatch):
 
 
 def test_members_are_counted_before_they_are_listed(tmp_path, monkeypatch):
-    monkeypatch.setattr(_files, "MAX_MEMBERS", 2)
+    monkeypatch.setattr(archives, "MAX_MEMBERS", 2)
     monkeypatch.setattr(zipfile, "ZIP_FILECOUNT_LIMIT", 2)
     with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
         for name in "abcde":

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import countwise as cw
-from countwise.io import _files
+from countwise.io._files import source
 from tests.io.files import contents, write
 
 BANNER = "%%MatrixMarket matrix coordinate integer general\n"
@@ -46,7 +46,7 @@ FORMS = {
 @pytest.mark.parametrize("piece", [7, 1 << 20])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_matrix(tmp_path, monkeypatch, form, piece):
-    monkeypatch.setattr(_files, "PIECE_BYTES", piece)
+    monkeypatch.setattr(source, "PIECE_BYTES", piece)
     adata = read(tmp_path, FORMS[form])
     assert (contents(adata), adata.X.dtype, adata.X.nnz) == (EXPECTED, np.int32, 3)
 

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import countwise as cw
-from countwise.io import _estimates
-from countwise.io._text import columns, header, naming, orientation, strangers
+from countwise.io._layout import columns, estimates, header, naming, orientation, strangers
 from tests.io.files import warnings_in, write
 
 ENSG = "ENSG00000000003", "ENSG00000000005"
@@ -164,10 +163,10 @@ NORMALISED = {
 }
 
 
-@pytest.mark.parametrize("sign", _estimates.SIGNS_OF_NORMALISATION, ids=lambda sign: sign.__name__)
+@pytest.mark.parametrize("sign", estimates.SIGNS_OF_NORMALISATION, ids=lambda sign: sign.__name__)
 def test_each_sign_of_normalisation_stops_the_rounding(tmp_path, monkeypatch, sign):
     name, text, message = NORMALISED[sign.__name__]
     with pytest.raises(ValueError, match=f"holds no counts but normalised values.*{message}"):
         cw.io.read_counts(write(tmp_path, text, name), round_estimates=True)
-    monkeypatch.setattr(_estimates, "SIGNS_OF_NORMALISATION", set(_estimates.SIGNS_OF_NORMALISATION) - {sign})
+    monkeypatch.setattr(estimates, "SIGNS_OF_NORMALISATION", set(estimates.SIGNS_OF_NORMALISATION) - {sign})
     assert cw.io.read_counts(tmp_path / name, round_estimates=True).n_obs == 2

@@ -79,7 +79,8 @@ def test_a_mutated_zstd_stream_reads_as_it_unpacks(tmp_path, checksum):
     whole = zstandard.ZstdCompressor(write_checksum=checksum, write_content_size=False).compress(satc_payload(rows))
     for damaged in mutations(whole, 5, 150):
         if (found := outcome(cw.io.read_splash, write(tmp_path, damaged, "bin0.satc"))) is not None:
-            unpacked = zstandard.ZstdDecompressor().stream_reader(damaged, read_across_frames=True).read()
+            decompressor = zstandard.ZstdDecompressor(max_window_size=1 << 31)
+            unpacked = decompressor.stream_reader(damaged, read_across_frames=True).read()
             assert found == entries_of(rows if checksum else satc_rows(unpacked), str)
 
 

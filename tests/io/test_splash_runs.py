@@ -26,7 +26,6 @@ def real_run(name):
 @pytest.mark.parametrize("length", [9, 32])
 def test_every_kind_of_satc_file_gives_its_rows(tmp_path, monkeypatch, order, marked, barcodes, length):
     monkeypatch.setattr("countwise.io._splash.satc.CHUNK_RECORDS", 16)
-    monkeypatch.setattr("countwise.io._splash.satc._PACKED_AT_ONCE", 50)
     monkeypatch.setattr("countwise.io._splash.satc._UNPACKED_AT_ONCE", 20)
     rows = [*random_rows(order, 4, 3, length=length, barcodes=barcodes), (0, barcodes[0], "T" * length, "T" * 7, 2**40)]
     rows = rows if order == 1 else sorted(rows, key=lambda row: row[3] if order else row)
@@ -110,7 +109,7 @@ def test_two_runs_in_a_folder_and_a_stream_beyond_the_limit_are_refused(tmp_path
     shutil.copytree(write_run(tmp_path, ROWS) / "result_satc", tmp_path / "other_satc")
     with pytest.raises(ValueError, match="several runs"):
         cw.io.read_splash(tmp_path)
-    monkeypatch.setattr("countwise.io._splash.satc.FREE_BYTES", 0)
+    monkeypatch.setattr("countwise.io._files.source.FREE_BYTES", 0)
     with pytest.raises(ValueError, match="unpacks to more than the limit"):
         cw.io.read_splash(write(tmp_path, zstandard.compress(satc_payload(ROWS) + bytes(1 << 23)), "a.satc"))
 

@@ -17,7 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import countwise as cw
-from countwise.io import _files
+from countwise.io._files import source
 from tests.io.files import contents, tarred, write, zipped
 
 TABLE = "gene,NA,001,Zoë\n1-Mar,239,0,100000\nNA,0,0,0\n007,12,5,1\n"
@@ -36,7 +36,6 @@ FORMS = {
     "byte-order mark": TABLE.encode("utf-8-sig"),
     "utf-16": TABS.replace("\n", "\r\n").encode("utf-16"),
     "utf-16 big-endian": codecs.BOM_UTF16_BE + TABLE.encode("utf-16-be"),
-    "utf-16 unmarked": TABLE.encode("utf-16-le"),
     "utf-32": TABLE.encode("utf-32"),
     "windows code page": TABLE.encode("cp1252"),
     "separate accents": unicodedata.normalize("NFD", TABLE),
@@ -98,14 +97,14 @@ def test_every_form_gives_the_same_table(read, form):
 
 @pytest.mark.parametrize("form", ["crlf", "utf-16", "quotes", "windows code page", "comments", "three decimals"])
 def test_pieces_may_end_anywhere(read, form, monkeypatch):
-    monkeypatch.setattr(_files, "PIECE_BYTES", 5)
-    monkeypatch.setattr("countwise.io._text.cells._opening", lambda blocks: b"".join(next(blocks) for _ in range(4)))
+    monkeypatch.setattr(source, "PIECE_BYTES", 5)
+    monkeypatch.setattr("countwise.io._parsing.cells._opening", lambda blocks: [next(blocks) for _ in range(4)])
     assert contents(read(FORMS[form])) == EXPECTED
 
 
 def test_a_quoted_line_break_may_span_pieces(read, monkeypatch):
-    monkeypatch.setattr(_files, "PIECE_BYTES", 4)
-    monkeypatch.setattr("countwise.io._text.cells.HEAD_ROWS", 3)
+    monkeypatch.setattr(source, "PIECE_BYTES", 4)
+    monkeypatch.setattr("countwise.io._parsing.cells.HEAD_ROWS", 3)
     text = 'gene,a,b\ng1,1,2\ng2,3,4\n"one\ntwo\nthree",5,6\ng4,7,8\n'
     assert read(text).var_names.tolist() == ["g1", "g2", "one\ntwo\nthree", "g4"]
     with pytest.raises(ValueError, match="line 7, column 3"):
@@ -141,6 +140,8 @@ FAULTS = {
     "dashes": (HEADER + "g1,1,-\ng2,3,-\ng3,3,4\n", "line 2, column 3.*'-' is not a count"),
     "missing first row": (HEADER + "g1,NA,n/a\ng2,3,4\n", "line 2, column 2.*'NA' is not a count"),
     "word": (HEADER + "g1,1,2\ng2,3,4e\n", "line 3, column 3.*'4e' is not a count"),
+    "a letter that crashes loadtxt": (HEADER + "g1,1,2\ng2,3,\U0010ffff\n", "line 3, column 3.*is not a count"),
+    "infinity": (HEADER + "g1,1.0,2\ng2,3,inf\n", "line 3, column 3.*'inf' is not a count"),
     "thousands comma": (HEADER + 'g1,1,"1,234"\n', "line 2, column 3.*'1,234' is ambiguous"),
     "thousands comma among tabs": ("gene\ta\ng1\t5\ng2\t1,234\n", "line 3, column 2.*'1,234' is ambiguous"),
     "round thousands": ("gene;a;b\ng1;5;1\ng2;7;12.000\n", r"line 3, column 3.*'12\.000' is ambiguous"),
@@ -185,8 +186,7 @@ FAULTS = {
     "false totals": (HEADER + "g1,1,2\nTotal,1,3\n", "'Total', but is not the sum"),
     "long with other headings": ("mouse,thing,count,lane\nm1,g1,1,1\nm1,g2,2,1\n", "If the table is long"),
     "NUL": (HEADER + "g1,1,2\n\0\0\0", "line 3: a NUL byte"),
-    "other code page": (TABLE.replace("Zoë", "Иван").encode("cp1251"), "line 1: byte 0xC8.*encoding="),
-    "stray byte": (TABLE.encode() + b"caf\xe9,1,2,3\n", "line 5: byte 0xE9"),
+    "utf-16 unmarked": (TABLE.encode("utf-16-le"), "line 1: a NUL byte.*encoding='utf-16-le'"),
     "old workbook": (b"\xd0\xcf\x11\xe0" + bytes(20), "Save it as .xlsx"),
     "R data": (gzip.compress(b"X\n\0\0\0\3"), "an R data file"),
 }
@@ -206,7 +206,7 @@ def test_a_large_table_matches_pandas_and_a_late_fault_is_placed(read):
     counts = np.random.default_rng(0).poisson(0.3, (30_000, 40))
     frame = pd.DataFrame(counts).rename(index="gene{}".format, columns="s{}".format)
     text = frame.to_csv()
-    assert len(text) > 2 * _files.PIECE_BYTES
+    assert len(text) > 2 * source.PIECE_BYTES
     assert contents(read(text)) == (frame.columns.tolist(), frame.index.tolist(), counts.T.tolist())
     with pytest.raises(ValueError, match=r"line 30002, column 41 \('s39'\)"):
         read(text + "last" + ",0" * 39 + ",0.5\n")
@@ -215,7 +215,7 @@ def test_a_large_table_matches_pandas_and_a_late_fault_is_placed(read):
 
 
 def test_a_column_that_only_starts_with_text_is_not_dropped(read, monkeypatch):
-    monkeypatch.setattr("countwise.io._text.cells.HEAD_ROWS", 3)
+    monkeypatch.setattr("countwise.io._parsing.cells.HEAD_ROWS", 3)
     with pytest.raises(ValueError, match=r"column 3.*most of it is numbers"):
         read(HEADER + "g1,1,low\ng2,1,low\ng3,1,5\ng4,1,6\ng5,1,7\n")
 
@@ -234,6 +234,29 @@ def test_a_named_code_page_is_used(read):
     assert read(TABLE.replace("Zoë", "Иван").encode("cp1251"), encoding="cp1251").obs_names[2] == "Иван"
     with pytest.raises(ValueError, match="'klingon' is not known"):
         read(TABLE, encoding="klingon")
+
+
+@pytest.mark.parametrize(
+    "content", [TABLE.replace("Zoë", "Иван").encode("cp1251"), TABLE.encode() + b"caf\xe9,1,2,3\n"]
+)
+def test_text_that_is_not_utf_8_is_never_read_in_silence(read, caplog, content):
+    read(content)
+    assert "is not UTF-8: read as Windows-1252. Pass encoding=" in caplog.text
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "cp1251"])
+def test_a_named_encoding_leaves_other_files_as_they_are(read, tmp_path, caplog, encoding):
+    sheet = write(tmp_path, "id,who\na,Zoë\n", "sheet.csv")
+    assert read("gene,a\ng1,1\n".encode(encoding), encoding=encoding, metadata=sheet).obs["who"].tolist() == ["Zoë"]
+    assert "not UTF-8" not in caplog.text
+
+
+def test_the_first_letter_beyond_ascii_decides_the_encoding_of_the_rest(read, monkeypatch):
+    monkeypatch.setattr(source, "PIECE_BYTES", 4)
+    text = HEADER + "g1,1,2\ngé,3,4\ng3,5,6\n"
+    assert read(text).var_names[1] == read(text.encode("cp1252")).var_names[1] == "gé"
+    with pytest.raises(ValueError, match="line 5: byte 0xE9"):
+        read(text.encode() + b"caf\xe9,1,2\n")
 
 
 def test_names_keep_their_signs(read):
@@ -348,7 +371,7 @@ def test_auto_takes_columns_and_says_so(read, caplog):
 def test_auto_finds_samples_far_down_and_refuses_a_tie(read, monkeypatch):
     with pytest.raises(ValueError, match="as many rows as columns"):
         read("id,a,b\na,1,2\nb,3,4\n", metadata=pd.DataFrame(index=["a", "b"]))
-    monkeypatch.setattr("countwise.io._text.cells.HEAD_ROWS", 2)
+    monkeypatch.setattr("countwise.io._parsing.cells.HEAD_ROWS", 2)
     assert read("id,a,b\ns1,1,2\ns2,3,4\n", metadata=pd.DataFrame(index=["s2"])).obs_names.tolist() == ["s1", "s2"]
 
 

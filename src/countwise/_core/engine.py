@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import pickle
 import tempfile
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -16,6 +14,7 @@ import numpy as np
 from .arrays import Array, Ints, ceil_div
 from .block import BLOCK_ENTRIES, SparseRows, balanced_bounds
 from .jobs import Chunk, Scan, Scanned, Split, Transform, add_into, add_up, assemble
+from .spill import Spill
 from .threads import map_tasks, run_threads, stream_tasks
 
 #: Stored entries that a thread takes, or reads from disk, at a time.
@@ -127,9 +126,19 @@ class ThreadEngine:
             results = self._map(lambda k: process(batches[k], [pieces[k] for pieces, _ in dealt]), range(len(batches)))
             return results, sum(seen for _, seen in dealt)
         with tempfile.TemporaryDirectory(prefix="countwise-") as folder:
-            spill = _Spill(Path(folder))
-            seen = self._map(lambda span: spill.put(span[0], *job.run(self.chunk(span, per_row))), self.ranges)
-            return self._map(lambda k: process(batches[k], spill.take(k)), range(len(batches))), sum(seen)
+            spill = Spill[Any](Path(folder, "pieces"))
+
+            def deal(span: tuple[int, int]) -> int:
+                pieces, seen = job.run(self.chunk(span, per_row))
+                for batch, piece in enumerate(pieces):
+                    spill.put(batch, piece, rank=span[0])
+                return seen
+
+            def gather(batch: int) -> Any:
+                return process(batches[batch], [spill.take(place) for place in spill.places(batch)])
+
+            seen = self._map(deal, self.ranges)
+            return self._map(gather, range(len(batches))), sum(seen)
 
 
 def _equal_ranges(offsets: Ints, n_jobs: int, most_entries: int) -> list[tuple[int, int]]:
@@ -141,26 +150,3 @@ def _equal_ranges(offsets: Ints, n_jobs: int, most_entries: int) -> list[tuple[i
     chunks_per_thread = ceil_div(work_per_thread, most_entries)
     chunk_size = max(ceil_div(work_per_thread, chunks_per_thread), BLOCK_ENTRIES)
     return list(pairwise(balanced_bounds(offsets, chunk_size).tolist()))
-
-
-class _Spill:
-    """One private temporary file a batch, holding the batch's piece of every chunk."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.lock = threading.Lock()
-
-    def put(self, start: int, pieces: Sequence[Any], seen: int) -> int:
-        with self.lock:
-            for batch, piece in enumerate(pieces):
-                with (self.folder / str(batch)).open("ab") as file:
-                    pickle.dump((start, piece), file, protocol=4)
-        return seen
-
-    def take(self, batch: int) -> list[Any]:
-        pieces = {}
-        with (self.folder / str(batch)).open("rb") as file:
-            while file.peek(1):
-                start, piece = pickle.load(file)
-                pieces[start] = piece
-        return [pieces[start] for start in sorted(pieces)]

@@ -6,9 +6,10 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache, partial
+from itertools import islice
 from typing import Any, TypeVar
 
 from .checks import check_integer
@@ -135,11 +136,23 @@ def map_tasks(task: Callable[[T], R], items: Sequence[T], *, n_jobs: int | None,
 
 def stream_tasks(task: Callable[[T], R], items: Sequence[T], *, n_jobs: int, label: str) -> Iterator[R]:
     """Yield ``task(item)`` in order, while threads work at most ``n_jobs`` items ahead."""
+    with ThreadPoolExecutor(n_jobs, thread_name_prefix="countwise") as executor:
+        yield from stream_on(executor, task, items, lambda: n_jobs, label)
+
+
+def stream_on(
+    executor: Executor, task: Callable[[T], R], items: Sequence[T], n_ahead: Callable[[], int], label: str
+) -> Iterator[R]:
+    """Yield ``task(item)`` in order, while threads or a cluster, which may grow, work ``n_ahead()`` items ahead."""
     pending: deque[Future[R]] = deque()
-    with progress(len(items), label) as advance, ThreadPoolExecutor(n_jobs, thread_name_prefix="countwise") as executor:
-        for position in range(len(items) + n_jobs):
-            if position < len(items):
-                pending.append(executor.submit(task, items[position]))
-            if position >= n_jobs:
+    waiting = iter(items)
+    with progress(len(items), label) as advance:
+        try:
+            for _ in items:
+                n_free = max(n_ahead() + 1 - len(pending), 0)
+                pending.extend(executor.submit(task, item) for item in islice(waiting, n_free))
                 yield pending.popleft().result()
                 advance(1)
+        finally:
+            for future in pending:
+                future.cancel()

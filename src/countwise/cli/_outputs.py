@@ -5,20 +5,17 @@ from __future__ import annotations
 import gzip
 import logging
 import os
-import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._output import drafts
+from .._output.spreadsheets import as_text
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from pandas import DataFrame
-
-#: A strand, or those of a gene's exons as featureCounts lists them. No formula can be made of these.
-_STRANDS = re.compile(r"[+-](?:[;,/][+.-])*")
 
 
 def check_free(outputs: Sequence[Path], inputs: Iterable[Path], *, force: bool) -> None:
@@ -73,23 +70,14 @@ def write_h5ad(adata: AnnData, path: Path) -> None:
                 del file[slot]
 
 
-def _as_text(value: Any) -> Any:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    if not isinstance(value, str) or _STRANDS.fullmatch(value.strip()):
-        return value
-    return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
-
-
 def write_tsv(pieces: Iterable[DataFrame], path: Path) -> None:
     """Write consecutive pieces of one table, without their index; compressed if the name ends in ``.gz``."""
     opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
     with opener(path, "wt", encoding="utf-8", newline="") as file:
         for number, piece in enumerate(pieces):
-            safe = piece.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_as_text))
+            safe = piece.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(as_text))
             # With both line-end characters in the terminator, the csv module quotes a cell that holds either.
-            text = safe.rename(columns=_as_text).to_csv(
-                sep="\t", index=False, header=number == 0, lineterminator="\r\n"
-            )
+            text = safe.rename(columns=as_text).to_csv(sep="\t", index=False, header=number == 0, lineterminator="\r\n")
             file.write(text.replace("\r\n", "\n"))
 
 

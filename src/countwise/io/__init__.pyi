@@ -1,5 +1,4 @@
-from ._biom import read_biom
-from ._counts import read_counts
+from ._counts import read_biom, read_counts
 from ._newick import read_newick
 from ._splash import describe_anchors, read_splash, screen_splash, write_anchor_fasta
 from ._stream import transform_file

@@ -7,7 +7,9 @@ import os
 from ..stats import Tree
 from ..stats._tree.newick import is_nexus
 from ..stats._tree.nexus import parse_nexus
-from ._source import read_text
+from ._files.archives import single_file
+from ._files.source import open_source
+from ._parsing.text import whole_text
 
 
 def read_newick(path: str | os.PathLike[str], *, encoding: str | None = None) -> Tree:
@@ -43,7 +45,7 @@ def read_newick(path: str | os.PathLike[str], *, encoding: str | None = None) ->
     """
     if isinstance(path, str) and path.lstrip().startswith("(") and path.rstrip().endswith(";"):
         raise ValueError("read_newick takes a path, but this is Newick text. Use countwise.stats.Tree.from_newick.")
-    text = read_text(path, qza_member="tree.nwk", encoding=encoding)
+    text = whole_text(single_file(open_source(path), "tree.nwk"), encoding)
     if "(" not in text:
         raise ValueError(f"{path} holds no Newick tree, such as '(a,b);': it begins {text[:40]!r}.")
     try:

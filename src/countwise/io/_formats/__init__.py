@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from ..._core.checks import listing
-from .._foreign import hdf5_kind, refuse_foreign
-from . import biom, gct, loom, matrix_market, mothur, splash, stored, tables, tenx_hdf5, tools
-from .base import Candidate, FileFormat, Input, InputFormat
+from .._files.foreign import hdf5_kind, refuse_foreign
+from . import biom, gct, loom, matrix_market, mothur, stored, tables, tenx_hdf5, tools
+from .base import Candidate, FileFormat
 
-#: The first that recognises something reads it. Those of whole inputs come first, and any text is a table at last.
-FORMATS: tuple[InputFormat | FileFormat, ...] = (
-    stored.ZARR,
-    splash.SPLASH,
+#: The first that recognises something reads it. Any text is a table at last.
+FORMATS: tuple[FileFormat, ...] = (
     stored.H5AD,
     stored.H5MU,
     tenx_hdf5.TENX_HDF5,
@@ -25,17 +23,12 @@ FORMATS: tuple[InputFormat | FileFormat, ...] = (
 )
 
 
-def format_of_input(whole: Input) -> InputFormat | None:
-    """Return the format that spans all the files, if there is one."""
-    return next((known for known in FORMATS if isinstance(known, InputFormat) and known.recognises(whole)), None)
-
-
 def format_of_file(file: Candidate) -> FileFormat:
     """Return a file's format, or say what the file is if it is not read."""
     if file.hdf5_keys is None:
         refuse_foreign(file.source)
     for known in FORMATS:
-        if isinstance(known, FileFormat) and known.is_hdf5 == (file.hdf5_keys is not None) and known.recognises(file):
+        if known.is_hdf5 == (file.hdf5_keys is not None) and known.recognises(file):
             return known
     keys = file.hdf5_keys or frozenset()
     kind = hdf5_kind(keys) or f"an HDF5 file, but not of a format that is read here. It holds {listing(sorted(keys))}"

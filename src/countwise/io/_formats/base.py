@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 from anndata import AnnData
 
-from .._files import Source
-from .._folders import Gathered
-from .._hdf5 import is_hdf5, open_hdf5
-from .._request import Request
-from .._table import Table
-from .._text.cells import Cells
+from .._files.source import Source
+from .._layout.request import Request
+from .._layout.table import Table
+from .._parsing.cells import Cells, open_cells
+from .._parsing.hdf5 import is_hdf5, open_hdf5
 
 
 @dataclass(frozen=True)
@@ -45,37 +42,7 @@ class Candidate:
     @cached_property
     def cells(self) -> Cells:
         """Its rows, if it is text, a workbook or Parquet."""
-        return Cells(self.source, encoding=self.request.encoding, sheet=self.request.sheet)
-
-
-@dataclass(frozen=True)
-class Input:
-    """All that a call was given. Its files are listed only if a format asks for them."""
-
-    paths: list[Path]
-    request: Request
-    list_files: Callable[[], Gathered]
-    #: Lists all the members of the file at a path, hidden ones too, or none if it is no archive.
-    members: Callable[[Path], list[Source]]
-
-    @cached_property
-    def gathered(self) -> Gathered:
-        """The files to read."""
-        return self.list_files()
-
-    @cached_property
-    def first_files(self) -> dict[str, Candidate]:
-        """The first few files by their labels. What is learnt of them is kept for their own readers."""
-        return {file.label: Candidate(file, self.request) for file in self.gathered.files[:3]}
-
-    def candidate(self, source: Source) -> Candidate:
-        """Hand over a file for reading."""
-        return self.first_files.pop(source.label, None) or Candidate(source, self.request)
-
-    @property
-    def label(self) -> str:
-        """What messages call the input."""
-        return os.fspath(self.paths[0]) if len(self.paths) == 1 else f"The list of {len(self.paths)} files"
+        return open_cells(self.source, encoding=self.request.encoding, sheet=self.request.sheet)
 
 
 @dataclass(frozen=True)
@@ -87,13 +54,3 @@ class FileFormat:
     read: Callable[[Candidate], Table | AnnData]
     options: Collection[str] = ()
     is_hdf5: bool = False
-
-
-@dataclass(frozen=True)
-class InputFormat:
-    """A format that spans a folder, an archive or a list of files."""
-
-    name: str
-    recognises: Callable[[Input], bool]
-    read: Callable[[Input], AnnData]
-    options: Collection[str] = ()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,16 +11,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._files import Source
-from .._hdf5 import as_text, check_claim, load, load_names, load_rows, open_hdf5, vector
-from .._source import source_text
-from .._table import Table, annotation_frame, checked_table
+from .._files.source import Source
+from .._layout.table import Table, annotation_frame, checked_table
+from .._parsing.hdf5 import as_text, check_claim, load, load_names, load_rows, open_hdf5, vector
+from .._parsing.text import whole_text
 from .base import Candidate, FileFormat
 
 
 def is_json(file: Candidate) -> bool:
     """Say whether a file starts as a JSON object does."""
-    return bool(re.match(rb'\s*\{\s*("|$)', file.source.start().replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")))
+    return file.source.starts_with(rb'\s*\{\s*("|$)')
 
 
 def _read_hdf5(candidate: Candidate) -> Table:
@@ -72,7 +71,7 @@ def _record_columns(records: Sequence[dict[str, Any] | None]) -> list[tuple[str,
 
 def _read_json(file: Candidate) -> Table:
     source = file.source
-    text = source_text(source, file.request.encoding)
+    text = whole_text(source, file.request.encoding)
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import logging
 from dataclasses import replace
 
-from .._table import Table, annotation_frame
-from .._text import kernels
-from .._text.header import Header
-from .._text.naming import Naming
-from .._text.roles import Roles
-from .._text.table import unnamed_if_lone
-from .._text.wide import fractions_of, read_wide
+from .._layout.header import Header
+from .._layout.naming import Naming
+from .._layout.roles import Roles
+from .._layout.table import Table, annotation_frame
+from .._layout.wide import fractions_of, read_wide
+from .._parsing.grid import COUNT
 from .base import Candidate, FileFormat
+from .tables import unnamed_if_lone
 
 logger = logging.getLogger("countwise")
 
@@ -24,7 +24,7 @@ def _read(file: Candidate) -> Table:
     cells = file.cells
     head = file.cells.head
     kinds, sizes = head[1:2].numbers(range(4))
-    if len(head) < 4 or (kinds != kernels.COUNT).any():
+    if len(head) < 4 or (kinds != COUNT).any():
         raise head.error(min(len(head) - 1, 1), None, "GCT 1.3 needs four sizes on its second line, a header and rows.")
     n_features, n_samples, n_var, n_obs = sizes[0].tolist()
     names = head.row(2)
@@ -42,7 +42,7 @@ def _read(file: Candidate) -> Table:
     table = read_wide(
         cells, header, roles, fractions_of(cells, file.request, names[1 + n_var :]), samples_in_rows=False
     )
-    if (n_read := len(table.var) + (0 if table.summary is None else table.summary.shape[1])) != n_features:
+    if (n_read := len(table.var)) != n_features:
         logger.warning(
             "%s declares %d features and has %d: check that it was not cut short.", file.label, n_features, n_read
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import logging
 from dataclasses import replace
 from typing import Any
@@ -12,9 +13,9 @@ import pandas as pd
 from scipy import sparse
 
 from ..._core.checks import alternatives, listing
-from .._files import check_memory
-from .._hdf5 import load, load_names, open_hdf5
-from .._table import Table, annotation_frame, as_labels, checked_table
+from .._files.source import check_memory
+from .._layout.table import Table, annotation_frame, as_labels, checked_table
+from .._parsing.hdf5 import load, load_names, open_hdf5
 from .base import Candidate, FileFormat
 
 logger = logging.getLogger("countwise")
@@ -69,11 +70,16 @@ def _frame(group: h5py.Group, usual_keys: tuple[str, ...], size: int, label: str
     if name_key is None:
         raise ValueError(f"{label} is a loom file, but {group.name} has no list of {size:,} names.")
     columns = [
-        (key, as_labels(load_names(group, key, label)) if key in texts else load(item, label))
+        (key, as_labels(_texts(group, key, label)) if key in texts else load(item, label))
         for key, item in arrays.items()
         if key != name_key and item.dtype.kind in "OSbiuf"
     ]
-    return annotation_frame(columns, load_names(group, name_key, label), label)
+    return annotation_frame(columns, _texts(group, name_key, label), label)
+
+
+def _texts(group: h5py.Group, key: str, label: str) -> list[str]:
+    """Read text, of which loompy stores all that is not ASCII as XML does: ``na&#239;ve``."""
+    return [html.unescape(text) if "&#" in text else text for text in load_names(group, key, label)]
 
 
 def _sparse_transposed(matrix: h5py.Dataset, label: str) -> sparse.csr_matrix:

@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
-from .._matrix.companions import CELLS, FEATURES, SYMBOLS, companion, required_companion
-from .._matrix.market import Market, is_market, open_market, read_market
-from .._matrix.names import NameFile, cell_frame, feature_frame
-from .._matrix.spatial import with_positions
-from .._table import Table
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._files.companions import CELLS, FEATURES, PREFIXES, SYMBOLS, Purpose, companion, required_companion
+from .._layout.table import Table, narrowed
+from .._parsing.market import Market, is_market, open_market, read_market
 from .base import Candidate, FileFormat
+from .names import NameFile, cell_frame, feature_frame
+from .spatial import with_positions
+
+logger = logging.getLogger("countwise")
 
 #: What kallisto|bustools, Parse and alevin call their files. They put cells in rows, and 10x features.
 _CELLS_IN_ROWS = ("cells_x_", "all_genes", "cell_metadata", "quants_mat", ".barcodes.txt")
+#: The endings of alevin-fry's three columns for each gene, in their order.
+_SPLICING = {"spliced": "", "unspliced": "-U", "ambiguous": "-A"}
 
 
 def _read(file: Candidate) -> Table:
@@ -21,7 +31,8 @@ def _read(file: Candidate) -> Table:
     features = NameFile.read(required_companion(source, FEATURES), encoding)
     in_rows, reason = _has_cells_in_rows(market, cells, features, file.request.samples)
     n_cells, n_features = market.shape if in_rows else market.shape[::-1]
-    obs, var = cell_frame(cells, n_cells), feature_frame(features, n_features, _symbols(file, n_features))
+    obs = cell_frame(cells, n_cells, _further_names(file, PREFIXES, n_cells, "cells"))
+    var = feature_frame(features, n_features, _further_names(file, SYMBOLS, n_features, "features"))
 
     def describe(row: int, column: int) -> str:
         cell, feature = (row, column) if in_rows else (column, row)
@@ -32,7 +43,7 @@ def _read(file: Candidate) -> Table:
     table = Table(
         counts, obs, var, orientation=orientation, of_cells=True, key="gene_ids" if "gene_ids" in var else None
     )
-    return with_positions(table, source, encoding)
+    return with_positions(_by_gene(table, file), source, encoding)
 
 
 def _has_cells_in_rows(market: Market, cells: NameFile, features: NameFile, samples: str) -> tuple[bool, str]:
@@ -54,16 +65,38 @@ def _has_cells_in_rows(market: Market, cells: NameFile, features: NameFile, samp
     return any(word in name for word in _CELLS_IN_ROWS for name in file_names), "as is usual for files so named"
 
 
-def _symbols(file: Candidate, n_features: int) -> list[str] | None:
-    """kallisto|bustools writes the symbols to a file of their own."""
-    if (source := companion(file.source, SYMBOLS)) is None:
+def _further_names(file: Candidate, purpose: Purpose, n_names: int, what: str) -> list[str] | None:
+    """kallisto|bustools writes the genes' symbols, and the barcodes of the cells' batches, to files of their own."""
+    if (source := companion(file.source, purpose)) is None:
         return None
-    symbols = NameFile.read(source, file.request.encoding)
-    if len(symbols.rows) != n_features:
+    rows = NameFile.read(source, file.request.encoding).rows
+    if len(rows) != n_names:
+        raise ValueError(f"{source.label} has {len(rows):,} names for {n_names:,} {what}. It may be truncated.")
+    return rows.column(0)
+
+
+def _by_gene(table: Table, file: Candidate) -> Table:
+    """Add up the counts that ``column=`` names, if each gene has spliced, unspliced and ambiguous ones."""
+    names = table.var.index.tolist()
+    n_genes = len(names) // len(_SPLICING)
+    wanted = set(file.request.column)
+    if not names or names != [gene + ending for ending in _SPLICING.values() for gene in names[:n_genes]]:
+        if wanted:
+            logger.warning("%s has one count for each feature, so there is no use for column=.", file.label)
+        return table
+    if not wanted or not wanted <= _SPLICING.keys():
         raise ValueError(
-            f"{source.label} has {len(symbols.rows):,} names for {n_features:,} features. It may be truncated."
+            f"{file.label} has spliced, unspliced and ambiguous counts of each gene. Choose those to add up: "
+            "column=['spliced', 'ambiguous'] for cells, or column=['spliced', 'unspliced', 'ambiguous'] for nuclei."
         )
-    return symbols.rows.column(0)
+    parts = {
+        kind: table.counts[:, k * n_genes : (k + 1) * n_genes] for k, kind in enumerate(_SPLICING) if kind in wanted
+    }
+    counts: Any = sum(part.astype(np.promote_types(part.dtype, np.int64)) for part in parts.values())
+    counts.data = narrowed(counts.data)
+    return replace(table, counts=counts, var=table.var.iloc[:n_genes].copy(), measure=" + ".join(parts))
 
 
-MATRIX_MARKET = FileFormat("Matrix Market", lambda file: is_market(file.source), _read, ("samples", "round_estimates"))
+MATRIX_MARKET = FileFormat(
+    "Matrix Market", lambda file: is_market(file.source), _read, ("samples", "column", "round_estimates")
+)

@@ -3,30 +3,32 @@
 from __future__ import annotations
 
 import logging
+import re
 from dataclasses import replace
 
 import numpy as np
 
 from ..._core.checks import listing
-from .._files import Source
-from .._matrix.companions import neighbours
-from .._metadata import sheet_of
-from .._table import Table
-from .._taxonomy import with_taxonomy
-from .._text import words
-from .._text.grid import Grid
-from .._text.header import Header
-from .._text.naming import Naming
-from .._text.roles import Roles
-from .._text.wide import fractions_of, read_wide
+from .._files.companions import neighbours
+from .._files.source import Source
+from .._layout import words
+from .._layout.header import Header
+from .._layout.metadata import sheet_of
+from .._layout.naming import Naming
+from .._layout.roles import Roles
+from .._layout.table import Table
+from .._layout.taxonomy import with_taxonomy
+from .._layout.wide import fractions_of, read_wide
+from .._parsing.grid import Grid
 from .base import Candidate, FileFormat
 
 logger = logging.getLogger("countwise")
 
 
 def _recognises(file: Candidate) -> bool:
-    head = file.cells.head
-    return [words.plain(head.cell(0, k)) for k in range(3)] == ["label", "group", "numotus"]
+    """Know the header, whose third word is ``numOtus``, ``numASVs`` or ``numPhylos``."""
+    headings = " ".join(words.plain(file.cells.head.cell(0, k)) for k in range(3))
+    return re.fullmatch(r"label group num\w+s", headings) is not None
 
 
 def _read(file: Candidate) -> Table:
@@ -42,7 +44,7 @@ def _read(file: Candidate) -> Table:
         others.update(labels)
         return (np.array(labels, dtype=object) == label) | (grid.used < 4)
 
-    cells.keep_only(has_first_label)
+    cells.keep = has_first_label
     header = Header(head.row(0), head[1:], head[:1])
     roles = Roles(Naming(1), [], list(range(3, len(header.names))))
     table = read_wide(cells, header, roles, fractions_of(cells, file.request, header.names[3:]), samples_in_rows=True)

@@ -11,12 +11,14 @@ import anndata as ad
 from anndata import AnnData
 
 from ..._core.checks import alternatives, listing
-from .._files import Source, reporting_damage
-from .._hdf5 import open_hdf5
-from .._request import Request
-from .base import Candidate, FileFormat, Input, InputFormat
+from .._files.source import Source, reporting_damage
+from .._layout.request import Request
+from .._parsing.hdf5 import open_hdf5
+from .base import Candidate, FileFormat
 
 _ZARR_ROOTS = ("zarr.json", ".zgroup")
+#: The groups of a SpatialData store.
+_SPATIAL = ("tables", "table", "images", "labels", "points", "shapes")
 
 
 def _read_h5ad(file: Candidate) -> AnnData:
@@ -31,15 +33,23 @@ def _read_h5mu(file: Candidate) -> AnnData:
         return _read_modality(root, file.request, file.label)
 
 
+def _choose(names: list[str], request: Request, what_it_is: str, parts: str) -> str:
+    """Return the only AnnData of a container, or the one that ``modality=`` names."""
+    if not names:
+        raise ValueError(f"{what_it_is} with no {parts}, and holds no counts.")
+    if request.modality is None and len(names) > 1:
+        options = " or ".join(f"modality={name!r}" for name in names)
+        raise ValueError(f"{what_it_is}, with the {parts} {listing(names)}. Choose one with {options}.")
+    name = names[0] if request.modality is None else request.modality
+    if name not in names:
+        raise ValueError(f"{what_it_is}, and has no modality {name!r}. {alternatives(name, names)}")
+    return name
+
+
 def _read_modality(root: Any, request: Request, label: str) -> AnnData:
     """Read one modality, with those of the shared columns of ``obs`` that it lacks."""
     modalities = [str(name) for name in root["mod"].attrs.get("mod-order", sorted(root["mod"]))]
-    if request.modality is None and len(modalities) != 1:
-        options = " or ".join(f"modality={name!r}" for name in modalities)
-        raise ValueError(f"{label} is MuData, with the modalities {listing(modalities)}. Choose one with {options}.")
-    modality = modalities[0] if request.modality is None else request.modality
-    if modality not in modalities:
-        raise ValueError(f"{label} is MuData, and has no modality {modality!r}. {alternatives(modality, modalities)}")
+    modality = _choose(modalities, request, f"{label} is MuData", "modalities")
     with _holding_anndata(label, (TypeError, ValueError)):
         adata = ad.io.read_elem(root["mod"][modality])
         shared = ad.io.read_elem(root["obs"])
@@ -50,39 +60,46 @@ def _read_modality(root: Any, request: Request, label: str) -> AnnData:
     return _chosen_matrix(adata, request, label)
 
 
-def _is_zarr(whole: Input) -> bool:
-    path = whole.paths[0]
-    if len(whole.paths) > 1:
-        return False
-    return any((path / name).is_file() for name in _ZARR_ROOTS) or _packed_root(whole) is not None
+def is_zarr(path: Path, members: list[Source]) -> bool:
+    """Say whether a folder, or an archive with these members, is a zarr store."""
+    return any((path / name).is_file() for name in _ZARR_ROOTS) or _packed_root(members) is not None
 
 
-def _packed_root(whole: Input) -> Source | None:
-    roots = [file for file in whole.members(whole.paths[0]) if file.name in _ZARR_ROOTS]
+def _packed_root(members: list[Source]) -> Source | None:
+    roots = [file for file in members if file.name in _ZARR_ROOTS]
     return min(roots, key=lambda file: len(file.path.parts), default=None)
 
 
-def _read_zarr(whole: Input) -> AnnData:
+def read_zarr(path: Path, members: list[Source], request: Request) -> AnnData:
+    """Read an AnnData, a modality of MuData or a table of SpatialData."""
     import zarr
 
-    store = _store(whole)
-    with _holding_anndata(whole.label, (OSError, KeyError, TypeError, ValueError)):
+    label = str(path)
+    store = _store(path, members)
+    with _holding_anndata(label, (OSError, KeyError, TypeError, ValueError)):
         root = zarr.open_group(store, mode="r")
-        adata = None if "mod" in root else ad.read_zarr(store)
-    if adata is None:
-        return _read_modality(root, whole.request, whole.label)
-    return _chosen_matrix(adata, whole.request, whole.label)
+        is_spatial = "spatialdata_attrs" in root.attrs or ("obs" not in root and any(key in root for key in _SPATIAL))
+        adata = None if "mod" in root or is_spatial else ad.read_zarr(store)
+    if adata is not None:
+        return _chosen_matrix(adata, request, label)
+    if not is_spatial:
+        return _read_modality(root, request, label)
+    tables: Any = next((root[key] for key in ("tables", "table") if key in root), {})
+    name = _choose(sorted(tables), request, f"{label} is SpatialData", "tables")
+    with _holding_anndata(label, (OSError, KeyError, TypeError, ValueError)):
+        adata = ad.io.read_elem(tables[name])
+    return _chosen_matrix(adata, request, label)
 
 
-def _store(whole: Input) -> Path | Any:
+def _store(path: Path, members: list[Source]) -> Path | Any:
     """Return the folder, or the archive's members in memory, where their chunks stay compressed."""
     from zarr.buffer.cpu import Buffer
     from zarr.storage import MemoryStore
 
-    if (root := _packed_root(whole)) is None:
-        return whole.paths[0]
+    if (root := _packed_root(members)) is None:
+        return path
     chunks = {}
-    for file in whole.members(whole.paths[0]):
+    for file in members:
         if file.path.is_relative_to(root.path.parent):
             with reporting_damage(file.label), file.open_packed() as packed:
                 chunks[str(file.path.relative_to(root.path.parent))] = Buffer.from_bytes(packed.read())
@@ -113,4 +130,3 @@ H5AD = FileFormat(
     "h5ad", lambda file: file.holds("obs", "var") and not file.holds("mod"), _read_h5ad, ("raw",), is_hdf5=True
 )
 H5MU = FileFormat("MuData", lambda file: file.holds("mod", "obs"), _read_h5mu, ("modality", "raw"), is_hdf5=True)
-ZARR = InputFormat("zarr", _is_zarr, _read_zarr, ("modality", "raw"))

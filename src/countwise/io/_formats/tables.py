@@ -1,18 +1,105 @@
-"""Any other table: delimited text, an Excel workbook or Parquet."""
+"""A count table that no tool's layout describes: long or wide, with the samples on either side."""
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
 
-from .._table import Table
-from .._text.table import read_table
+from ..._core.checks import listing
+from .._layout import kinds, words
+from .._layout.columns import Columns
+from .._layout.header import Header, find_header
+from .._layout.long import find_long_columns, read_long
+from .._layout.orientation import DEFAULT, Margins, Side, find_side, holds_cells, is_doubtful_shape
+from .._layout.request import Request
+from .._layout.roles import assign_roles
+from .._layout.table import Table, names_index
+from .._layout.wide import fractions_of, read_wide
+from .._parsing.cells import Cells
 from .base import Candidate, FileFormat
+
+logger = logging.getLogger("countwise")
 
 
 def _read(file: Candidate) -> Table:
-    cells = file.cells
-    kind = "a workbook" if cells.is_worksheet else "Parquet" if cells.is_typed else "a text table"
-    return replace(read_table(cells, file.request), format=kind)
+    return replace(_read_table(file.cells, file.request), format=file.cells.kind)
+
+
+def _read_table(cells: Cells, request: Request) -> Table:
+    """Find the layout and read the table. A lone column of counts with no name of its own is called ``""``."""
+    header = find_header(cells.head, request.among)
+    if request.metadata is not None:
+        request = replace(request, metadata=request.metadata.facing([*header.names[1:], *header.body.column(0)]))
+    if not request.annotations and (columns := find_long_columns(header, request)) is not None:
+        fractions = fractions_of(cells, request, [header.names[columns.count]])
+        if (table := read_long(cells, header, columns, request, fractions)) is not None:
+            return table
+    margins = Margins(header, request)
+    side = find_side(margins)
+    if request.samples == "auto" and not request.column:
+        _refuse_a_sample_sheet(margins)
+    table = _read_side(cells, header, request, side)
+    unmatched = request.samples == "auto" and header.row is not None and not any(margins.listed)
+    if unmatched and not side.in_rows and request.among(table.var.index.tolist()):  # Its samples come after the head.
+        side = Side(True, "as the sample sheet shows")
+        table = _read_side(cells, header, request, side)
+    if not side.sure or (side is DEFAULT and is_doubtful_shape(*table.counts.shape)):
+        logger.warning(
+            "%s: check the orientation. Its %s %s are read as samples, %s. If they are features, pass samples=%r.",
+            cells.label,
+            f"{len(table.obs):,}",
+            side.name,
+            side.reason,
+            "columns" if side.in_rows else "rows",
+        )
+    is_list_of_taxa = len(table.obs) == 1 and margins.sure_kinds[1] is kinds.LINEAGES
+    return replace(
+        table,
+        orientation=f"took the {side.name} for samples, {side.reason}",
+        of_cells=holds_cells(margins, side),
+        is_partial=is_list_of_taxa,
+    )
+
+
+def _read_side(cells: Cells, header: Header, request: Request, side: Side) -> Table:
+    listed = set() if side.in_rows else {*request.among(header.names[1:]), *request.among(header.names)}
+    roles = assign_roles(Columns(header, request, side.in_rows, listed))
+    fractions = fractions_of(cells, request, [header.names[k] for k in roles.counts])
+    table = read_wide(cells, header, roles, fractions, samples_in_rows=side.in_rows)
+    if side.in_rows:
+        return table
+    return unnamed_if_lone(table if roles.measures is None else roles.measures.choose(table, header, request))
+
+
+def unnamed_if_lone(table: Table) -> Table:
+    """Drop the name of a lone sample if it says only that these are counts."""
+    if len(table.obs) == 1 and len(name := table.obs.index[0]) > 1 and words.heads_counts(name):
+        return replace(table, obs=table.obs.set_axis(names_index([""])))
+    return table
+
+
+def _refuse_a_sample_sheet(margins: Margins) -> None:
+    """Know a sheet by headings such as ``condition``, and by at least as many columns of words as of numbers."""
+    header = margins.header
+    top, left = margins.likely_kinds
+    if len(header.names) > 200 or any(kind is not None and kind.of == "features" for kind in (top, left)):
+        return
+    is_text = Columns(header, margins.request, of_samples=True).is_text
+    texts = [name for name, holds_words in zip(header.names[1:], is_text[1:], strict=True) if holds_words]
+    numbers = [name for name in header.names[1:] if name not in texts]
+    n_usual = sum(map(words.describes_samples, texts))
+    names_samples = left is not None or words.heads_samples(margins.corner)
+    if words.heads_features(margins.corner) or any(map(words.heads_counts, numbers)) or any(margins.listed):
+        return
+    if (
+        n_usual >= (1 if names_samples else 2)
+        and len(texts) >= len(numbers)
+        and not any(map(words.is_numbered, numbers))
+    ):
+        raise header.no_counts(
+            f"this is a sample sheet, which holds no counts: its columns are {listing(header.names[1:], 6)}. Pass it "
+            "as metadata= with the count table.",
+        )
 
 
 TABLE = FileFormat(

@@ -10,12 +10,12 @@ from anndata.utils import make_index_unique
 from scipy import sparse
 
 from ..._core.checks import alternatives, listing
-from .._files import Source
-from .._hdf5 import is_hdf5, load_names, load_rows, open_hdf5
-from .._matrix.names import gene_frame
-from .._matrix.spatial import with_positions
-from .._table import Table, as_labels, checked_table, names_index
+from .._files.source import Source
+from .._layout.table import Table, as_labels, checked_table, names_index
+from .._parsing.hdf5 import is_hdf5, load_names, load_rows, open_hdf5
 from .base import Candidate, FileFormat
+from .names import gene_frame
+from .spatial import with_positions
 
 
 def is_tenx(source: Source) -> bool:

@@ -1,22 +1,28 @@
-"""The tables of tools that :mod:`countwise.io._text.layouts` describes."""
+"""The tables of tools that :mod:`countwise.io._formats.layouts` describes."""
 
 from __future__ import annotations
 
 import re
 from dataclasses import replace
 
+import numpy as np
+from scipy import sparse
+
 from ..._core.checks import alternatives
-from .._table import Table, names_index
-from .._text import words
-from .._text.columns import Columns
-from .._text.header import Header
-from .._text.layouts import Layout, find_layout
-from .._text.long import LongColumns, read_long
-from .._text.measures import find_measures
-from .._text.naming import Naming
-from .._text.roles import Roles
-from .._text.wide import fractions_of, read_wide
+from .._layout import words
+from .._layout.columns import Columns
+from .._layout.counts import Fractions
+from .._layout.header import Header
+from .._layout.long import LongColumns, read_long
+from .._layout.measures import find_measures
+from .._layout.naming import Naming
+from .._layout.roles import Roles
+from .._layout.table import Table, names_index
+from .._layout.wide import fractions_of, read_wide
 from .base import Candidate, FileFormat
+from .layouts import Layout, find_layout
+
+BRACKEN_REPORT = "Bracken's report"
 
 
 def _read(file: Candidate) -> Table:
@@ -39,6 +45,9 @@ def _read(file: Candidate) -> Table:
         )
     else:
         table = _read_wide(file, layout, header, Roles(Naming(name), annotations, counts))
+    if layout.is_partial and not table.profiler:
+        ranks = sorted(set(table.var["taxonomy_lvl"].dropna())) if "taxonomy_lvl" in table.var else []
+        table = replace(table, profiler=layout.tool.partition(",")[0], rank=" and ".join(map(str, ranks)))
     return replace(
         table,
         format=f"{layout.tool}'s table",
@@ -89,11 +98,42 @@ def _read_wide(file: Candidate, layout: Layout, header: Header, roles: Roles) ->
             raise header.error(roles.counts[1], "a second column of counts under the same heading.")
         roles = replace(roles, counts=measures.columns)
     fractions = fractions_of(file.cells, file.request, headings, estimates=layout.holds_estimates)
-    table = read_wide(file.cells, header, roles, fractions, samples_in_rows=False)
+    if layout.clade_counts and not file.request.column:
+        table = _read_report(file, layout, header, roles, fractions)
+    else:
+        table = read_wide(file.cells, header, roles, fractions, samples_in_rows=False)
     table = replace(table, orientation="took the rows for features")
     if measures is not None:
         return measures.choose(table, header, file.request)
     return replace(table, obs=table.obs.set_axis(names_index(samples)), measure="" if any(samples) else headings[0])
+
+
+def _read_report(file: Candidate, layout: Layout, header: Header, roles: Roles, fractions: Fractions) -> Table:
+    """Read each taxon's own reads from a report in Kraken's form.
+
+    Bracken writes one too, in which the taxa of one rank have all the reads. It gives those that once had members
+    no reads of their own, so the reads of their clades stand in.
+    """
+    clades = [k for k, name in enumerate(header.names) if re.fullmatch(layout.clade_counts, name)]
+    clades = clades if len(clades) == len(roles.counts) else roles.counts
+    both = read_wide(
+        file.cells,
+        header,
+        replace(roles, counts=list(dict.fromkeys(roles.counts + clades))),
+        fractions,
+        samples_in_rows=False,
+    )
+    n_samples = len(roles.counts)
+    table = replace(both, counts=both.counts[:n_samples], obs=both.obs.iloc[:n_samples])
+    ranks = table.var.iloc[:, 0].to_numpy(str)
+    is_inner = (ranks != ranks[-1]) & (ranks != "U")  # The last taxon has no members.
+    if not is_inner.any() or table.counts[:, is_inner].nnz:
+        return table
+    own, of_clade = table.counts.toarray(), both.counts[-n_samples:].toarray()
+    counts = sparse.csr_matrix(np.where((own == 0) & ~is_inner, of_clade, own))
+    if "U" in ranks:  # Bracken leaves out the unclassified reads.
+        return replace(table, counts=counts)
+    return replace(table, counts=counts, profiler=BRACKEN_REPORT, rank=str(ranks[-1]))
 
 
 def _sample_of(file: Candidate, layout: Layout) -> str | None:

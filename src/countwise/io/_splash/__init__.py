@@ -2,13 +2,13 @@
 
 from .anchors import describe_anchors, write_anchor_fasta
 from .folders import is_splash_run
-from .layout import is_dump
+from .layout import are_dumps
 from .reader import read_dumps, read_splash
 from .screen import screen_splash
 
 __all__ = [
+    "are_dumps",
     "describe_anchors",
-    "is_dump",
     "is_splash_run",
     "read_dumps",
     "read_splash",

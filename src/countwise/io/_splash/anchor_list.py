@@ -11,9 +11,10 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._core.arrays import Array
-from .._files import PathLike, open_source, single_file
-from .._text.cells import Cells
-from .._text.grid import quote
+from .._files.archives import single_file
+from .._files.source import PathLike, open_source
+from .._parsing.cells import open_cells
+from .._parsing.grid import quote
 
 logger = logging.getLogger("countwise")
 
@@ -41,7 +42,7 @@ def read_anchor_list(anchors: AnchorList, encoding: str | None) -> Array | None:
 
 def _from_file(path: PathLike, encoding: str | None) -> list[str]:
     """Read the column headed ``anchor``, as in SPLASH's scores, or else the first."""
-    cells = Cells(single_file(open_source(path)), encoding=encoding)
+    cells = open_cells(single_file(open_source(path)), encoding=encoding)
     column = 0
     first_line = 1
     for row in range(min(len(cells.head), _TITLE_ROWS)):

@@ -16,8 +16,8 @@ from ..._core.checks import check_integer
 from ..._core.labels import Labels
 from ..._core.totals import column_totals
 from ..._slots import Use, locate, read_column, read_matrix, read_result
-from .._files import PathLike
-from .._table import names_index
+from .._files.source import PathLike
+from .._layout.table import names_index
 from .outputs import drafted, free_path, packed_for
 from .sequences import decode, encode
 from .targets import describe_targets

@@ -11,9 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from ..._core.arrays import Array, Bools, Ints
-from .._table import narrowed
+from .._layout.table import narrowed
 from . import sequences
-from .pairs import number_pairs
 
 
 class Label(NamedTuple):
@@ -85,6 +84,12 @@ class AnchorCounts:
         return f"sample {'_'.join(filter(None, self.labels[row]))!r}, anchor {anchor} and target {target}"
 
 
+def number_pairs(anchors: Array, targets: Array, n_targets: int) -> tuple[Array, Ints, Ints]:
+    """Return the place of each row's pair among the sorted, distinct pairs, and their anchors and targets."""
+    places, keys = pd.factorize(anchors.astype(np.int64) * n_targets + targets, sort=True)
+    return places.astype(np.int32), *np.divmod(keys, n_targets)
+
+
 def first_repeated(rows: Array, pairs: Array) -> int:
     """Return the first entry whose row and pair an earlier entry has too."""
     return int(pd.MultiIndex.from_arrays([rows, pairs]).duplicated().argmax())
@@ -97,7 +102,7 @@ def merge(parts: Sequence[tuple[str, AnchorCounts]]) -> AnchorCounts:
         return pieces[0]
     anchors, of_anchor = _pool([piece.anchors for piece in pieces], [piece.of_anchor for piece in pieces])
     targets, of_target = _pool([piece.targets for piece in pieces], [piece.of_target for piece in pieces])
-    new_pair, of_anchor, of_target = number_pairs(of_anchor, of_target, len(anchors), len(targets))
+    new_pair, of_anchor, of_target = number_pairs(of_anchor, of_target, len(targets))
     labels = list(dict.fromkeys(label for piece in pieces for label in piece.labels))
     row_of = {label: row for row, label in enumerate(labels)}
 

@@ -10,17 +10,15 @@ import pandas as pd
 
 from ..._core.arrays import Array
 from ..._core.threads import progress
-from .._files import Source
-from .._table import narrowed
-from .._text.cells import Cells
-from .._text.counts import CountReader, require_names
-from .._text.grid import Grid, quote
-from .._text.long import assemble, find_rows
-from .._text.vocabulary import Vocabulary
-from .counts import AnchorCounts, Label
+from .._files.source import Source
+from .._layout.counts import CountReader, require_names
+from .._layout.long import Vocabulary, assemble, find_rows
+from .._layout.table import narrowed
+from .._parsing.cells import open_cells
+from .._parsing.grid import Grid, quote
+from .counts import AnchorCounts, Label, number_pairs
 from .layout import Layout
-from .pairs import number_pairs
-from .sequences import ALPHABET, decode, sort_distinct
+from .sequences import ALPHABET, encode, sort_distinct
 
 MAX_BASES = 1000
 #: Rows in a chunk, about: as many entries as OASIS takes in a batch.
@@ -64,13 +62,13 @@ class DumpBin:
     def _end_of_first_run(self, grid: Grid) -> int:
         """Return the first row whose anchor is not that of row 0, or else the number of rows."""
         anchors = Vocabulary()
-        anchors.add(grid.text, *self.spans(grid)["anchor"])
+        anchors.add(*self.names(grid)["anchor"])
         return int(np.argmax(np.append(anchors.codes() != 0, True)))
 
     def grids(self, *, warn: bool) -> Iterator[tuple[Grid, Array]]:
         """Yield the rows with their counts. ``warn`` is for the first reading, so that a warning comes once."""
         columns = self.layout.columns
-        cells = Cells(self.source, encoding=self.encoding)
+        cells = open_cells(self.source, encoding=self.encoding)
         reader = CountReader([columns.index("count")], columns)
         for grid in cells.body(self.layout.first_line, columns):
             if len(grid):
@@ -79,14 +77,14 @@ class DumpBin:
         if warn:
             cells.warn_if_cut_short()
 
-    def spans(self, grid: Grid) -> dict[str, tuple[Array, Array]]:
-        """Return where each row has its sample, barcode, anchor and target."""
+    def names(self, grid: Grid) -> dict[str, tuple[list[str], Array]]:
+        """Return the samples, barcodes, anchors and targets of some rows, and each row's place among them."""
         columns = self.layout.columns
-        spans = {}
+        found = {}
         for role in [role for role in (*_ROLES, "sequence") if role in columns]:
             column = columns.index(role)
-            starts, ends = spans[role] = grid.spans(column)
-            lengths = ends - starts
+            names, places = found[role] = grid.distinct(column)
+            lengths = np.fromiter(map(len, names), np.int64, len(names))
             fixed = self.anchor_length
             if not lengths.all():
                 require_names(grid, column, columns)
@@ -96,13 +94,13 @@ class DumpBin:
                 wrong = lengths != fixed if role == "anchor" else lengths <= fixed
                 problem = f"does not fit anchor_length={fixed}."
             if wrong.any():
-                row = int(wrong.argmax())
+                row = int(wrong[places].argmax())
                 raise grid.error(row, column, f"{quote(grid.cell(row, column))} {problem}", columns)
-        if "sequence" in spans:
-            starts, ends = spans.pop("sequence")
-            middle = starts + np.int32(self.anchor_length or 0)
-            spans |= {"anchor": (starts, middle), "target": (middle, ends)}
-        return spans
+        if "sequence" in found:
+            joined, places = found.pop("sequence")
+            found["anchor"] = [sequence[: self.anchor_length] for sequence in joined], places
+            found["target"] = [sequence[self.anchor_length :] for sequence in joined], places
+        return found
 
 
 def read_whole(bins: Sequence[DumpBin], *, share_anchors: bool) -> AnchorCounts | None:
@@ -140,14 +138,14 @@ class _Rows:
     def add(self, dump: DumpBin, grid: Grid, counts: Array) -> None:
         """Take in some rows."""
         self._counts.append(counts)
-        for role, (starts, ends) in dump.spans(grid).items():
+        for role, (names, places) in dump.names(grid).items():
             if role in self._names:
-                self._names[role].add(grid.text, starts, ends)
+                self._names[role].add(names, places)
 
     def _again(self) -> Iterator[Grid]:
         """Read the rows once more, to place an error."""
         for dump in self._bins:
-            yield from Cells(dump.source, encoding=dump.encoding).body(dump.layout.first_line, self._columns)
+            yield from open_cells(dump.source, encoding=dump.encoding).body(dump.layout.first_line, self._columns)
 
     def refuse_shared_anchors(self, ends: Sequence[int]) -> None:
         """Require that no anchor lies in two dumps, whose rows end at ``ends``."""
@@ -155,7 +153,7 @@ class _Rows:
         n_earlier = 0  # Anchors are numbered as they first appear.
         for dump, codes in zip(self._bins, np.split(anchors.codes(), ends), strict=False):
             if codes.min(initial=n_earlier) < n_earlier:
-                [anchor] = decode(anchors.padded()[[codes.min()]])
+                anchor = anchors.names()[codes.min()]
                 raise ValueError(
                     f"With anchor_length={dump.anchor_length}, the anchor {anchor} lies in {dump.source.label} and in "
                     "an earlier bin, but SPLASH puts each anchor in one. Pass the run's --anchor_len (31 by default)."
@@ -173,9 +171,9 @@ class _Rows:
         return [Label(samples[cell // len(barcodes)], barcodes[cell % len(barcodes)]) for cell in cells], rows
 
     def sequences(self, role: str) -> tuple[Array, Array]:
-        """Return the sorted anchors or targets as letters, and each row's place among them."""
-        letters = self._names[role].padded()
-        codes = self._names[role].codes()
+        """Return the sorted anchors or targets as letters, and each row's place among them. Ask only once."""
+        names = self._names.pop(role)  # They take several times the room of their letters.
+        letters, codes = encode(names.names()), names.codes()
         if letters.tobytes().translate(None, ALPHABET):
             code = np.isin(letters, list(ALPHABET)).all(axis=1).argmin()
             grid, row = next(find_rows(self._again(), [int((codes == code).argmax())]))
@@ -189,6 +187,6 @@ class _Rows:
         labels, rows = self.labels()
         anchors, anchor_codes = self.sequences("anchor")
         targets, target_codes = self.sequences("target")
-        pairs, of_anchor, of_target = number_pairs(anchor_codes, target_codes, len(anchors), len(targets))
+        pairs, of_anchor, of_target = number_pairs(anchor_codes, target_codes, len(targets))
         matrix = assemble(rows, pairs, np.concatenate(self._counts), (len(labels), len(of_anchor)), self._again)
         return AnchorCounts(matrix, labels, anchors, targets, of_anchor, of_target)

@@ -9,8 +9,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePath
 
 from ..._core.checks import listing
-from .._files import Source, existing, is_hidden, members, open_source
-from .._folders import natural_order
+from .._files.archives import members
+from .._files.folders import natural_order
+from .._files.source import Source, existing, is_hidden, open_source, unpacked_name
 from .satc import is_satc
 
 logger = logging.getLogger("countwise")
@@ -18,21 +19,20 @@ logger = logging.getLogger("countwise")
 #: What SPLASH derives from its bins: tables of scores, and the counts of the anchors that it found significant.
 _DERIVED = re.compile(r"(.*\.)?after_correction\..*")
 _BIN = re.compile(r"bin(\d+)\.satc(\.dump)?")
-_PACKED = re.compile(r"\.(gz|bgz|bz2|xz|zst)$", re.IGNORECASE)
 _OUTPUT_FOLDER = re.compile(r"(.*)_(satc|dumps)")
 
 
-def is_splash_run(path: Path) -> bool:
-    """Say whether ``path`` is a ``.satc`` file, or a folder that holds a run's bins or their folder."""
+def is_splash_run(path: Path, packed: Sequence[Source] = ()) -> bool:
+    """Say whether ``path`` is a ``.satc`` file, or holds a run's bins: as a folder, or ``packed``."""
     if path.is_dir():
         return any(_in_folder(path))
-    return path.is_file() and is_satc(open_source(path))
+    return any(file.name.endswith(".satc") for file in packed) or (path.is_file() and is_satc(open_source(path)))
 
 
 def _in_folder(folder: Path) -> Iterator[Path]:
     for pattern in ("*.satc*", "*_satc/*.satc*", "*_dumps/*.satc*"):
         for path in folder.glob(pattern):
-            is_counts = _PACKED.sub("", path.name).endswith((".satc", ".satc.dump"))
+            is_counts = unpacked_name(path.name).endswith((".satc", ".satc.dump"))
             if is_counts and not path.is_dir() and not is_hidden(path.relative_to(folder)):
                 yield path
 

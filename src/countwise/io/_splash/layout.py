@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._text import words
-from .._text.cells import Cells
-from .._text.grid import Grid
+from .._formats.base import Candidate
+from .._formats.biom import is_json
+from .._layout import words
+from .._parsing.grid import Grid
 
 _BASES = re.compile("[ACGTN]+", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?\d[\d.,eE+-]*")
@@ -60,9 +62,22 @@ def _is_telling(sequence: str, above: list[str], width: int, separator: str) -> 
     return len(sequence) >= (32 if width == 3 and separator != " " else 4)
 
 
-def is_dump(cells: Cells) -> bool:
-    """Say whether a table of unknown kind is a dump."""
-    return find_layout(cells.head, sure=False) is not None
+def are_dumps(files: Sequence[Candidate], anchor_length: int | None) -> bool:
+    """Say whether files of unknown kind are dumps, by the user's word, their names or the first few's rows."""
+    if any(file.source.name.lower().endswith(".mtx") for file in files):
+        return False
+    if anchor_length is not None or any(file.source.name.endswith(".dump") for file in files):
+        return all(file.hdf5_keys is None for file in files[:3])
+    return any(map(_looks_like_a_dump, files[:3]))
+
+
+def _looks_like_a_dump(file: Candidate) -> bool:
+    try:
+        return file.hdf5_keys is None and not is_json(file) and find_layout(file.cells.head, sure=False) is not None
+    except MemoryError:
+        raise
+    except (ValueError, ImportError):  # The file's own reader reports it.
+        return False
 
 
 def _role(heading: str) -> str:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import gzip
+import math
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -17,9 +18,9 @@ from ..._core.arrays import Array
 from ..._core.threads import stream_tasks
 from ..._output import signals
 from ..._output.drafts import naming, staged
-from .._files import PathLike
-from .sequences import as_strings, decode, encode
-from .tsv import format_rows
+from ..._output.spreadsheets import as_text
+from .._files.source import PathLike
+from .sequences import decode
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -29,7 +30,7 @@ T = TypeVar("T")
 #: Columns of equal length: numbers, or letters for text.
 Columns: TypeAlias = dict[str, Array]
 
-_FORMULA_SIGNS = ("=", "+", "-", "@")
+_FLOAT_FORMAT = "%.12g"
 
 
 def free_path(path: PathLike, overwrite: bool, inputs: Sequence[Path | None] = ()) -> Path:
@@ -83,7 +84,7 @@ def write_table(path: Path, make: Callable[[T], Columns], pieces: Sequence[T], n
         return
     with path.open("wb") as file:
         file.write(packed_for(path, ("\t".join(make(pieces[0])) + "\n").encode()))
-        file.writelines(stream(lambda piece: packed_for(path, _as_lines(make(piece)))))
+        file.writelines(stream(lambda piece: packed_for(path, as_lines(make(piece)))))
 
 
 def _is_parquet(path: Path) -> bool:
@@ -101,16 +102,29 @@ def _as_arrow(columns: Columns) -> pa.Table:
     )
 
 
-def _as_lines(columns: Columns) -> bytes:
-    if "group" in columns:  # The only text that users wrote.
-        _, firsts, codes = np.unique(as_strings(columns["group"]), return_index=True, return_inverse=True)
-        names = decode(columns["group"][firsts])
-        columns = columns | {"group": encode([_as_cell(name) for name in names])[codes]}
-    return format_rows(list(columns.values()))
+def as_lines(columns: Columns) -> bytes:
+    """Return tab-separated lines, in which NaN is left empty. One template for a row takes a fifth of pandas' time."""
+    formats, cells = zip(*(_spelled(name, column) for name, column in columns.items()), strict=True)
+    template = "\t".join(formats) + "\n"
+    return "".join(map(template.__mod__, zip(*cells, strict=True))).encode()
+
+
+def _spelled(name: str, column: Array) -> tuple[str, list[Any]]:
+    """Return a column's format and its cells."""
+    if name == "group":  # The only text that users wrote.
+        texts = decode(column)
+        safe = {text: _as_cell(text) for text in set(texts)}
+        return "%s", [safe[text] for text in texts]
+    if column.ndim == 2:
+        return "%s", decode(column)
+    if column.dtype.kind != "f":
+        return "%d", column.tolist()
+    if np.isnan(column).any():
+        return "%s", ["" if math.isnan(value) else _FLOAT_FORMAT % value for value in column.tolist()]
+    return _FLOAT_FORMAT, column.tolist()
 
 
 def _as_cell(text: str) -> str:
     """Keep text from running as a formula in a spreadsheet, and from breaking its row."""
-    if text.lstrip().startswith(_FORMULA_SIGNS) and len(text.strip()) > 1:
-        text = f"'{text}"
+    text = as_text(text)
     return '"' + text.replace('"', '""') + '"' if any(sign in text for sign in '"\t\r\n') else text

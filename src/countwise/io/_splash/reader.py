@@ -9,10 +9,10 @@ from anndata import AnnData
 from ..._core.arrays import Array
 from ..._core.threads import map_tasks
 from ..._slots import scanpy_verbosity
-from .._files import PathLike
-from .._folders import Gathered, Paths
-from .._metadata import Metadata, join_samples, read_sheet
-from .._table import Table
+from .._files.folders import Gathered, Paths
+from .._files.source import PathLike
+from .._layout.metadata import Metadata, join_samples, read_sheet
+from .._layout.table import Table
 from .anchor_list import AnchorList, read_anchor_list, report_absent
 from .counts import AnchorCounts, merge
 from .dumps import DumpBin, read_whole
@@ -85,9 +85,9 @@ def read_splash(
     return join_samples(_read_table(run, listed).to_anndata(run.label, distinct_features=True), sheet)
 
 
-def read_dumps(gathered: Gathered, anchor_length: int | None, mapping: PathLike | None, encoding: str | None) -> Table:
+def read_dumps(gathered: Gathered, anchor_length: int | None, encoding: str | None) -> Table:
     """Read the dumps, or the ``.satc`` files, among some files."""
-    return _read_table(open_gathered(gathered, Reading(anchor_length, mapping, "auto", encoding)), None)
+    return _read_table(open_gathered(gathered, Reading(anchor_length, encoding=encoding)), None)
 
 
 def _read_table(run: Run, listed: Array | None) -> Table:

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from ..._core.checks import check_choice, check_integer, listing
-from .._files import DamagedError, LimitError, PathLike, Source, open_source
-from .._folders import Gathered, Paths, gather
-from .._metadata import Sheet
-from .._text.cells import Cells
+from .._files.folders import Explorer, Gathered, Paths, as_paths
+from .._files.source import DamagedError, LimitError, PathLike, Source, open_source
+from .._layout.metadata import Sheet
+from .._parsing.cells import open_cells
 from . import folders
 from .dumps import DumpBin
 from .layout import Layout, find_layout
@@ -60,7 +60,7 @@ def open_run(path: Paths, sheet: Sheet | None, reading: Reading) -> Run:
     if binary := folders.preferred_satc(inside):
         run = _open_satc(str(path), binary, _find_mapping([*binary, *inside], reading), reading)
     else:
-        run = open_gathered(gather(path, sheet), reading, inside)
+        run = open_gathered(Explorer([sheet.source] if sheet else []).gather(as_paths(path)), reading, inside)
     if is_one_path and len(run.bins) > 1:
         folders.warn_of_missing_bins(inside, run.label)
     return run
@@ -116,7 +116,7 @@ def _find_dumps(
     refused = []
     for file in files:
         try:
-            head = Cells(file, encoding=encoding).head
+            head = open_cells(file, encoding=encoding).head
             if (layout := find_layout(head, sure=True)) is None:
                 raise head.error(
                     0,
@@ -175,7 +175,7 @@ def _recorded_length(witness: Source) -> int | None:
     try:
         if witness.name.endswith(".satc"):
             return SatcBin.open(witness).header.lengths[ANCHOR]
-        head = Cells(witness).head
+        head = open_cells(witness).head
         anchor = head.cell(1, head.row(0).index("anchor")) if len(head) > 1 else ""
     except ValueError:
         return None

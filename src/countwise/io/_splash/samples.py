@@ -11,11 +11,11 @@ from typing import Literal, TypeAlias
 import pandas as pd
 
 from ..._core.checks import listing
-from .._files import Source
-from .._folders import natural_order
-from .._source import source_text
-from .._table import as_labels, first_repeat, names_index
-from .._text.grid import quote
+from .._files.folders import natural_order
+from .._files.source import Source
+from .._layout.table import as_labels, first_repeat, names_index
+from .._parsing.grid import quote
+from .._parsing.text import whole_text
 from .counts import Label
 
 logger = logging.getLogger("countwise")
@@ -97,7 +97,7 @@ def _split_barcodes(labels: Sequence[Label]) -> Sequence[Label]:
 def _read_mapping(file: Source, encoding: str | None) -> dict[str, str]:
     """Return the name of each id."""
     names: dict[str, str] = {}
-    for line, text in enumerate(source_text(file, encoding).split("\n"), 1):
+    for line, text in enumerate(whole_text(file, encoding).split("\n"), 1):
         if not text.strip():
             continue
         if not (entry := re.fullmatch(r"\s*(\S.*?)\s+([0-9]{1,18})\s*", text)):

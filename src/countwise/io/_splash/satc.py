@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 
 import numpy as np
 import pandas as pd
-import zstandard
 from scipy import sparse
 
 from ..._core.arrays import Array, Ints, frozen
 from ..._core.block import MAX_COUNT
 from ..._core.jit import kernel
-from .._files import FREE_BYTES, MAX_RATIO, DamagedError, LimitError, Source
-from .._table import narrowed
+from .._files.source import ZSTD_MAGIC, DamagedError, Source
+from .._layout.table import narrowed
 from .counts import AnchorCounts, Label, first_repeated
 from .sequences import decode, spell
 
@@ -31,9 +30,6 @@ _FIELD_ORDERS = (
 #: A first byte from here up gives the order of the fields. Older files lack that byte.
 _ORDER_MARK = 128
 _HEADER_BYTES = 10
-_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
-#: zstd can expand its input 32,000 times, so it is fed in small pieces.
-_PACKED_AT_ONCE = 1 << 13
 _UNPACKED_AT_ONCE = 1 << 20
 #: Records in a chunk, about: as many entries as OASIS takes in a batch.
 CHUNK_RECORDS = 1 << 18
@@ -193,52 +189,19 @@ def is_satc(source: Source) -> bool:
 
 def _is_zstd(source: Source) -> bool:
     with source.open_packed() as file:
-        return file.read(len(_ZSTD_MAGIC)) == _ZSTD_MAGIC
-
-
-def _packed(source: Source) -> Iterator[bytes]:
-    """Yield the zstd stream in small pieces, also if the file was compressed once more."""
-    if _is_zstd(source):
-        with source.open_packed() as file:
-            yield from iter(partial(file.read, _PACKED_AT_ONCE), b"")
-        return
-    pieces = source.pieces(_PACKED_AT_ONCE)
-    start = next(pieces, b"")
-    if not _ZSTD_MAGIC.startswith(start[: len(_ZSTD_MAGIC)]):
-        raise ValueError(f"{source.label}, byte 1: not a .satc file, which is a zstd stream. Is it a text dump?")
-    yield from chain([start], pieces)
+        return file.read(len(ZSTD_MAGIC)) == ZSTD_MAGIC
 
 
 def _unpacked(source: Source, size: int) -> Iterator[bytes]:
-    """Yield the unpacked bytes, at least ``size`` at a time. The end of the last frame is the only sign of no cut."""
-    frame = zstandard.ZstdDecompressor().decompressobj()
-    held = bytearray()
-    n_packed = n_unpacked = 0
-    for piece in _packed(source):
-        n_packed += len(piece)
-        while piece:
-            if frame.eof:
-                frame = zstandard.ZstdDecompressor().decompressobj()
-            try:
-                held += frame.decompress(piece)
-            except zstandard.ZstdError as error:
-                raise DamagedError(
-                    f"{source.label} is damaged before byte {n_packed:,} ({error}). Copy it again."
-                ) from None
-            piece = frame.unused_data if frame.eof else b""
-        if n_unpacked + len(held) > FREE_BYTES + MAX_RATIO * n_packed:
-            raise LimitError(
-                f"{source.label} unpacks to more than the limit of {FREE_BYTES >> 20} MiB plus {MAX_RATIO} times its "
-                "size, far beyond real .satc files."
-            )
-        if len(held) >= size:
-            n_unpacked += len(held)
-            yield bytes(held)
-            held.clear()
-    if not frame.eof:
-        raise DamagedError(f"{source.label} is truncated: its zstd stream is cut at byte {n_packed:,}. Copy it again.")
-    if held:
-        yield bytes(held)
+    """Yield the bytes of the zstd stream, also if the file was compressed once more."""
+    if not _is_zstd(source):
+        if not ZSTD_MAGIC.startswith(source.opening[: len(ZSTD_MAGIC)]):
+            raise ValueError(f"{source.label}, byte 1: not a .satc file, which is a zstd stream. Is it a text dump?")
+        stream = source.read()
+        if not stream.startswith(ZSTD_MAGIC):
+            raise DamagedError(f"{source.label} is truncated: it ends inside its header. Copy it again.")
+        source = replace(source, open_packed=partial(io.BytesIO, stream))
+    return source.pieces(size)
 
 
 @kernel

@@ -22,21 +22,21 @@ from ..._core.design import Design
 from ..._core.labels import Labels
 from ..._core.pvalues import Correction
 from ..._core.random import draw_seed
+from ..._core.spill import Spill
 from ..._core.threads import resolve_jobs
 from ..._slots import check_key, read_column, read_labels, record, scanpy_jobs, scanpy_verbosity, write
 from ...stats._oasis.options import Options
 from ...stats._oasis.procedure import Findings, Overdispersion, Plan, examine_seeded
-from .._files import PathLike
-from .._folders import Paths
-from .._metadata import Metadata, join_samples, read_sheet
-from .._table import as_labels, names_index
+from .._files.folders import Paths
+from .._files.source import PathLike
+from .._layout.metadata import Metadata, join_samples, read_sheet
+from .._layout.table import as_labels, names_index
 from .anchor_list import AnchorList, read_anchor_list, report_absent
 from .counts import AnchorCounts, merge
 from .outputs import Columns, free_path, workroom, write_table
 from .run import Reading, open_run
 from .samples import SampleLabels
 from .screening import Candidates, Filters, Screening, Tested
-from .spill import Place, Spill
 from .survey import survey_run
 from .workers import Workers
 
@@ -227,7 +227,7 @@ class _Held:
         """Count the overdispersed tables."""
         return Overdispersion._make(map(sum, zip(*(spread for _, _, spread in self._tallies), strict=True)))
 
-    def table_rows(self, adjust: Adjustment, place: Place) -> Columns:
+    def table_rows(self, adjust: Adjustment, place: int) -> Columns:
         """Return a piece of the table of all anchors, with ``pvalue_adj`` after ``pvalue``."""
         rows = self.rows.take(place)
         columns = list(rows.items())

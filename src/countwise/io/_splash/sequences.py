@@ -10,7 +10,7 @@ import pandas as pd
 from ..._core.arrays import Array, Indices, Ints
 from ..._core.jit import kernel
 from ..._core.random import branch
-from .._table import names_index
+from .._layout.table import names_index
 
 #: The letters that a sequence may hold, and the NUL that fills its row.
 ALPHABET = b"ACGTNacgtn\0"

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import io
-import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from ..._core.threads import progress, run_threads
-from .._files import open_source
+from ..._core.threads import progress, run_threads, stream_on
+from .._files.source import open_source
 from .run import Bin
 
 if TYPE_CHECKING:
@@ -38,83 +36,52 @@ class Workers:
         self, task: Callable[[Bin], Iterator[P]], bins: Sequence[Bin], keep: Callable[[int, P], object], label: str
     ) -> None:
         """Call ``keep(number of the bin, piece)`` in this process, for each piece that ``task`` yields of a bin."""
+        if self.client is None:
+            self._on_threads(task, bins, keep, label)
+            return
+        client = self.client
+
+        def n_ahead() -> int:
+            return _BINS_IN_FLIGHT * sum(client.nthreads().values())
+
+        with client.get_executor(pure=False) as executor:
+            parcels = [_Parcel(task, file) for file in bins]
+            for number, pieces in enumerate(stream_on(executor, _Parcel.run, parcels, n_ahead, label)):
+                for piece in pieces:
+                    keep(number, piece)
+
+    def _on_threads(
+        self, task: Callable[[Bin], Iterator[P]], bins: Sequence[Bin], keep: Callable[[int, P], object], label: str
+    ) -> None:
+        """Let threads take bins in turn. An error or Ctrl-C stops them at their next piece."""
+        waiting = iter(range(len(bins)))
+
+        def share() -> Iterator[tuple[int, P]]:
+            for number in waiting:
+                for piece in task(bins[number]):
+                    yield number, piece
+                advance(1)
+
+        def keep_all(pieces: Iterator[tuple[int, P]]) -> None:
+            for number, piece in pieces:
+                keep(number, piece)
+
         with progress(len(bins), label, "bins") as advance:
-            if self.client is None:
-                _on_threads(self.n_jobs, task, bins, keep, advance)
-            else:
-                _on_cluster(self.client, task, bins, keep, advance)
+            run_threads(keep_all, [share() for _ in range(min(self.n_jobs, len(bins)))], 0, "")
 
 
-def _on_threads(
-    n_jobs: int,
-    task: Callable[[Bin], Iterator[P]],
-    bins: Sequence[Bin],
-    keep: Callable[[int, P], object],
-    advance: Callable[[int], object],
-) -> None:
-    """Let threads take bins in turn. An error or Ctrl-C stops them at their next piece."""
-    waiting = iter(range(len(bins)))
+class _Parcel:
+    """A task and its bin. It is no dataclass, which Dask would take apart, and reads a packed bin only when sent."""
 
-    def share() -> Iterator[tuple[int, P]]:
-        for number in waiting:
-            for piece in task(bins[number]):
-                yield number, piece
-            advance(1)
+    def __init__(self, task: Callable[[Bin], Iterator[Any]], file: Bin) -> None:
+        self.task = task
+        self.file = file
 
-    def keep_all(pieces: Iterator[tuple[int, P]]) -> None:
-        for number, piece in pieces:
-            keep(number, piece)
+    def __getstate__(self) -> dict[str, Any]:
+        return {"task": self.task, "file": _portable(self.file)}
 
-    run_threads(keep_all, [share() for _ in range(min(n_jobs, len(bins)))], 0, "")
-
-
-def _on_cluster(
-    client: Client,
-    task: Callable[[Bin], Iterator[P]],
-    bins: Sequence[Bin],
-    keep: Callable[[int, P], object],
-    advance: Callable[[int], object],
-) -> None:
-    """Make each bin a Dask task, which may be redone if its worker is lost."""
-    from distributed import as_completed
-
-    shared = client.submit(_Sealed(task).itself, key=f"countwise-job-{os.urandom(8).hex()}")
-    waiting = iter(range(len(bins)))
-    running = {}
-    finished = as_completed(loop=client.loop)
-
-    def submit(how_many: int) -> None:
-        for number in islice(waiting, how_many):
-            future = client.submit(_collect, shared, _Sealed(_portable(bins[number])), pure=False)
-            running[future] = number
-            finished.add(future)
-
-    try:
-        submit(_BINS_IN_FLIGHT * max(1, sum(client.nthreads().values())))
-        for future in finished:
-            for piece in future.result():
-                keep(running[future], piece)
-            del running[future]
-            future.release()
-            advance(1)
-            # Workers may have joined since the start.
-            submit(max(1, _BINS_IN_FLIGHT * sum(client.nthreads().values()) - len(running)))
-    finally:
-        client.cancel([shared, *running])
-
-
-class _Sealed:
-    """Hides a value from Dask, which would otherwise take dataclasses and partial functions apart."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def itself(self) -> _Sealed:
-        return self
-
-
-def _collect(task: _Sealed, file: _Sealed) -> list[Any]:
-    return list(task.value(file.value))
+    def run(self) -> list[Any]:
+        return list(self.task(self.file))
 
 
 def _portable(file: Bin) -> Bin:

@@ -1,0 +1,216 @@
+"""A text file, worksheet or Parquet file as a stream of grids."""
+
+from __future__ import annotations
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain, islice
+
+import numpy as np
+
+from ..._core.arrays import Bools
+from .._files.archives import is_workbook, members
+from .._files.source import Source
+from .delimited import find_separator, split
+from .grid import CountColumns, Grid
+from .parquet import is_parquet, parquet_grids, parquet_head
+from .text import MAX_LINE_BYTES, line_too_long, text_blocks, warn_of_no_line_end
+from .workbook import worksheet_grids
+
+#: The layout is worked out from this many rows at most.
+HEAD_ROWS = 500
+#: Cells that are looked at to tell numbers from text; of a wider table, fewer rows are, but no fewer than these.
+HEAD_CELLS, _FEWEST_HEAD_ROWS = 1 << 22, 20
+_HEAD_BYTES = 16 << 20
+#: Of the comments that open a file, so many are looked at. The last may be the header.
+_OPENING_COMMENTS = 50
+
+
+def open_cells(source: Source, encoding: str | None = None, sheet: str | None = None) -> Cells:
+    """Open a table, whichever way it is stored."""
+    if is_workbook(members(source) or []):
+        return _Worksheet(source, sheet)
+    if sheet is not None:
+        raise ValueError(f"sheet={sheet!r} was given, but {source.label} is not an Excel workbook.")
+    return _Parquet(source) if is_parquet(source) else _Text(source, encoding)
+
+
+class Cells(ABC):
+    """The rows of a table. ``head`` holds the first of them, and :meth:`body` reads all."""
+
+    #: What the log calls such a file.
+    kind: str
+    #: Whether numbers are stored as numbers.
+    is_typed = True
+    #: Whether rows end at their last value, so that a short one is not ragged.
+    has_short_rows = False
+    #: Marks the rows that :meth:`body` keeps.
+    keep: Callable[[Grid], Bools] | None = None
+
+    def __init__(self, source: Source, first_rows: Grid | None) -> None:
+        if not first_rows:
+            raise ValueError(f"{source.label} is empty.")
+        self.source = source
+        self.label = source.label
+        head = first_rows[: _n_head_rows(int(first_rows.widths.max()))]
+        self._margin = _find_margin(head)
+        self.head = head.without_margin(self._margin)
+
+    @abstractmethod
+    def _grids(self, first_line: int, wanted: CountColumns | None) -> Iterator[Grid]:
+        """Yield the rows that start on ``first_line`` or later."""
+
+    def grids(self, first_line: int, wanted: CountColumns | None = None) -> Iterator[Grid]:
+        """Yield the rows that start on ``first_line`` or later, as they are."""
+        for grid in self._grids(first_line, None if self._margin else wanted):
+            if len(grid):
+                yield grid.without_margin(self._margin)
+
+    def body(self, first_line: int, names: Sequence[str], wanted: CountColumns | None = None) -> Iterator[Grid]:
+        """Yield the rows from ``first_line`` on, which must have a cell for each of ``names``, less comments."""
+        width = len(names)
+        for grid in self.grids(first_line, wanted):
+            grid = grid if self.keep is None else grid[self.keep(grid)]
+            if (grid.used == width).all():
+                yield grid
+                continue
+            # A name may start with "#", so only a row that is not a row of the table is a comment.
+            is_odd = (grid.used > width) | (grid.widths < width)
+            kept = ~(grid.commented & (is_odd | (grid.used == 1)))
+            grid = grid[kept]
+            ragged = np.flatnonzero(grid.used > width if self.has_short_rows else is_odd[kept])
+            if len(ragged):
+                yield grid[: ragged[0]]
+                raise _ragged(grid, int(ragged[0]), names)
+            yield grid
+
+    def warn_if_cut_short(self) -> None:  # noqa: B027  # Only text can be cut without a trace.
+        """Say so if the rows that were read may lack their end."""
+
+
+class _Worksheet(Cells):
+    kind = "a workbook"
+    has_short_rows = True
+
+    def __init__(self, source: Source, sheet: str | None) -> None:
+        self._read = [grid for grid in worksheet_grids(source, sheet) if len(grid)]
+        super().__init__(source, self._read[0] if self._read else None)
+
+    def _grids(self, first_line: int, wanted: CountColumns | None) -> Iterator[Grid]:
+        return (grid[grid.lines >= first_line] for grid in self._read)
+
+
+class _Parquet(Cells):
+    kind = "Parquet"
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source, parquet_head(source, _n_head_rows))
+
+    def _grids(self, first_line: int, wanted: CountColumns | None) -> Iterator[Grid]:
+        grids = chain([self.head[self.head.lines == 1]], parquet_grids(self.source, wanted))
+        return (grid[grid.lines >= first_line] for grid in grids)
+
+
+class _Text(Cells):
+    kind = "a text table"
+    is_typed = False
+
+    def __init__(self, source: Source, encoding: str | None) -> None:
+        self.source = source
+        self.label = source.label
+        self._encoding = encoding
+        self._has_last_line_end = True
+        blocks = self._blocks()
+        opening = _opening(blocks)
+        self._unread: Iterator[str] | None = chain(opening, blocks)
+        lines = "".join(opening).split("\n")[:-1]
+        declared = re.fullmatch(r'"?sep=([\t !#-~])"?[,;\t]*', lines[0], re.IGNORECASE) if lines else None
+        n_comments = next((k for k, line in enumerate(lines) if not line.startswith("#")), 0)
+        n_skipped = 1 if declared else max(n_comments - _OPENING_COMMENTS, 0)
+        self._first_line = n_skipped + 1
+        filled = (k for k, line in enumerate(lines[n_skipped:], 1) if line.strip(" \t,;"))
+        text = "\n".join([*lines[n_skipped : n_skipped + max(islice(filled, HEAD_ROWS), default=0)], ""])
+        self._separator = declared[1] if declared else find_separator(text)
+        head = split(self.label, text, self._separator, self._first_line)[0]
+        # No row is found after a long run of blank lines, or before an open quote, which reading on reports.
+        super().__init__(source, head or next(filter(len, self._grids(1, None)), None))
+
+    def _blocks(self) -> Iterator[str]:
+        for block in text_blocks(self.source, self._encoding):
+            self._has_last_line_end = block.endswith("\n")
+            yield block if self._has_last_line_end else block + "\n"
+
+    def _grids(self, first_line: int, wanted: CountColumns | None) -> Iterator[Grid]:
+        blocks = self._unread or self._blocks()
+        self._unread = None
+        first_line = max(first_line, self._first_line)
+        line = 1
+        unfinished = ""
+        for block in blocks:
+            if line < first_line:
+                *skipped, block = block.split("\n", first_line - line)
+                line += len(skipped)
+            text = unfinished + block
+            if unfinished and '"' not in block:
+                unfinished = text
+            elif text.isspace():
+                line += text.count("\n")
+            else:
+                grid, n_lines, unfinished = split(self.label, text, self._separator, line, wanted)
+                if n_lines > len(grid) and '"' in text:
+                    _refuse_swallowed_rows(grid, line + n_lines)
+                line += n_lines
+                yield grid
+            if len(unfinished) > MAX_LINE_BYTES:
+                raise line_too_long(self.label, line, MAX_LINE_BYTES)
+        if unfinished:
+            raise ValueError(f"{self.label}, line {line}: a quote is never closed. Close it, or the file is truncated.")
+
+    def warn_if_cut_short(self) -> None:
+        if not self._has_last_line_end:
+            warn_of_no_line_end(self.label)
+
+
+def _n_head_rows(width: int) -> int:
+    return min(max(HEAD_CELLS // width, _FEWEST_HEAD_ROWS), HEAD_ROWS)
+
+
+def _opening(blocks: Iterator[str]) -> list[str]:
+    """Take the first blocks, until they hold enough lines to judge by."""
+    taken = []
+    n_lines = 0
+    for block in blocks:
+        taken.append(block)
+        n_lines += block.count("\n") - block.count("\n#")
+        if n_lines >= HEAD_ROWS or (sum(map(len, taken)) >= _HEAD_BYTES and len(taken) > 4):  # Each has a line.
+            break
+    return taken
+
+
+def _find_margin(head: Grid) -> int:
+    """Count the empty columns to the left of a table, as of one that starts in cell C3."""
+    indents = head.indents()
+    of_rows = indents[head.used - indents > 1]
+    return int(of_rows.min()) if len(of_rows) else 0
+
+
+def _refuse_swallowed_rows(grid: Grid, next_line: int) -> None:
+    """Refuse a quoted cell that holds whole rows: two stray quotes would hide the rows between them."""
+    for row in np.flatnonzero(np.diff(grid.lines, append=next_line) > 1).tolist():
+        for column, cell in enumerate(grid.row(row)):
+            if "\n" in cell and cell.count(grid.separator) >= max(grid.widths[row] - 1, 1):
+                raise grid.error(row, column, "a quote opens here and takes in the rows below. Close or remove it.")
+
+
+def _ragged(grid: Grid, row: int, names: Sequence[str]) -> ValueError:
+    width = len(names)
+    if grid.used[row] > width:
+        cure = "Quote a name that holds the separator, and write counts without thousands separators."
+        found = grid.used[row]
+        column = width
+    else:
+        cure = "Complete the row; if it is the last, the file may be truncated."
+        found = column = grid.widths[row]
+    problem = f"a ragged row, with {found} field{'s' * int(found > 1)} where the table has {width}. {cure}"
+    return grid.error(row, int(column), problem, names)

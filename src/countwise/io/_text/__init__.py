@@ -1,1 +1,0 @@
-"""Delimited text and workbooks: from lines to cells, and from cells to tables."""
