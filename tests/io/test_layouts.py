@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -154,6 +155,18 @@ def test_xeniums_centroids_as_parquet_or_from_geo(tmp_path, prefix):
     write(tmp_path, (outs / "cell_feature_matrix.h5").read_bytes(), f"{prefix}cell_feature_matrix.h5")
     pd.read_csv(outs / "cells.csv.gz")[::-1].to_parquet(tmp_path / f"{prefix}cells.parquet", index=False)
     assert cw.io.read_counts(tmp_path).obsm["spatial"].tolist() == [[10.5, 20.25], [30.5, 40.25]]
+
+
+@pytest.mark.parametrize(
+    ("folder", "name"), [("bracken-and-kraken/reports", "s1.bracken"), ("xenium-positions/outs", "cells.csv.gz")]
+)
+def test_headed_columns_may_come_in_any_order(tmp_path, folder, name):
+    copy = shutil.copytree(LAYOUTS / folder, tmp_path / "copy")
+    separator = "," if "csv" in name else "\t"
+    pd.read_csv(copy / name, sep=separator).iloc[:, ::-1].to_csv(copy / name, sep=separator, index=False)
+    ours, expected = cw.io.read_counts(copy), cw.io.read_counts(LAYOUTS / folder)
+    assert contents(ours) == contents(expected)
+    np.testing.assert_equal(dict(ours.obsm), dict(expected.obsm))
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning:skbio")

@@ -74,6 +74,7 @@ def test_exponents_and_patterns(tmp_path):
 FAULTS = {
     "thousands": (MATRIX.replace(" 7", " 1,234"), "line 6, column 3: '1,234' is not a count"),
     "decimal comma": (MATRIX.replace(" 7", " 0,75"), "line 6, column 3: '0,75' is not a count"),
+    "quotes": (MATRIX.replace(" 7", ' "7"'), "line 6: a quote"),
     "letters": (MATRIX.replace(" 7", " 5abc"), "line 6, column 3: '5abc' is not a count"),
     "fraction": (MATRIX.upper().replace(" 7", " 5.7"), "line 6, column 3: 5.7 .*'Gb'. is not a whole number"),
     "cut exponent": (MATRIX[:-1] + "e+", r"line 6, column 3: '7e\+' is not a count"),
@@ -114,6 +115,7 @@ def test_a_last_line_without_its_end_gets_a_warning(tmp_path, caplog):
         (FEATURES.replace("E3", ""), r"features\.tsv, line 3, column 1: an empty cell"),
         (FEATURES.replace("E3", '"E3'), r"features\.tsv, line 3: a quote is never closed"),
         (FEATURES + "E4\tGd\tGene Expression\n", "names 4 features"),
+        ("Gene Expression\tGa\nGene Expression\tGb\nGene Expression\tGc\n", "line 1, column 1: .*the ids first"),
         ("\n", r"features\.tsv is empty"),
     ],
 )

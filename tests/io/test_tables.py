@@ -48,6 +48,7 @@ FORMS = {
     "blank rows": "\n" + TABLE.replace("\n", "\n\n  \n"),
     "rows of separators": TABLE.replace("\n", "\n,,,\n"),
     "trailing separators": TABS.replace("\n", "\t\t\n"),
+    "the whole width of a worksheet": TABLE.replace("\n", "," * 16_000 + "\n"),
     "trailing separator in the header": TABLE.replace("\n", ",\n", 1),
     "trailing separator in the rows": "gene,NA,001,Zoë\n" + BODY.replace("\n", ",\n"),
     "empty first columns": "Counts\n" + "".join(f",,{line}\n" for line in TABLE.splitlines()),
@@ -168,6 +169,8 @@ FAULTS = {
     "cut inside quotes": (HEADER + 'g1,1,2\n"g2', "line 3: a quote is never closed"),
     "only an open quote": ('"gene,a\ng1,2\n', "line 1: a quote is never closed"),
     "stray quotes": (HEADER + 'g0,1,1\n"g1,1,2\ng2",3,4\n', "line 3, column 1: a quote opens here"),
+    "a stray quote": (HEADER + '"g0",1,1\n"g1,2\n"g2",3,4\n', "line 3, column 1: a quote opens here"),
+    "a stray quote in the header": ('"","a","b\n"g1",1,2\n"g2",3,4\n', "line 1, column 3: a quote opens here"),
     "cut gzip": (gzip.compress(TABLE.encode())[:-12], "truncated or damaged.*line 1"),
     "cut bzip2": (bz2.compress(TABLE.encode())[:-12], "truncated or damaged"),
     "cut utf-16": (TABLE.encode("utf-16")[:-1], "truncated or damaged"),
@@ -212,6 +215,16 @@ def test_a_large_table_matches_pandas_and_a_late_fault_is_placed(read):
         read(text + "last" + ",0" * 39 + ",0.5\n")
     with pytest.raises(ValueError, match="names keep repeating"):
         read(HEADER + "g,1,2\n" * 20_000)
+
+
+@pytest.mark.parametrize("fault", ["1.5", "1.000", "1e-400", "3.00000000000000000001", "-1", "nan", f"{2**53}.0"])
+@pytest.mark.parametrize("count", ["7", "7.0"])
+def test_a_fault_among_plain_rows_is_not_passed_over(read, monkeypatch, count, fault):
+    monkeypatch.setattr(source, "PIECE_BYTES", 64)
+    rows = "".join(f"g{k},{count},{k}\n" for k in range(30))
+    assert read(HEADER + rows).X.sum() == 7 * 30 + 435
+    with pytest.raises(ValueError, match="line 32, column 3"):
+        read(HEADER + rows + f"last,1,{fault}\n")
 
 
 def test_a_column_that_only_starts_with_text_is_not_dropped(read, monkeypatch):

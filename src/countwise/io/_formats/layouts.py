@@ -98,6 +98,7 @@ LAYOUTS = (
     Layout(
         "Bracken",
         ("name", "taxonomy_id", "taxonomy_lvl", "new_est_reads"),
+        name="name",
         key="taxonomy_id",
         counts="new_est_reads",
         other_counts=("kraken_assigned_reads", "added_reads"),
@@ -108,6 +109,7 @@ LAYOUTS = (
     Layout(
         "Bracken, combined",
         ("name", "taxonomy_id", "taxonomy_lvl"),
+        name="name",
         key="taxonomy_id",
         counts="(?P<sample>.+)_num",
         annotations=("taxonomy_id", "taxonomy_lvl"),
@@ -161,6 +163,7 @@ LAYOUTS = (
     Layout(
         "Centrifuge",
         ("name", "taxID", "taxRank", "numReads", "numUniqueReads"),
+        name="name",
         key="taxID",
         counts="numUniqueReads",
         other_counts=("numReads",),

@@ -131,6 +131,8 @@ def feature_frame(file: NameFile, n_features: int, symbols: list[str] | None = N
         unnamed = [k for k, word in enumerate(plain) if k == 0 or re.fullmatch(r"v?\d*", word)]
         id_at, symbol_at, type_at = [*unnamed, None, None][:_POSITIONAL]
     ids = columns[id_at or 0]
+    if len(ids) > 2 and len(set(ids)) == 1:
+        raise body.error(0, id_at or 0, f"every feature has the id {quote(ids[0])}. Put the ids first.")
     others = [
         (heading, cells)
         for k, (heading, cells) in enumerate(zip(headings, columns, strict=True))

@@ -66,11 +66,12 @@ def _read_positions(cells: Cells, columns: Sequence[str]) -> pd.DataFrame:
     is_headed = set(wanted) <= set(headings)
     places = [headings.index(name) for name in wanted] if is_headed else list(range(1, len(columns) + 1))
     names = cells.head.row(0) if is_headed else ["barcode", *columns]
+    barcode = next((k for k, heading in enumerate(headings) if heading in ("barcode", "cellid")), 0)
     barcodes: list[str] = []
     lines: list[int] = []
     numbers = [np.empty((0, len(places)))]
     for grid in cells.body(int(cells.head.lines[0]) + is_headed, names):
-        barcodes += grid.column(0)
+        barcodes += grid.column(barcode)
         lines += grid.lines.tolist()
         numbers.append(np.column_stack([_numbers(grid, column) for column in places]))
     if repeat := first_repeat(barcodes):

@@ -94,11 +94,16 @@ class _Worksheet(Cells):
     has_short_rows = True
 
     def __init__(self, source: Source, sheet: str | None) -> None:
-        self._read = [grid for grid in worksheet_grids(source, sheet) if len(grid)]
-        super().__init__(source, self._read[0] if self._read else None)
+        self._sheet = sheet
+        grids = filter(len, worksheet_grids(source, sheet))
+        first = list(islice(grids, 1))
+        self._unread: Iterator[Grid] | None = chain(first, grids)
+        super().__init__(source, first[0] if first else None)
 
     def _grids(self, first_line: int, wanted: CountColumns | None) -> Iterator[Grid]:
-        return (grid[grid.lines >= first_line] for grid in self._read)
+        grids = self._unread or worksheet_grids(self.source, self._sheet)
+        self._unread = None
+        return (grid[grid.lines >= first_line] for grid in grids)
 
 
 class _Parquet(Cells):
@@ -132,7 +137,8 @@ class _Text(Cells):
         filled = (k for k, line in enumerate(lines[n_skipped:], 1) if line.strip(" \t,;"))
         text = "\n".join([*lines[n_skipped : n_skipped + max(islice(filled, HEAD_ROWS), default=0)], ""])
         self._separator = declared[1] if declared else find_separator(text)
-        head = split(self.label, text, self._separator, self._first_line)[0]
+        head, n_lines, _ = split(self.label, text, self._separator, self._first_line)
+        _refuse_swallowed_rows(head, self._first_line + n_lines)
         # No row is found after a long run of blank lines, or before an open quote, which reading on reports.
         super().__init__(source, head or next(filter(len, self._grids(1, None)), None))
 
@@ -196,10 +202,11 @@ def _find_margin(head: Grid) -> int:
 
 
 def _refuse_swallowed_rows(grid: Grid, next_line: int) -> None:
-    """Refuse a quoted cell that holds whole rows: two stray quotes would hide the rows between them."""
+    """Refuse a cell of several lines that holds a whole row or ends amiss: a stray quote would hide rows in it."""
     for row in np.flatnonzero(np.diff(grid.lines, append=next_line) > 1).tolist():
         for column, cell in enumerate(grid.row(row)):
-            if "\n" in cell and cell.count(grid.separator) >= max(grid.widths[row] - 1, 1):
+            holds_a_row = cell.count(grid.separator) >= max(grid.widths[row] - 1, 1)
+            if "\n" in cell and (holds_a_row or not grid[row : row + 1].quoted(column)[0]):
                 raise grid.error(row, column, "a quote opens here and takes in the rows below. Close or remove it.")
 
 

@@ -147,14 +147,13 @@ class Grid:
         cls, label: str, spellings: Spellings, codes: Ints, widths: Ints, lines: Ints, counts: Array | None = None
     ) -> Grid:
         """Arrange cells in rows, and leave out the blank ones."""
-        starts = np.cumsum(widths) - widths
-        used = widths.copy()
-        unsettled = np.flatnonzero(used)
-        while len(unsettled):
-            last_cells = codes[starts[unsettled] + used[unsettled] - 1]
-            unsettled = unsettled[~spellings.is_filled[last_cells]]
-            used[unsettled] -= 1
-            unsettled = unsettled[used[unsettled] > 0]
+        ends = np.cumsum(widths)
+        starts = ends - widths
+        used = widths
+        if not (widths.all() and spellings.is_filled[codes[ends - 1]].all()):
+            filled_ends = np.append(0, np.flatnonzero(spellings.is_filled[codes]) + 1)
+            last_filled_ends = filled_ends[np.searchsorted(filled_ends, ends, side="right") - 1]
+            used = np.maximum(last_filled_ends - starts, 0)
         grid = cls(label, spellings, codes, starts, widths, used, lines, counts)
         return grid if used.all() else grid[used > 0]
 
