@@ -129,8 +129,8 @@ class _Text(Cells):
         blocks = self._blocks()
         opening = _opening(blocks)
         self._unread: Iterator[str] | None = chain(opening, blocks)
-        lines = "".join(opening).split("\n")[:-1]
-        declared = re.fullmatch(r'"?sep=([\t !#-~])"?[,;\t]*', lines[0], re.IGNORECASE) if lines else None
+        lines = "".join(opening).rstrip("\n").split("\n")
+        declared = re.fullmatch(r'"?sep=([\t !#-~])"?[,;\t]*', lines[0], re.IGNORECASE)
         n_comments = next((k for k, line in enumerate(lines) if not line.startswith("#")), 0)
         n_skipped = 1 if declared else max(n_comments - _OPENING_COMMENTS, 0)
         self._first_line = n_skipped + 1
@@ -163,10 +163,11 @@ class _Text(Cells):
             elif text.isspace():
                 line += text.count("\n")
             else:
-                grid, n_lines, unfinished = split(self.label, text, self._separator, line, wanted)
+                filled = text if '"' in text else text.rstrip("\n") + "\n"  # csv is slow on millions of blank lines.
+                grid, n_lines, unfinished = split(self.label, filled, self._separator, line, wanted)
                 if n_lines > len(grid) and '"' in text:
                     _refuse_swallowed_rows(grid, line + n_lines)
-                line += n_lines
+                line += n_lines + len(text) - len(filled)
                 yield grid
             if len(unfinished) > MAX_LINE_BYTES:
                 raise line_too_long(self.label, line, MAX_LINE_BYTES)
