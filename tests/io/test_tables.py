@@ -456,3 +456,13 @@ def test_thousands_are_not_rounded_as_estimates(tmp_path):
     with pytest.raises(ValueError, match="may separate thousands"):
         cw.io.read_counts(write(tmp_path, text), round_estimates=True)
     assert cw.io.read_counts(write(tmp_path, text + "last;0.500;1;1\n"), round_estimates=True).X[0, 0] == 1
+
+
+@pytest.mark.parametrize(
+    ("header", "samples"),
+    [('gene,"day\n0",b', ["day\n0", "b"]), ('"gene\nid",a,b', ["a", "b"]), ('"gene\nid",1,2', ["1", "2"])],
+)
+def test_a_heading_may_hold_a_line_break(read, tmp_path, header, samples):
+    assert contents(read(header + "\ng1,5,6\ng2,7,8\n")) == (samples, ["g1", "g2"], [[5, 7], [6, 8]])
+    sheet = write(tmp_path, 'sample,"RIN\n(score)",group\na,7,x\nb,8,y\n', "sheet.csv")
+    assert read("gene,a,b\ng1,5,6\n", metadata=sheet).obs["RIN\n(score)"].tolist() == [7, 8]

@@ -37,7 +37,7 @@ def _read(file: Candidate) -> Table:
         raise head.error(1, 3, f"no counts follow {n_obs} rows of annotations. The file may be truncated.")
     described = head[3 : 3 + n_obs]
     counts = range(1 + n_var, len(names))
-    header = Header(names, head[3 + n_obs :], head[2:3], n_skipped=int(head.lines[3 + n_obs] - head.lines[2] - 1))
+    header = Header(names, head[3 + n_obs :], head[2:3])
     roles = Roles(Naming(0), list(range(1, 1 + n_var)), list(counts))
     table = read_wide(
         cells, header, roles, fractions_of(cells, file.request, names[1 + n_var :]), samples_in_rows=False

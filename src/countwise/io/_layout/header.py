@@ -36,13 +36,11 @@ class Header:
     shift: int = 0
     #: Whether the names are those of a tool's layout, and not in the file.
     is_supplied: bool = False
-    #: Lines between the header and the body, such as the samples' annotations in GCT.
-    n_skipped: int = 0
 
     @property
     def first_line(self) -> int:
-        """The line on which the body starts."""
-        return int(self.body.lines[0] if self.row is None else self.row.lines[0] + 1 + self.n_skipped)
+        """The line on which the body starts. A header may take several lines."""
+        return int(self.body.lines[0] if self.row is None or len(self.body) else self.row.lines[0] + 1)
 
     def error(self, column: int, problem: str) -> ValueError:
         """Describe a problem with a column."""
