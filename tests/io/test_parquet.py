@@ -49,3 +49,8 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(ImportError, match="pip install pyarrow"):
         cw.io.read_counts(tmp_path / "a.parquet")
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_half_floats_are_read_without_a_warning(tmp_path):
+    assert contents(read(tmp_path, FRAME[["S2"]].astype("f2")))[2] == [[0, 7]]

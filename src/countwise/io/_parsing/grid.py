@@ -261,7 +261,8 @@ class CountColumns:
     def admit(self, values: Array) -> bool:
         """Say whether there is nothing to report about some values."""
         are_floats = values.dtype.kind == "f"
-        if not (values.min(initial=0) >= 0 and values.max(initial=0) < (_MAX_FLOAT if are_floats else MAX_COUNT)):
+        limit = _MAX_FLOAT if are_floats else MAX_COUNT
+        if not (values.min(initial=0) >= 0 and values.max(initial=0).item() < limit):
             return False
         return self.fractions or not are_floats or bool((values == np.floor(values)).all())
 
