@@ -131,3 +131,32 @@ def test_profiles_of_several_ranks_or_of_only_some_samples_ask(reports, caplog):
         cw.io.read_counts(reports)
     assert cw.io.read_counts(sorted(reports.iterdir())).n_obs == 2
     assert "Check that no sample is read twice" in warnings_in(caplog)
+
+
+def test_a_shallow_kraken_report_is_not_taken_for_brackens(reports, caplog):
+    """A blank's few reads may all be classified, and to one rank."""
+    for path in reports.glob("*bracken*"):
+        path.unlink()
+    lines = ("0\tR\t1\troot", "0\tD\t2\t  Bacteria", "0\tG\t10\t    Alpha", "2\tS\t11\t      Alpha one")
+    fill(reports, {"blank.kreport": "".join(f"100.00\t2\t{line}\n" for line in lines)})
+    assert cw.io.read_counts(reports).to_df().sum(axis=1).to_dict() == {"blank": 2, "s1": 94, "s2": 94}
+    (reports / "s2.kreport").unlink()
+    assert (cw.io.read_counts(reports).obs_names.tolist(), warnings_in(caplog)) == (["blank", "s1"], "")
+
+
+@pytest.mark.parametrize("copy", ["s1 copy", "Copy of s1", "s1 (1)"])
+def test_the_original_is_kept_before_its_copy(tmp_path, copy):
+    for name, seed in ((copy, 1), ("s1", 1), ("s2", 2)):
+        fill(tmp_path / "bulk", {f"{name}.sf": quant(cells(seed, 100, 1)[0])})
+        matrix(tmp_path / "cells" / f"{name}.h5", cells(seed))
+    assert cw.io.read_counts(tmp_path / "bulk").obs_names.tolist() == ["s1", "s2"]
+    assert cw.io.read_counts(tmp_path / "cells").obs["sample"].unique().tolist() == ["s1", "s2"]
+
+
+def test_the_warning_counts_what_is_lost_with_a_pool(tmp_path, caplog):
+    pool = cells(0, n_cells=3 * N_CELLS)
+    matrix(tmp_path / "run.h5", pool)
+    matrix(tmp_path / "a.h5", pool[:N_CELLS])
+    matrix(tmp_path / "b.h5", pool[N_CELLS : 2 * N_CELLS], N_CELLS)
+    cw.io.read_counts(tmp_path)
+    assert f"{N_CELLS} of its barcodes, with {pool[2 * N_CELLS :].sum():,} counts, are in no" in warnings_in(caplog)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import logging
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -68,6 +69,7 @@ def without_twins(files: Sequence[Read], asked: Collection[str]) -> Sequence[Rea
 
 def _of_one_profiler(files: Sequence[Read], asked: Collection[str]) -> Sequence[Read]:
     """Keep the taxonomic profiles of one program and rank, since each of the others counts the same reads again."""
+    files = _with_shallow_reports_as_krakens(files)
     methods = [f"{table.profiler} at rank {table.rank}" if table.rank else table.profiler for _, table in files]
     sizes = Counter(
         method for method, (_, table) in zip(methods, files, strict=True) if method for _ in table.obs.index
@@ -87,11 +89,36 @@ def _of_one_profiler(files: Sequence[Read], asked: Collection[str]) -> Sequence[
     return [read for read, own in zip(files, methods, strict=True) if own in (method, "")]
 
 
+def _with_shallow_reports_as_krakens(files: Sequence[Read]) -> Sequence[Read]:
+    """Take reports that look like Bracken's for Kraken's, as a blank's may be, if none was made from those here."""
+    krakens = [table for _, table in files if table.profiler == "Kraken"]
+    reports = [table for _, table in files if table.profiler == BRACKEN_REPORT]
+    if not krakens or any(_may_refine(report, kraken) for report in reports for kraken in krakens):
+        return files
+    return [
+        (file, replace(table, profiler="Kraken", rank="") if table.profiler == BRACKEN_REPORT else table)
+        for file, table in files
+    ]
+
+
+def _may_refine(report: Table, kraken: Table) -> bool:
+    """Bracken only moves reads to taxa that Kraken found, so each of them keeps at least its own."""
+    if len(report.obs) > 1 or len(kraken.obs) > 1 or not (report.key and kraken.key):
+        return True  # Combined tables are not compared.
+    ours, theirs = (
+        pd.Series(table.counts.toarray()[0], table.var[table.key].astype(str)).groupby(level=0).sum()
+        for table in (report, kraken)
+    )
+    ours = ours[ours > 0]
+    return bool((ours >= theirs.reindex(ours.index)).all() and ours.sum() <= theirs.sum())
+
+
 def _twin_samples(files: Sequence[Read]) -> Iterator[Twin]:
     """Compare whole samples. A merged table is kept before the files that it was made from, and those before copies."""
     seen: dict[int, tuple[int, str]] = {}
     by_place: dict[tuple[str, ...], int] = {}
-    for k in sorted(range(len(files)), key=lambda k: (-len(files[k][1].obs), len(files[k][0].folders))):
+    ranks = [(-len(table.obs), len(file.folders), len(file.label)) for file, table in files]
+    for k in sorted(range(len(files)), key=ranks.__getitem__):
         file, table = files[k]
         repeats = []
         for name, content in zip(table.obs.index, _contents(table), strict=True):
@@ -163,14 +190,17 @@ def _twin_matrices(files: Sequence[Read]) -> Iterator[Twin]:
         # Beyond a filtered matrix lie empty droplets, beyond a run's samples multiplets, and beyond a subset cells.
         is_subset = len({other for other, same in copies if same == whole}) == 1 and is_extra.sum() >= _PROBES
         loses_cells = is_subset and np.median(depths[whole][is_extra]) >= np.median(depths[part]) / 2
-        yield Twin(whole, part, "their shared cells have the same counts", is_copy=not loses_cells)
+        evidence = "their shared cells have the same counts"
+        if lost := depths[whole][is_extra].sum():
+            evidence += f"; {is_extra.sum():,} of its barcodes, with {lost:,} counts, are in no smaller matrix"
+        yield Twin(whole, part, evidence, is_copy=not loses_cells)
     yield from recounts
 
 
-def _preference(read: Read) -> tuple[int, int, str]:
+def _preference(read: Read) -> tuple[int, int, int, str]:
     """Order matrices of the same cells: a filtered one before the raw one, and a run's samples before their pool."""
     file, table = read
-    return len(table.obs), len(sample_path(file)), file.label
+    return len(table.obs), len(sample_path(file)), len(file.label), file.label
 
 
 def _may_be_a_part(part: Read, whole: Read) -> bool:
