@@ -203,3 +203,11 @@ def test_reading_compiles_nothing(tmp_path):
     paths = [*tables, LAYOUTS / "htseq-mtx/counts.mtx", LAYOUTS / "starsolo-samples-ex50pas/runs"]
     run = subprocess.run([sys.executable, "-c", READ_WITHOUT_COMPILING, *paths], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
+
+
+def test_a_stored_file_keeps_its_own_summary_rows(tmp_path):
+    adata = ad.AnnData(np.ones((2, 2), int), var=pd.DataFrame(index=["gene", "__no_feature"]))
+    adata.obsm["summary_rows"] = np.full((2, 1), 7)
+    adata.write_h5ad(tmp_path / "own.h5ad")
+    found = cw.io.read_counts(tmp_path / "own.h5ad")
+    assert (found.n_vars, found.obsm["summary_rows"].tolist()) == (2, [[7], [7]])

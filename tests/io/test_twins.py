@@ -53,8 +53,14 @@ def test_a_pool_yields_to_its_samples_and_a_copy_to_the_first(tmp_path):
 
 @pytest.mark.parametrize(
     "other",
-    [cells(0) + cells(1, 0.7), np.random.default_rng(1).binomial(cells(0), 0.9), 2 * cells(0), cells(0)[:40]],
-    ids=["with introns", "stricter", "without UMIs", "a subset"],
+    [
+        cells(0) + cells(1, 0.7),
+        np.random.default_rng(1).binomial(cells(0), 0.9),
+        2 * cells(0),
+        cells(0)[:40],
+        cells(0)[:-30],
+    ],
+    ids=["with introns", "stricter", "without UMIs", "a subset", "a large subset"],
 )
 def test_the_user_chooses_between_two_counts_of_the_same_cells(tmp_path, caplog, other):
     paths = matrix(tmp_path / "first.h5", cells(0)), matrix(tmp_path / "second.h5", other)
@@ -62,6 +68,14 @@ def test_the_user_chooses_between_two_counts_of_the_same_cells(tmp_path, caplog,
         cw.io.read_counts(tmp_path)
     assert cw.io.read_counts(paths).n_obs == N_CELLS + len(other)
     assert "Was one sample read twice?" in warnings_in(caplog)
+
+
+def test_a_pool_is_not_left_out_for_a_few_of_its_cells(tmp_path):
+    matrix(tmp_path / "pool.h5", cells(0))
+    matrix(tmp_path / "a.h5", cells(0)[:20])
+    matrix(tmp_path / "b.h5", cells(0)[20:40], 20)
+    with pytest.raises(ValueError, match="Pass the one to read"):
+        cw.io.read_counts(tmp_path)
 
 
 @pytest.mark.parametrize("depths", [(1, 1), (0.2, 20), (50, 50)])

@@ -257,7 +257,9 @@ class _FileReader:
 
 
 def _without_summary_rows(adata: AnnData, label: str) -> AnnData:
-    summary, kept = (None, None) if adata.X is None else split_summary(adata.X, adata.var_names)
+    if adata.X is None or "summary_rows" in adata.obsm:  # An entry of the file's own is never replaced.
+        return adata
+    summary, kept = split_summary(adata.X, adata.var_names)
     if summary is not None:
         adata = adata[:, kept].copy()
         store_summary(adata, summary, label)

@@ -33,6 +33,8 @@ _TOO_MANY_FOR_CHANCE = 20
 _PROBES = 50
 #: Two counts of the same reads differ by less than this share of what separate cells or samples differ by.
 _FAR_CLOSER = 0.1
+#: A matrix may have this share more cells than its only copy, as after a stricter filter, and still be left out.
+_FEW_MORE_CELLS = 0.1
 #: Bracken's results are made from Kraken's, and so are what a folder of both was run for; best first.
 _REFINED = ("Bracken", BRACKEN_REPORT)
 
@@ -185,10 +187,11 @@ def _twin_matrices(files: Sequence[Read]) -> Iterator[Twin]:
             elif _are_reads_of(ours, theirs):
                 recounts.append(Twin(k, owner, "their cells have the same reads", is_copy=False))
     for part, whole in sorted(set(map(tuple, copies)), key=lambda pair: (_preference(files[pair[0]]), pair)):
-        parts = [tables[other].obs.index for other, same in copies if same == whole]
+        parts = [tables[other].obs.index for other in {other for other, same in copies if same == whole}]
         is_extra = ~tables[whole].obs.index.isin(parts[0].append(parts[1:]))
         # Beyond a filtered matrix lie empty droplets, beyond a run's samples multiplets, and beyond a subset cells.
-        is_subset = len({other for other, same in copies if same == whole}) == 1 and is_extra.sum() >= _PROBES
+        n_kept = len(is_extra) - is_extra.sum()
+        is_subset = is_extra.sum() > (_FEW_MORE_CELLS * n_kept if len(parts) == 1 else n_kept)
         loses_cells = is_subset and np.median(depths[whole][is_extra]) >= np.median(depths[part]) / 2
         evidence = "their shared cells have the same counts"
         if lost := depths[whole][is_extra].sum():
