@@ -53,8 +53,14 @@ def test_a_pool_yields_to_its_samples_and_a_copy_to_the_first(tmp_path):
 
 @pytest.mark.parametrize(
     "other",
-    [cells(0) + cells(1, 0.7), np.random.default_rng(1).binomial(cells(0), 0.9), 2 * cells(0), cells(0)[:40]],
-    ids=["with introns", "stricter", "without UMIs", "a subset"],
+    [
+        cells(0) + cells(1, 0.7),
+        np.random.default_rng(1).binomial(cells(0), 0.9),
+        2 * cells(0),
+        cells(0)[:40],
+        cells(0)[:-30],
+    ],
+    ids=["with introns", "stricter", "without UMIs", "a subset", "a large subset"],
 )
 def test_the_user_chooses_between_two_counts_of_the_same_cells(tmp_path, caplog, other):
     paths = matrix(tmp_path / "first.h5", cells(0)), matrix(tmp_path / "second.h5", other)
@@ -62,6 +68,14 @@ def test_the_user_chooses_between_two_counts_of_the_same_cells(tmp_path, caplog,
         cw.io.read_counts(tmp_path)
     assert cw.io.read_counts(paths).n_obs == N_CELLS + len(other)
     assert "Was one sample read twice?" in warnings_in(caplog)
+
+
+def test_a_pool_is_not_left_out_for_a_few_of_its_cells(tmp_path):
+    matrix(tmp_path / "pool.h5", cells(0))
+    matrix(tmp_path / "a.h5", cells(0)[:20])
+    matrix(tmp_path / "b.h5", cells(0)[20:40], 20)
+    with pytest.raises(ValueError, match="Pass the one to read"):
+        cw.io.read_counts(tmp_path)
 
 
 @pytest.mark.parametrize("depths", [(1, 1), (0.2, 20), (50, 50)])
@@ -131,3 +145,32 @@ def test_profiles_of_several_ranks_or_of_only_some_samples_ask(reports, caplog):
         cw.io.read_counts(reports)
     assert cw.io.read_counts(sorted(reports.iterdir())).n_obs == 2
     assert "Check that no sample is read twice" in warnings_in(caplog)
+
+
+def test_a_shallow_kraken_report_is_not_taken_for_brackens(reports, caplog):
+    """A blank's few reads may all be classified, and to one rank."""
+    for path in reports.glob("*bracken*"):
+        path.unlink()
+    lines = ("0\tR\t1\troot", "0\tD\t2\t  Bacteria", "0\tG\t10\t    Alpha", "2\tS\t11\t      Alpha one")
+    fill(reports, {"blank.kreport": "".join(f"100.00\t2\t{line}\n" for line in lines)})
+    assert cw.io.read_counts(reports).to_df().sum(axis=1).to_dict() == {"blank": 2, "s1": 94, "s2": 94}
+    (reports / "s2.kreport").unlink()
+    assert (cw.io.read_counts(reports).obs_names.tolist(), warnings_in(caplog)) == (["blank", "s1"], "")
+
+
+@pytest.mark.parametrize("copy", ["s1 copy", "Copy of s1", "s1 (1)"])
+def test_the_original_is_kept_before_its_copy(tmp_path, copy):
+    for name, seed in ((copy, 1), ("s1", 1), ("s2", 2)):
+        fill(tmp_path / "bulk", {f"{name}.sf": quant(cells(seed, 100, 1)[0])})
+        matrix(tmp_path / "cells" / f"{name}.h5", cells(seed))
+    assert cw.io.read_counts(tmp_path / "bulk").obs_names.tolist() == ["s1", "s2"]
+    assert cw.io.read_counts(tmp_path / "cells").obs["sample"].unique().tolist() == ["s1", "s2"]
+
+
+def test_the_warning_counts_what_is_lost_with_a_pool(tmp_path, caplog):
+    pool = cells(0, n_cells=3 * N_CELLS)
+    matrix(tmp_path / "run.h5", pool)
+    matrix(tmp_path / "a.h5", pool[:N_CELLS])
+    matrix(tmp_path / "b.h5", pool[N_CELLS : 2 * N_CELLS], N_CELLS)
+    cw.io.read_counts(tmp_path)
+    assert f"{N_CELLS} of its barcodes, with {pool[2 * N_CELLS :].sum():,} counts, are in no" in warnings_in(caplog)
