@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import countwise as cw
-from countwise.stats._regression import analysis, fitting, model, moderation, procedure, sizes
+from countwise.stats._regression import analysis, balance, fitting, model, moderation, procedure, sizes
 from tests.simulated_studies import draw, two_groups
 
 pytestmark = pytest.mark.compiled
@@ -257,7 +257,7 @@ RULES = {
     "few features": (false_in_tables_of_two_features, 0.1, moderation, "most_prior_df", lambda n_features: np.inf),
     "no replicates": (missed_between_two_single_samples, 0.2, model, "FEWEST_COMPARED_DF", -1.0),
     "enough df": (missed_among_steady_features_of_erratic_peers, 0.13, moderation, "ENOUGH_DF", np.inf),
-    "thinning": (false_at_unequal_depth, 2, procedure, "HARMLESS_DRIFT", np.inf),
+    "thinning": (false_at_unequal_depth, 2, balance, "HARMLESS_DRIFT", np.inf),
     "bursts": (false_between_few_cells_and_many, 2, procedure, "HARMLESS_CELL_GAP", np.inf),
     "centring": (false_share_when_changes_go_one_way, 0.1, sizes, "centred", unchanged),
     "centre of a majority": (worst_bias_when_most_change_both_ways, 0.4, sizes, "of_a_majority", unchanged),

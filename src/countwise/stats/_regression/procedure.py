@@ -8,25 +8,20 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..._core.arrays import Bools, Floats, Ints
-from ..._core.block import Block
 from ..._core.replicates import Replicates
 from ..._core.results import spread
-from ..._core.thinning import thin
+from .balance import parts_to_keep, thinned
 from .fitting import Changes, Regression, Tests
 from .model import Restated
 from .references import Reference
 from .sizes import Abundance
 
-#: The gap in log depth, times the root of the replicates that it rests on, that thinning leaves.
-HARMLESS_DRIFT = 2.0
 #: The gap in log numbers of cells from which sums of few cells are told from sums of many.
 HARMLESS_CELL_GAP = math.log(2.0)
 #: Thinning to less than this part gets a warning.
 _LITTLE_KEPT = 0.1
-_SEED = np.uint64(0)
 
 logger = logging.getLogger("countwise")
 
@@ -60,13 +55,17 @@ class Procedure:
         """Test the ``members`` of one stratum, in the order of the model; ``None`` if no feature has the counts."""
         question = self.question
         counts = np.ascontiguousarray(replicates.totals[members].T, np.float64)
-        reference = question.first_reference(counts, given_sizes) if isinstance(question, Abundance) else question
+        reference = (
+            question.first_reference(counts, given_sizes, restated) if isinstance(question, Abundance) else question
+        )
         data = reference.counts(counts)
         tested = data.have_counts(self.min_counts) & data.have_counts(1, restated.is_compared)
         if not tested.any():
             return None
 
-        balanced = thinned_to_balance(counts, reference.sizes(counts), restated)
+        kept = parts_to_keep(reference.sizes(counts), restated)
+        _warn_of_heavy_thinning(kept)
+        balanced = thinned(counts, kept)
         regression = Regression.of(
             reference.counts(balanced), np.flatnonzero(tested), restated, self.n_jobs, self.label
         )
@@ -92,28 +91,13 @@ class Procedure:
         return Answer(tested, hits, tests, changes, concentration, reference.name, reference.sizes(counts))
 
 
-def thinned_to_balance(counts: Floats, sizes: Floats, restated: Restated) -> Floats:
-    """Thin ``counts`` (n_features, n_replicates) until the library ``sizes`` hardly follow the contrast.
-
-    The score is unbiased at every depth only if shares really follow a Beta. They do not, and when the contrast sets
-    shallow replicates against deep ones, the difference shows as an effect. Each replicate's draws are keyed by its
-    counts, so they do not depend on the order of the replicates.
-    """
-    explained = restated.association(np.log(sizes))
-    drift = np.linalg.norm(explained)
-    if drift <= HARMLESS_DRIFT:
-        return counts
-    kept = np.exp((explained.min() - explained) * (1.0 - HARMLESS_DRIFT / drift))
+def _warn_of_heavy_thinning(kept: Floats) -> None:
     if kept.min() < _LITTLE_KEPT:
         logger.warning(
             "Depth follows the contrast, so for the test the deeper replicates were thinned to as little as %.2g%% of "
             "their counts. If the shallow ones are failed libraries, drop them.",
             100 * kept.min(),
         )
-    rows = sparse.csr_matrix(counts.T)
-    block = Block(rows.indptr.astype(np.int64), rows.indices.astype(np.int32), rows.data.astype(np.int64), len(counts))
-    keys = counts.sum(axis=0).astype(np.int64) ^ (np.arange(len(counts)) @ counts).astype(np.int64) << 20
-    return np.ascontiguousarray(thin(block, kept, keys, _SEED).to_csr().toarray().T, np.float64)
 
 
 def cell_gap(n_cells: Ints, restated: Restated) -> float:

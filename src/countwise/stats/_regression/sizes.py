@@ -17,6 +17,7 @@ from ..._core.matrix import as_matrix
 from ..._core.stack import Stack
 from .._sizes.library import library_sizes
 from .._sizes.stable import candidates
+from .balance import parts_to_keep, thinned
 from .fitting import Regression, Tests
 from .model import Restated
 from .references import Features, Library, Reference
@@ -58,8 +59,8 @@ class Abundance:
     method: SizeMethod
     controls: Bools | None = None
 
-    def first_reference(self, counts: Floats, given_sizes: Floats | None) -> Reference:
-        """Choose the reference without regard to the design."""
+    def first_reference(self, counts: Floats, given_sizes: Floats | None, restated: Restated) -> Reference:
+        """Choose the reference before any feature is tested."""
         totals = counts.sum(axis=0)
         if given_sizes is not None:
             _warn_if_depth_is_left_out(given_sizes, totals * steady_factors(counts))
@@ -69,7 +70,8 @@ class Abundance:
                 raise UntestableError("A replicate has no counts in the control features, so it cannot be normalised.")
             return Features(self.controls, listing(self.names[self.controls]))
         if self.method == "tmm":
-            return _library(_sizes(counts, "tmm"), totals, "TMM sizes")
+            balanced = thinned(counts, parts_to_keep(totals, restated, fully=True))
+            return _library(_sizes(balanced, "tmm"), balanced.sum(axis=0), "TMM sizes")
         if self.method == "robust" and np.count_nonzero(counts.any(axis=1)) >= _FEWEST_TO_CENTRE:
             return Library(steady_factors(counts), "robust sizes")
         return _plain_shares(len(counts))
@@ -109,7 +111,7 @@ def _sizes(counts: Floats, method: SizeMethod) -> Floats:
 
 def _library(sizes: Floats, totals: Floats, name: str) -> Library:
     """Take some sizes as they are, and warn if they are far from the totals."""
-    factors = sizes / totals
+    factors = np.divide(sizes, totals, out=np.ones(len(sizes)), where=totals > 0)
     if (furthest := np.exp(np.abs(np.log(factors / np.median(factors))).max())) > MOST_SIZE_FACTOR:
         logger.warning(
             "Of %s, one is %.3g times as large or as small as its library's total suggests. Unless you expect that, "
