@@ -142,7 +142,7 @@ def _own_courses(subjects: Ints, tested: Floats) -> sparse.csr_array:
     for rows in np.split(order, np.cumsum(np.bincount(subjects))[:-1]):
         vectors, strengths, _ = np.linalg.svd(np.column_stack([np.ones(len(rows)), tested[rows]]), full_matrices=False)
         bases.append(vectors[:, strengths**2 > _NEGLIGIBLE])
-    return sparse.csr_array(sparse.block_diag(bases))[np.argsort(order)]
+    return sparse.csr_array(sparse.block_diag(list(map(sparse.coo_array, bases))))[np.argsort(order)]
 
 
 def _varying(table: pd.DataFrame, units: Ints) -> pd.Index:
