@@ -39,13 +39,11 @@ def against_peers() -> Table:
         adata = load(name)
         adata = adata[:, adata.X.sum(axis=0) >= 20].copy()
         problem = Problem(np.asarray(adata.X, np.int64), (adata.obs[column] == adata.obs[column].iloc[0]).to_numpy())
-        own, *others = median_times(
-            partial(cw.tl.dm_regression, adata, f"~ {column}"),
-            partial(edgepython, problem),
-            partial(pydeseq2, problem, n_cpus=2),
-            runs=N_RUNS,
-        )
-        for peer, seconds in zip(("edgepython", "PyDESeq2"), others, strict=True):
+        peers = {"edgepython": partial(edgepython, problem)}
+        if name == "yeast_snf2":  # It takes a minute a run on the other.
+            peers["PyDESeq2"] = partial(pydeseq2, problem, n_cpus=2)
+        own, *others = median_times(partial(cw.tl.dm_regression, adata, f"~ {column}"), *peers.values(), runs=N_RUNS)
+        for peer, seconds in zip(peers, others, strict=True):
             data = f"`{name}`, {adata.n_obs} x {adata.n_vars:,}"
             times = {"its time": f"{seconds:.1f} s", "dm_regression": f"{own:.2f} s", "times as fast": seconds / own}
             rows.append({"data": data, "peer": peer} | times)
