@@ -113,6 +113,12 @@ def evidence_of_an_erratic_feature_in_three_pairs(rng):
     return unsized(counts, in_pairs(3))["neg_log10_pvalue"][0]
 
 
+def evidence_of_an_erratic_feature_in_two_pairs(rng):
+    counts = draw(rng, np.full((4, 5000), 500.0), rng.lognormal(-4, 0.7, 5000))
+    counts[:, 0] = [2000, 2100, 500, 520]
+    return unsized(counts, in_pairs(2))["neg_log10_pvalue"][0]
+
+
 def pvalue_of_a_feature_that_every_treated_sample_lacks(rng):
     counts = draw(rng, np.tile(rng.lognormal(5, 0.5, (4, 500)), (2, 1)))
     counts[:4, 0] = 0
@@ -254,6 +260,7 @@ RULES = {
         "support_of",
         lambda own, _: own.df,
     ),
+    "single df": (evidence_of_an_erratic_feature_in_two_pairs, 5, moderation, "single_df_discount", lambda _: 1.0),
     "few features": (false_in_tables_of_two_features, 0.1, moderation, "most_prior_df", lambda n_features: np.inf),
     "no replicates": (missed_between_two_single_samples, 0.2, model, "FEWEST_COMPARED_DF", -1.0),
     "enough df": (missed_among_steady_features_of_erratic_peers, 0.13, moderation, "ENOUGH_DF", np.inf),

@@ -24,6 +24,8 @@ ENOUGH_DF = 30.0
 _LEAST_RATIO = 0.02
 #: See `lost_df_discount`.
 _USUAL_DF = 2.0, 10.0
+#: See `single_df_discount`.
+_TRUST_WITH_ONE_DF = 0.5
 #: Blocks of fewer samples than this on average are pairs, and the prior's degrees of freedom then count this much.
 _PAIR_SIZE, _TRUST_AMONG_PAIRS = 2.5, 0.7
 
@@ -60,7 +62,7 @@ def moderate(own: Scales, others: Scales, support: Floats, abundance: Floats, re
     """
     hint = 1.0 if restated.is_compared.all() else hint_of_other_samples(own, others, abundance)
     prior = scale_prior(own._replace(scale=own.scale / hint), abundance)
-    prior_df = prior.df * lost_df_discount(support) * pairs_discount(restated)
+    prior_df = prior.df * lost_df_discount(support) * pairs_discount(restated) * single_df_discount(restated)
     return own.mixed_with(Scales(prior.scale * hint, np.minimum(prior_df, np.maximum(ENOUGH_DF - own.df, 0.0))))
 
 
@@ -92,6 +94,11 @@ def pairs_discount(restated: Restated) -> float:
     blocks = restated.blocks[restated.is_compared]
     n_blocks = len(np.unique(blocks))
     return _TRUST_AMONG_PAIRS if n_blocks > 1 and len(blocks) < _PAIR_SIZE * n_blocks else 1.0
+
+
+def single_df_discount(restated: Restated) -> float:
+    """Lend less if the design has one residual degree of freedom, which hides how much the features' scales differ."""
+    return _TRUST_WITH_ONE_DF if restated.residual_df == 1 else 1.0
 
 
 def most_prior_df(n_features: int) -> float:
