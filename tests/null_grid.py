@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 import countwise as cw
-from countwise._core.design import UntestableError
+from countwise._core.design.comparisons import UntestableError
 
 FDR = 0.05
 #: The share of labellings that may give a discovery.

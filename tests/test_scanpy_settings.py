@@ -30,7 +30,7 @@ def test_scanpys_n_jobs_counts_only_if_the_user_set_it(adata, settings, monkeypa
     def threads(n_jobs=None):
         return read_matrix(adata, "test", layer=None, n_jobs=n_jobs).n_jobs
 
-    monkeypatch.setattr("countwise._core.threads.usable_cores", lambda: 64)
+    monkeypatch.setattr("countwise._core.engine.threads.usable_cores", lambda: 64)
     assert threads() == 64
     settings.n_jobs = 3
     assert (threads(), threads(2), threads(-1)) == (3, 2, 64)

@@ -7,7 +7,7 @@ import pytest
 
 import countwise as cw
 from countwise import _slots
-from countwise._core.labels import Labels
+from countwise._core.design.labels import Labels
 from tests.storage import assert_same, out_of_core
 
 

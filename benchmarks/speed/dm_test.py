@@ -31,7 +31,7 @@ from loguru import logger as illico_logger
 from packaging.version import Version
 
 import countwise as cw
-from countwise._core.threads import resolve_jobs
+from countwise._core.engine.threads import resolve_jobs
 
 from ..harness import (
     ROOT,

@@ -17,22 +17,22 @@ from numba.core import caching
 from packaging.requirements import Requirement
 
 import countwise
-from countwise._core import cache
+from countwise._core.numerics.jit import cache
 from tests.processes import ROOT, printed
 
 MODULES = {
     "constants": "import numpy as np\nSHIFT = 1.0\nTABLE = np.array([10.0, 20.0])\nSCALE = 100.0\n",
     "records": "from typing import NamedTuple\nclass Pair(NamedTuple):\n    first: float\n    second: float\n",
     "inner": (
-        "from countwise._core.jit import kernel\nfrom .constants import SHIFT, TABLE\n"
+        "from countwise._core.numerics.jit import kernel\nfrom .constants import SHIFT, TABLE\n"
         "@kernel\ndef shifted(x, times=1.0):\n    return times * x + SHIFT + TABLE[0]\n"
     ),
     "middle": (
-        "from countwise._core.jit import kernel\nfrom .inner import shifted\n"
+        "from countwise._core.numerics.jit import kernel\nfrom .inner import shifted\n"
         "@kernel\ndef relay(x):\n    return shifted(x)\n"
     ),
     "outer": (
-        "from countwise._core.jit import kernel\nfrom . import constants, wrapper\nfrom .middle import relay\n"
+        "from countwise._core.numerics.jit import kernel\nfrom . import constants, wrapper\nfrom .middle import relay\n"
         "@kernel\ndef total(pair):\n    return relay(pair.first) + constants.SCALE\n"
     ),
     "wrapper": "def describe():\n    return 'no kernel'\n",
@@ -161,14 +161,14 @@ def test_an_upgrade_of_the_core_reaches_its_callers(tmp_path):
     shutil.copytree(Path(countwise.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     code = """
         import numpy as np
-        from countwise._core.lanes import sum_excess
+        from countwise._core.numerics.lanes import sum_excess
         print(sum_excess(np.ones(1), np.full(1, 50.0), np.ones(1), 1.0), len(sum_excess.stats.cache_hits))
     """
     before = printed(code, tmp_path, package=tmp_path).split()
     with (package / "_core/checks.py").open("a") as file:
         file.write("\nUNRELATED = 1\n")
     assert printed(code, tmp_path, package=tmp_path).split() == [before[0], "1"]
-    with (package / "_core/special.py").open("a") as file:
+    with (package / "_core/numerics/special.py").open("a") as file:
         file.write("\n@kernel\ndef _log_gamma_tail(z):\n    return z\n")
     assert float(printed(code, tmp_path, package=tmp_path).split()[0]) == pytest.approx(float(before[0]) + 38, abs=0.01)
 
@@ -198,7 +198,7 @@ def test_numba_is_held_below_the_releases_whose_internals_are_untested():
 
 @pytest.mark.parametrize("shape", [(4,), (4, 16)])
 def test_lanes_are_checked_like_other_indices(shape, monkeypatch):
-    from countwise._core.vectors import load, store
+    from countwise._core.numerics.jit.vectors import load, store
 
     def copy_to_first(array, index):
         store(array, 0, load(array, index))

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import gammaln
 
-from countwise._core.lanes import (
+from countwise._core.numerics.lanes import (
     lane_log,
     sum_excess,
     sum_excess_slopes,

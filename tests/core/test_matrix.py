@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import sparse
 
-from countwise._core import block as block_module
-from countwise._core import engine
-from countwise._core.block import Block, stack
-from countwise._core.design import Design
-from countwise._core.labels import Labels
-from countwise._core.matrix import as_matrix
-from countwise._core.replicates import sum_replicates
-from countwise._core.totals import column_totals
+from countwise._core.design.comparisons import Design
+from countwise._core.design.labels import Labels
+from countwise._core.design.replicates import sum_replicates
+from countwise._core.engine import block as block_module
+from countwise._core.engine import executor as engine
+from countwise._core.engine.block import Block, stack
+from countwise._core.engine.matrix import as_matrix
+from countwise._core.engine.totals import column_totals
 from tests.storage import FORMATS, OUT_OF_CORE, dense, out_of_core
 
 COUNTS = np.random.default_rng(0).poisson(0.8, (101, 17))

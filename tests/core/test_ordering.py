@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from countwise._core.ordering import rising_order
+from countwise._core.numerics.ordering import rising_order
 
 #: Ties, and neighbours that differ only in their last bits.
 CLOSE = st.sampled_from([0.0, -0.0, 5e-324, -5e-324, 1.0, 1.0 + 2**-52, -1.0, -1.0 - 2**-52, np.inf, np.nan, -np.nan])

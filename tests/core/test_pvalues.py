@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import false_discovery_control
 
-from countwise._core.pvalues import adjust
+from countwise._core.numerics.pvalues import adjust
 
 
 @given(st.lists(st.floats(0, 1, allow_subnormal=False), min_size=1, max_size=40), st.sampled_from(["bh", "by"]))

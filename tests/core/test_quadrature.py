@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from countwise._core.quadrature import gauss_rules
+from countwise._core.numerics.quadrature import gauss_rules
 
 POWERS = np.arange(8)
 

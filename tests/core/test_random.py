@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from countwise._core import random
-from countwise._core.jit import kernel
+from countwise._core.numerics import random
+from countwise._core.numerics.jit import kernel
 
 
 @kernel

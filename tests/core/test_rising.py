@@ -6,7 +6,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from countwise._core.rising import Strip, evaluate_contrasts, evaluate_rises, fits_single_precision, set_contrast
+from countwise._core.numerics.rising import (
+    Strip,
+    evaluate_contrasts,
+    evaluate_rises,
+    fits_single_precision,
+    set_contrast,
+)
 
 counts = st.one_of(st.integers(1, 15), st.integers(1, 10**8))
 #: For each precision: the powers of ten that the concentration spans, that of the least share, and the tolerance.

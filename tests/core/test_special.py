@@ -1,7 +1,7 @@
 import mpmath as mp
 import pytest
 
-from countwise._core import special
+from countwise._core.numerics import special
 
 PARAMETERS = [1e-14, 1e-6, 0.03, 1.0, 7.5, 11.9999, 12.0, 150.0, 3e4, 1e9, 1e15]
 COUNTS = [1, 2, 5, 12, 13, 14, 40, 1000, 10**8]

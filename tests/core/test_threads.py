@@ -17,8 +17,9 @@ import numpy as np
 import pytest
 
 import countwise as cw
-from countwise._core import jit, threads
-from countwise._core.threads import run_threads
+from countwise._core.engine import threads
+from countwise._core.engine.threads import run_threads
+from countwise._core.numerics import jit
 from tests.storage import assert_same
 
 
@@ -34,7 +35,7 @@ def analyse(seed):
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("pool", ["threads", *(["fork"] if sys.platform == "linux" else [])])
 def test_concurrent_calls_after_a_first_call_agree_with_serial_ones(pool, monkeypatch):
-    monkeypatch.setattr("countwise._core.engine.BLOCK_ENTRIES", 100)
+    monkeypatch.setattr("countwise._core.engine.executor.BLOCK_ENTRIES", 100)
     expected = [analyse(seed) for seed in range(4)]
     if pool == "threads":
         with ThreadPoolExecutor(4) as workers:

@@ -21,8 +21,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:::anndata", "ignore:::zarr")
 
 @pytest.fixture
 def adata(monkeypatch):
-    monkeypatch.setattr("countwise._core.engine.BLOCK_ENTRIES", 100)
-    monkeypatch.setattr("countwise._core.engine.CHUNK_ENTRIES", 300)
+    monkeypatch.setattr("countwise._core.engine.executor.BLOCK_ENTRIES", 100)
+    monkeypatch.setattr("countwise._core.engine.executor.CHUNK_ENTRIES", 300)
     monkeypatch.setattr(stores, "_CHUNK", 256)
     data = cw.datasets.simulate_dm(50, 20, depth=60)
     data.obs["batch"] = pd.Categorical(["a/b", "c"] * 25)

@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import countwise as cw
-from countwise._output import hdf5
+from countwise._core.engine.writing import hdf5
 from countwise.cli._outputs import write_all, write_h5ad
 from tests.processes import run_python
 from tests.storage import assert_same

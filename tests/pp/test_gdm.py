@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse, stats
 
 import countwise as cw
-from countwise._core.matrix import as_matrix
+from countwise._core.engine.matrix import as_matrix
 from countwise.stats import Tree
 from countwise.stats._dtm import held_out_log_likelihood
 from tests.storage import assert_same, out_of_core, round_trip

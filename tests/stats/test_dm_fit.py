@@ -9,8 +9,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import optimize, special, stats
 
 import countwise as cw
-from countwise._core.concentration import maximise, maximise_many
-from countwise._core.matrix import as_matrix
+from countwise._core.engine.matrix import as_matrix
+from countwise._core.numerics.concentration import maximise, maximise_many
 from countwise.stats._dm import collector
 from tests.shared import real_data
 
@@ -146,7 +146,7 @@ def test_binned_counts_give_the_fit_of_the_counts_themselves(monkeypatch, alpha0
     batch = np.arange(200) // 7 % 2
     monkeypatch.setattr(collector, "_CELLS", 0)
     monkeypatch.setattr(collector, "_WAITING", 500)
-    monkeypatch.setattr("countwise._core.engine.BLOCK_ENTRIES", 5000)
+    monkeypatch.setattr("countwise._core.engine.executor.BLOCK_ENTRIES", 5000)
     binned = cw.stats.fit_dm(counts, batch=batch, n_jobs=3)
     masses = np.maximum(1e3 * binned.pi[batch], 1e-300)
     oracle = stats.dirichlet_multinomial.logpmf(counts, masses, counts.sum(axis=1)).sum()
@@ -179,7 +179,7 @@ def test_a_histogram_of_deep_counts_does_not_grow_with_the_rows():
 def test_the_histogram_survives_compaction_and_huge_counts(monkeypatch, scale):
     monkeypatch.setattr(collector, "_MOST_BINNED_KEYS", 0)
     monkeypatch.setattr(collector, "_LIST_LENGTH", 0)
-    monkeypatch.setattr("countwise._core.block.BLOCK_ENTRIES", 20)
+    monkeypatch.setattr("countwise._core.engine.block.BLOCK_ENTRIES", 20)
     counts = SMALL * scale
     entries = collector.summarise(as_matrix(counts, "test"), BATCH * 5000, 5001).entries
     rows, columns = np.nonzero(counts)

@@ -6,7 +6,7 @@ from scipy.special import digamma
 from scipy.stats import binom
 
 import countwise as cw
-from countwise._core.matrix import as_matrix
+from countwise._core.engine.matrix import as_matrix
 from countwise.stats._pca import krylov
 from countwise.stats._pca.noise import separable_edge
 from countwise.stats._pca.values import SparsePart

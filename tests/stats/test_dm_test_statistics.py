@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import countwise as cw
-from countwise._core.design import Design
-from countwise._core.labels import Labels
-from countwise._core.matrix import as_matrix
+from countwise._core.design.comparisons import Design
+from countwise._core.design.labels import Labels
+from countwise._core.engine.matrix import as_matrix
 from countwise.stats._dm_test.detection import chance_of_missing, detection_score, highest_level, preferred_levels
 from countwise.stats._dm_test.differences import compare_pairs
 from countwise.stats._dm_test.pairs import log_sign_flip_tail
@@ -146,7 +146,7 @@ def test_a_small_group_and_a_large_reference_get_the_concentration_of_both(in_re
 @pytest.mark.parametrize("is_many", [False, True])
 def test_a_shallow_group_can_make_another_peak_of_the_likelihood_the_highest(monkeypatch, is_many):
     if is_many:
-        monkeypatch.setattr("countwise._core.concentration._MANY_TERMS", 0)
+        monkeypatch.setattr("countwise._core.numerics.concentration._MANY_TERMS", 0)
     rng = np.random.default_rng(2)
     kinds = [(8, 100_000, 1e5), (100, 50, 100), (10, 50, 1)]
     rows = [rng.multinomial(depth, rng.dirichlet(np.full(20, alpha0 / 20), n)) for n, depth, alpha0 in kinds]

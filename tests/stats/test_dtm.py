@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import countwise as cw
-from countwise._core.matrix import as_matrix
+from countwise._core.engine.matrix import as_matrix
 from countwise.stats import Tree
 from countwise.stats._dm.model import smoothed
 from countwise.stats._dtm import held_out_log_likelihood, node_counts

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from countwise._core.matrix import as_matrix
+from countwise._core.engine.matrix import as_matrix
 from countwise.stats._evalues import RowNulls, first_crossing, log_evalues, split_ratios
 
 PI = np.array([0.6, 0.39, 0.01])

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from countwise._core import vectors
-from countwise._core.matrix import as_matrix
-from countwise._core.vectors import if_positive, load, store, zero
+from countwise._core.engine.matrix import as_matrix
+from countwise._core.numerics.jit import vectors
+from countwise._core.numerics.jit.vectors import if_positive, load, store, zero
 from countwise.stats._oasis import batches, gram
 from countwise.stats._oasis.batches import Layout, check_running, map_tables
 from countwise.stats._oasis.products import FREE, masses
@@ -84,7 +84,7 @@ def test_the_halves_of_a_multinomial_row_are_independent_multinomials():
 @pytest.mark.parametrize("seed", range(8))
 def test_batches_hold_the_tables_that_dense_indexing_gives(seed, monkeypatch):
     monkeypatch.setattr(batches, "_SMALLEST_BATCH", 1)
-    monkeypatch.setattr("countwise._core.engine.BLOCK_ENTRIES", 8)
+    monkeypatch.setattr("countwise._core.engine.executor.BLOCK_ENTRIES", 8)
     rng = np.random.default_rng(seed)
     counts = rng.poisson(0.8, (9, 20))
     layout = Layout(rng.integers(-1, 2, 9), rng.integers(-1, 4, 20), 4, list("abcdefgh"))

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import countwise as cw
-from countwise._core.engine import ThreadEngine
+from countwise._core.engine.executor import ThreadEngine
 from tests.shared import real_data
 from tests.storage import OUT_OF_CORE, assert_same, out_of_core, round_trip
 

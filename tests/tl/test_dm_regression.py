@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import countwise as cw
-from countwise._core.engine import ThreadEngine
+from countwise._core.engine.executor import ThreadEngine
 from tests.shared import real_data, shared_file
 from tests.simulated_studies import draw
 from tests.storage import FORMATS, OUT_OF_CORE, assert_same, out_of_core, round_trip

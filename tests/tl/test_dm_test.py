@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse, stats
 
 import countwise as cw
-from countwise._core.engine import ThreadEngine
+from countwise._core.engine.executor import ThreadEngine
 from countwise.stats._dm_test import rows as row_tests
 from countwise.stats._dm_test.detection import preferred_levels
 from tests.shared import real_data

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.cluster.hierarchy import linkage
 
 import countwise as cw
-from countwise._core.matrix import as_matrix
+from countwise._core.engine.matrix import as_matrix
 from countwise.stats._families import negative_binomial
 from countwise.stats._split import held_out
 from tests.shared import real_data, shared_file

@@ -1,1 +1,1 @@
-"""The shared core: validated counts, row blocks, special functions and random streams."""
+"""What the methods share: ``design`` builds on ``engine``, and that on ``numerics``."""

@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from . import machine
+from .engine import machine
 
 #: Bytes that are not worth asking the operating system about.
 _ALWAYS_FITS = 1 << 24

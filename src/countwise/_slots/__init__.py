@@ -1,6 +1,6 @@
 """The one place that finds matrices, labels and stored results in an AnnData, and writes results back."""
 
-from .._core.matrix import restrict
+from .._core.engine.matrix import restrict
 from .arguments import shared_arguments, takes_accessors
 from .columns import read_column, read_labels, read_mask
 from .containers import refuse_container

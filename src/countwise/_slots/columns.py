@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._core.arrays import Bools
 from .._core.checks import alternatives
-from .._core.labels import Labels
+from .._core.design.labels import Labels
 from .containers import refuse_container
 from .sources import StandIn
 

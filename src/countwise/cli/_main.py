@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from .._output import signals
+from .._core.engine.writing import signals
 from ._compare import compare
 from ._demo import demo
 from ._exchangeability import exchangeability

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._output import drafts
-from .._output.spreadsheets import as_text
+from .._core.engine.writing import drafts
+from .._core.engine.writing.spreadsheets import as_text
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -57,7 +57,7 @@ def write_h5ad(adata: AnnData, path: Path) -> None:
     """Write what ``adata.write_h5ad`` does, which crashes the process if the disk fills."""
     import anndata
 
-    from .._output import hdf5
+    from .._core.engine.writing import hdf5
 
     adata.strings_to_categoricals()
     if adata.raw is not None:

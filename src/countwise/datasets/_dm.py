@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .._core.arrays import Floats, Ints, Seed, ceil_div
 from .._core.checks import check_integer
-from .._core.concentration import check_alpha0
+from .._core.numerics.concentration import check_alpha0
 
 _CELLS_AT_ONCE = 1 << 21
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._core.arrays import Seed
 from .._core.checks import check_integer
-from .._core.random import draw_seed
+from .._core.numerics.random import draw_seed
 from ..stats import Tree
 from ..stats._dtm.fit import concentrations
 from ..stats._dtm.simulate import draw_counts, random_tree

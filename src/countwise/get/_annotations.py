@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._core.labels import Labels
+from .._core.design.labels import Labels
 from .._slots import as_read_for, read_column
 from ._stored import SCREEN, Level, StoredTest
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .._core.checks import alternatives, check_choice
-from .._core.choices import Groups
-from .._core.labels import spelled_as_in
+from .._core.design.choices import Groups
+from .._core.design.labels import spelled_as_in
 from .._slots import Column, takes_accessors
 from ._annotations import annotated
 from ._stored import CHANGE_TESTS, Level, StoredTest

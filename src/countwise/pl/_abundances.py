@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array, Bools, Floats
-from .._core.block import Block
-from .._core.choices import domain_of
-from .._core.labels import Labels
-from .._core.matrix import Matrix
-from .._core.totals import sum_groups
+from .._core.design.choices import domain_of
+from .._core.design.labels import Labels
+from .._core.engine.block import Block
+from .._core.engine.matrix import Matrix
+from .._core.engine.totals import sum_groups
 from .._slots import locate, read_column, read_mask, read_matrix, restrict
 from ._clades import clade_columns
 from ._comparison import Comparison

@@ -15,7 +15,7 @@ import pandas as pd
 from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 
-from .._core.labels import Labels
+from .._core.design.labels import Labels
 from .._slots import read_column
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from .._core.checks import check_integer
-from .._core.choices import Group
+from .._core.design.choices import Group
 from ..get._stored import StoredTest
 from . import _canvas
 from ._comparison import Comparison

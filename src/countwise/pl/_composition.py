@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from .._core.arrays import Floats
 from .._core.checks import check_choice
-from .._core.choices import Group
-from .._core.labels import Labels
+from .._core.design.choices import Group
+from .._core.design.labels import Labels
 from .._slots import Column, takes_accessors
 from ..get._results import discovered
 from ..get._stored import StoredTest

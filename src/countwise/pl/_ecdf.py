@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from .._core.arrays import Floats
 from .._core.checks import listing
-from .._core.choices import Group
+from .._core.design.choices import Group
 from .._slots import read_result
 from ..get._results import chosen
 from ..get._stored import TESTS, Level, StoredTest, final_keys

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from .._core.arrays import Floats
 from .._core.checks import alternatives, check_integer, listing
-from .._core.labels import Labels
+from .._core.design.labels import Labels
 from .._slots import Column, Use, locate, refuse_container, stored_keys, takes_accessors
 from ._canvas import GREY, MANY_MARKS, PALETTE, Save, axes, finish, group_styles, literal, settle, side_legend
 from ._embedding_values import dense, principal_components, read_color

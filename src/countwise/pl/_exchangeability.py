@@ -14,7 +14,7 @@ from matplotlib.ticker import FuncFormatter
 
 from .. import _slots
 from .._core.arrays import Floats
-from .._core.labels import Labels
+from .._core.design.labels import Labels
 from . import _canvas
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from .._core.checks import alternatives, check_integer
-from .._core.choices import Group
+from .._core.design.choices import Group
 from .._slots import Column, takes_accessors
 from ..get._stored import FEATURE_TESTS, StoredTest
 from . import _canvas

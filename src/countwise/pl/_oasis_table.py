@@ -13,11 +13,11 @@ from mpl_toolkits.axes_grid1 import make_axes_locatable
 from scipy import sparse
 
 from .._core.arrays import Array, Floats, Ints
-from .._core.block import Block
 from .._core.checks import alternatives, check_integer
-from .._core.choices import Group
-from .._core.labels import Labels
-from .._core.totals import sum_groups
+from .._core.design.choices import Group
+from .._core.design.labels import Labels
+from .._core.engine.block import Block
+from .._core.engine.totals import sum_groups
 from .._slots import Column, Use, locate, read_column, read_matrix, read_result, restrict, takes_accessors
 from . import _canvas
 from ._names import lowest_rank

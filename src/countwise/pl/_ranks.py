@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from .._core.checks import check_integer
-from .._core.choices import Group
+from .._core.design.choices import Group
 from .._slots import Column, takes_accessors
 from ..get._annotations import annotation
 from ..get._results import discovered

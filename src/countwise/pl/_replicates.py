@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array, Bools, Floats, Ints
-from .._core.labels import Labels, spelled_as_in
+from .._core.design.labels import Labels, spelled_as_in
 from .._slots import read_column
 from ..get._stored import REGRESSIONS
 from ._comparison import Comparison

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from .._core.checks import check_choice, check_integer
-from .._core.choices import Family
-from .._fits import read_fit
+from .._core.design.choices import Family
 from .._slots import Use, locate, read_labels, read_matrix, read_result
+from .._slots.fits import read_fit
 from ..stats._families.shrinkage import COUNT_BINS, shrinkage_by_count
 from ._canvas import GREY, PALETTE, Save, axes, finish
 

@@ -14,7 +14,7 @@ from matplotlib.path import Path
 
 from .._core.arrays import Array, Floats, Ints
 from .._core.checks import check_integer
-from .._core.choices import Group
+from .._core.design.choices import Group
 from .._slots import Column, stored_keys, takes_accessors
 from ..get._results import discovered
 from ..get._stored import StoredTest

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._core.arrays import Floats
-from .._core.concentration import MIN_ALPHA0
+from .._core.numerics.concentration import MIN_ALPHA0
 from .._slots import read_result, stored_keys
 from . import _canvas
 

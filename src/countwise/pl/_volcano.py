@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from .._core.arrays import Bools, Floats
 from .._core.checks import check_choice, check_integer
-from .._core.choices import Group
+from .._core.design.choices import Group
 from .._slots import Column, takes_accessors
 from ..get._results import changed, discovered
 from ..get._stored import CHANGE_TESTS, StoredTest

@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from .._core.arrays import FloatType
-from .._core.choices import FitMethod
-from .._fits import Normaliser
+from .._core.design.choices import FitMethod
 from .._slots import (
     Column,
     Out,
@@ -14,6 +13,7 @@ from .._slots import (
     Use,
     shared_arguments,
 )
+from .._slots.fits import Normaliser
 
 if TYPE_CHECKING:
     from anndata import AnnData

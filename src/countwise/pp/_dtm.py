@@ -10,8 +10,7 @@ from scipy import sparse
 from .. import stats
 from .._core.arrays import FloatType
 from .._core.checks import check_float_type
-from .._core.choices import Concentration, TreeSource
-from .._fits import find_tree_fit
+from .._core.design.choices import Concentration, TreeSource
 from .._slots import (
     Column,
     Out,
@@ -22,6 +21,7 @@ from .._slots import (
     record,
     shared_arguments,
 )
+from .._slots.fits import find_tree_fit
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

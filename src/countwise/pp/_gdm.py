@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from .. import stats
 from .._core.arrays import FloatType
 from .._core.checks import check_float_type
-from .._core.positions import sort_features
-from .._fits import find_tree_fit
+from .._core.design.positions import sort_features
 from .._slots import (
     Column,
     Out,
@@ -22,6 +21,7 @@ from .._slots import (
     record,
     shared_arguments,
 )
+from .._slots.fits import find_tree_fit
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -10,7 +10,6 @@ import pandas as pd
 
 from .. import stats
 from .._core.checks import check_integer
-from .._fits import column_beside_ranking, ranking_columns
 from .._slots import (
     Column,
     Out,
@@ -23,6 +22,7 @@ from .._slots import (
     shared_arguments,
     stored_keys,
 )
+from .._slots.fits import column_beside_ranking, ranking_columns
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from .._core.arrays import Seed
-from .._fits import component_outputs
 from .._slots import (
     Column,
     Mask,
@@ -14,6 +13,7 @@ from .._slots import (
     Use,
     shared_arguments,
 )
+from .._slots.fits import component_outputs
 
 if TYPE_CHECKING:
     from anndata import AnnData

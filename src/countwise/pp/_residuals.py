@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from .. import stats
 from .._core.arrays import FloatType
 from .._core.checks import check_float_type
-from .._core.choices import Family
+from .._core.design.choices import Family
 from .._slots import (
     Out,
     Outputs,

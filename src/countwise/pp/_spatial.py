@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from .. import stats
 from .._core.arrays import FloatType
 from .._core.checks import alternatives, check_float_type
-from .._core.choices import Concentration
-from .._core.positions import check_coordinates
+from .._core.design.choices import Concentration
+from .._core.design.positions import check_coordinates
 from .._slots import (
     Out,
     Outputs,

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Bools, Floats, Indices, Ints, MatrixLike, frozen
-from .._core.block import Block
 from .._core.checks import check_allocation, check_integer
-from .._core.jit import kernel
-from .._core.labels import Labels, LabelsLike, column_labels, row_labels
+from .._core.design.labels import Labels, LabelsLike, column_labels, row_labels
+from .._core.engine.block import Block
+from .._core.numerics.jit import kernel
 from ._dm.model import DMFit, prepare
 from ._dm.transforms import DevianceTerms
 

@@ -11,16 +11,16 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from .._core.arrays import Floats, Indices, Ints, MatrixLike, Seed, frozen
-from .._core.block import Block
 from .._core.checks import check_choice, check_fraction, check_integer
-from .._core.choices import EValueMethod
-from .._core.concentration import climb
-from .._core.jit import kernel
-from .._core.labels import LabelsLike
-from .._core.matrix import Matrix, as_matrix
-from .._core.pvalues import adjust, neg_log10
-from .._core.random import State, draw_seed
-from .._core.special import log_rising_excess
+from .._core.design.choices import EValueMethod
+from .._core.design.labels import LabelsLike
+from .._core.engine.block import Block
+from .._core.engine.matrix import Matrix, as_matrix
+from .._core.numerics.concentration import climb
+from .._core.numerics.jit import kernel
+from .._core.numerics.pvalues import adjust, neg_log10
+from .._core.numerics.random import State, draw_seed
+from .._core.numerics.special import log_rising_excess
 from ._dm import solvers
 from ._dm.collector import summarise
 from ._dm.model import UNSEEN_COUNT, DMFit, prepare

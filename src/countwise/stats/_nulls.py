@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 
 from .._core.arrays import Bools, Floats, MatrixLike, Seed
 from .._core.checks import check_choice, check_integer
-from .._core.choices import Concentration, HoldOut, TreeSource
-from .._core.concentration import check_alpha0, gain
-from .._core.labels import column_mask
-from .._core.matrix import Matrix, as_matrix, restrict
-from .._core.totals import column_totals
+from .._core.design.choices import Concentration, HoldOut, TreeSource
+from .._core.design.labels import column_mask
+from .._core.engine.matrix import Matrix, as_matrix, restrict
+from .._core.engine.totals import column_totals
+from .._core.numerics.concentration import check_alpha0, gain
 from ._dm import solvers
 from ._dm.collector import summarise
 from ._dm.fit import fit_histogram

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Array, Floats, Indices, Ints, MatrixLike, Seed, frozen
-from .._core.block import Block
 from .._core.checks import check_choice, check_fraction
-from .._core.choices import HoldOut
-from .._core.jit import kernel
-from .._core.labels import LabelsLike
-from .._core.matrix import Matrix, as_matrix
-from .._core.random import State, branch, draw_seed, polya
+from .._core.design.choices import HoldOut
+from .._core.design.labels import LabelsLike
+from .._core.engine.block import Block
+from .._core.engine.matrix import Matrix, as_matrix
+from .._core.numerics.jit import kernel
+from .._core.numerics.random import State, branch, draw_seed, polya
 from ._dm.model import DMFit, prepare
 
 

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from .. import stats
 from .._core.arrays import Seed
-from .._core.choices import Group
-from .._core.labels import Labels
+from .._core.design.choices import Group
+from .._core.design.labels import Labels
 from .._slots import (
     Out,
     Outputs,

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import stats
 from .._core.arrays import Seed
-from .._core.choices import HoldOut
+from .._core.design.choices import HoldOut
 from .._slots import (
     Mask,
     Out,

@@ -9,8 +9,16 @@ import pandas as pd
 
 from .. import stats
 from .._core.arrays import Seed
-from .._core.choices import ClipperAnalysis, ClipperProcedure, ClipperScore, Group, Groups, Normalization, domain_of
-from .._core.design import REST
+from .._core.design.choices import (
+    ClipperAnalysis,
+    ClipperProcedure,
+    ClipperScore,
+    Group,
+    Groups,
+    Normalization,
+    domain_of,
+)
+from .._core.design.comparisons import REST
 from .._slots import (
     Column,
     Mask,

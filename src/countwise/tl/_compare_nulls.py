@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import stats
 from .._core.arrays import Seed
-from .._core.choices import Concentration, HoldOut, TreeSource
+from .._core.design.choices import Concentration, HoldOut, TreeSource
 from .._slots import (
     Mask,
     Out,

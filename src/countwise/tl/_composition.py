@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from .. import stats
-from .._core.choices import Contrast, Groups
-from .._core.labels import Labels
-from .._core.matrix import Matrix, as_matrix
-from .._core.origin import Origin
-from .._core.pvalues import Correction
+from .._core.design.choices import Contrast, Groups
+from .._core.design.labels import Labels
+from .._core.engine.matrix import Matrix, as_matrix
+from .._core.engine.origin import Origin
+from .._core.numerics.pvalues import Correction
 from .._slots import (
     Column,
     Out,

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .. import stats
-from .._core.results import spread
-from .._fits import column_beside_ranking, ranking_columns, read_fit
+from .._core.design.results import spread
 from .._slots import (
     Column,
     Mask,
@@ -25,6 +24,7 @@ from .._slots import (
     shared_arguments,
     stored_keys,
 )
+from .._slots.fits import column_beside_ranking, ranking_columns, read_fit
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from .. import stats
 from .._core.arrays import Bools
 from .._core.checks import alternatives
-from .._core.choices import Contrast, SizeMethod, TreeSource
-from .._core.labels import Labels
-from .._core.pvalues import Correction
+from .._core.design.choices import Contrast, SizeMethod, TreeSource
+from .._core.design.labels import Labels
+from .._core.numerics.pvalues import Correction
 from .._slots import (
     Column,
     Mask,

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .. import stats
-from .._core.choices import DMTestNull, Group, Groups
-from .._core.design import REST
-from .._core.pvalues import Correction
+from .._core.design.choices import DMTestNull, Group, Groups
+from .._core.design.comparisons import REST
+from .._core.numerics.pvalues import Correction
 from .._slots import (
     Column,
     Mask,

@@ -9,8 +9,7 @@ import pandas as pd
 
 from .. import stats
 from .._core.arrays import Seed
-from .._core.choices import EValueMethod
-from .._fits import read_fit
+from .._core.design.choices import EValueMethod
 from .._slots import (
     Column,
     Mask,
@@ -24,6 +23,7 @@ from .._slots import (
     restrict,
     shared_arguments,
 )
+from .._slots.fits import read_fit
 from ._labels import optional_labels
 
 if TYPE_CHECKING:

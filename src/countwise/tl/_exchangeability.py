@@ -9,9 +9,9 @@ import numpy as np
 from .. import stats
 from .._core.arrays import Ints, Seed
 from .._core.checks import alternatives, check_integer, listing
-from .._core.choices import VTestMethod
-from .._core.matrix import Matrix
-from .._core.pvalues import Correction
+from .._core.design.choices import VTestMethod
+from .._core.engine.matrix import Matrix
+from .._core.numerics.pvalues import Correction
 from .._slots import (
     Column,
     Mask,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from .._core.labels import Labels
+from .._core.design.labels import Labels
 from .._slots import read_labels
 
 if TYPE_CHECKING:

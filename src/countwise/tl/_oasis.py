@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import stats
 from .._core.arrays import Seed
-from .._core.choices import GroupingRule, OasisMethod, OasisNull
-from .._core.pvalues import Correction
+from .._core.design.choices import GroupingRule, OasisMethod, OasisNull
+from .._core.numerics.pvalues import Correction
 from .._slots import (
     Column,
     Mask,

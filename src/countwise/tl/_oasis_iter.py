@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import stats
 from .._core.arrays import Seed
-from .._core.choices import OasisNull
-from .._core.results import spread
+from .._core.design.choices import OasisNull
+from .._core.design.results import spread
 from .._slots import (
     Mask,
     Out,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
-from .._core.labels import Labels
+from .._core.design.labels import Labels
 
 #: scanpy's name and type for a column of the flat table.
 _RANKED = {

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._core.choices import Contrast
-from .._core.labels import Labels
+from .._core.design.choices import Contrast
+from .._core.design.labels import Labels
 from ..stats import DMRegressionResult
 
 if TYPE_CHECKING:

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from .. import stats
 from .._core.arrays import Bools
 from .._core.checks import alternatives, check_choice
-from .._core.design import joined
-from .._core.labels import Labels, spelled_as_in
-from .._core.pvalues import Correction
-from .._core.results import Findings, feature_table, summary_table
+from .._core.design.comparisons import joined
+from .._core.design.labels import Labels, spelled_as_in
+from .._core.design.results import Findings, feature_table, summary_table
+from .._core.numerics.pvalues import Correction
 from .._slots import Column, Out, Outputs, read_column, read_labels, record, shared_arguments
 from ..get._stored import GUIDE_TESTS, SIDES, StoredTest
 

@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import sparse, stats
 
 import countwise as cw
-from countwise._core import block
+from countwise._core.engine import block
 from countwise.stats._vtest import cost, gram, squared
 from countwise.stats._vtest.mixture import log_upper_tail
 from tests.shared import reference

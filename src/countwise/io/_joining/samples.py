@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..._core.checks import listing
-from ..._core.threads import progress
+from ..._core.engine.threads import progress
 from .._files.folders import Gathered
 from .._files.source import DamagedError, LimitError, NoCountsError, Source
 from .._layout.estimates import normalisation_in

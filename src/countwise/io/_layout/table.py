@@ -15,8 +15,8 @@ from anndata import AnnData
 from scipy import sparse
 
 from ..._core.arrays import Array
-from ..._core.block import MAX_COUNT
 from ..._core.checks import listing
+from ..._core.engine.block import MAX_COUNT
 from .._parsing.grid import ESTIMATES_OR_NORMALISED, RAW_COUNTS, Grid
 from . import words
 

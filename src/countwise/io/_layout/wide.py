@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..._core.arrays import Array
 from ..._core.checks import listing
-from ..._core.threads import progress
+from ..._core.engine.threads import progress
 from .._parsing.cells import Cells
 from .._parsing.grid import EMPTY, ESTIMATES_OR_NORMALISED, RAW_COUNTS, Grid, quote
 from . import words

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Array, Bools, Floats, Ints
-from ..._core.block import MAX_COUNT
+from ..._core.engine.block import MAX_COUNT
 
 #: Text, or a number that a workbook or Parquet stores as one.
 Cell: TypeAlias = str | int | float

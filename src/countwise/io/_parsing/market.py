@@ -12,8 +12,8 @@ import pandas as pd
 from scipy import sparse
 
 from ..._core.arrays import Array, Floats, Ints
-from ..._core.block import MAX_COUNT
-from ..._core.threads import progress
+from ..._core.engine.block import MAX_COUNT
+from ..._core.engine.threads import progress
 from .._files.source import Source, check_memory
 from .delimited import split
 from .grid import DOUBTFUL, ESTIMATES_OR_NORMALISED, FRACTION, RAW_COUNTS, CountColumns, Grid, quote

@@ -13,8 +13,8 @@ import pandas as pd
 
 from ..._core.arrays import Array, Floats, Ints
 from ..._core.checks import check_integer
-from ..._core.labels import Labels
-from ..._core.totals import column_totals
+from ..._core.design.labels import Labels
+from ..._core.engine.totals import column_totals
 from ..._slots import Use, locate, read_column, read_matrix, read_result
 from .._files.source import PathLike
 from .._layout.table import names_index

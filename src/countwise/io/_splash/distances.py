@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._core.arrays import Array, Ints
-from ..._core.jit import kernel
+from ..._core.numerics.jit import kernel
 
 _WORD = 64
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Array
-from ..._core.threads import progress
+from ..._core.engine.threads import progress
 from .._files.source import Source
 from .._layout.counts import CountReader, require_names
 from .._layout.long import Vocabulary, assemble, find_rows

@@ -15,10 +15,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._core.threads import stream_tasks
-from ..._output import signals
-from ..._output.drafts import naming, staged
-from ..._output.spreadsheets import as_text
+from ..._core.engine.threads import stream_tasks
+from ..._core.engine.writing import signals
+from ..._core.engine.writing.drafts import naming, staged
+from ..._core.engine.writing.spreadsheets import as_text
 from .._files.source import PathLike
 from .sequences import decode
 

@@ -7,7 +7,7 @@ from functools import partial
 from anndata import AnnData
 
 from ..._core.arrays import Array
-from ..._core.threads import map_tasks
+from ..._core.engine.threads import map_tasks
 from ..._slots import scanpy_verbosity
 from .._files.folders import Gathered, Paths
 from .._files.source import PathLike

@@ -12,8 +12,8 @@ import pandas as pd
 from scipy import sparse
 
 from ..._core.arrays import Array, Ints, frozen
-from ..._core.block import MAX_COUNT
-from ..._core.jit import kernel
+from ..._core.engine.block import MAX_COUNT
+from ..._core.numerics.jit import kernel
 from .._files.source import ZSTD_MAGIC, DamagedError, Source
 from .._layout.table import narrowed
 from .counts import AnchorCounts, Label, first_repeated

@@ -14,16 +14,16 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from ..._core.adjustment import Adjustment
 from ..._core.arrays import Floats, Seed
 from ..._core.checks import check_allocation, check_choice
-from ..._core.choices import GroupingRule, OasisMethod, OasisNull
-from ..._core.design import Design
-from ..._core.labels import Labels
-from ..._core.pvalues import Correction
-from ..._core.random import draw_seed
-from ..._core.spill import Spill
-from ..._core.threads import resolve_jobs
+from ..._core.design.choices import GroupingRule, OasisMethod, OasisNull
+from ..._core.design.comparisons import Design
+from ..._core.design.labels import Labels
+from ..._core.engine.spill import Spill
+from ..._core.engine.threads import resolve_jobs
+from ..._core.numerics.adjustment import Adjustment
+from ..._core.numerics.pvalues import Correction
+from ..._core.numerics.random import draw_seed
 from ..._slots import check_key, read_column, read_labels, record, scanpy_jobs, scanpy_verbosity, write
 from ...stats._oasis.options import Options
 from ...stats._oasis.procedure import Findings, Overdispersion, Plan, examine_seeded

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from ..._core.arrays import Array, Bools, Floats
 from ..._core.checks import check_integer
-from ..._core.labels import Labels
-from ..._core.matrix import Matrix, as_matrix
-from ..._core.random import State
+from ..._core.design.labels import Labels
+from ..._core.engine.matrix import Matrix, as_matrix
+from ..._core.numerics.random import State
 from ...stats._oasis.batches import Layout
 from ...stats._oasis.procedure import Overdispersion, Plan, screen_tables
 from .counts import AnchorCounts, Label, merge

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Array, Indices, Ints
-from ..._core.jit import kernel
-from ..._core.random import branch
+from ..._core.numerics.jit import kernel
+from ..._core.numerics.random import branch
 from .._layout.table import names_index
 
 #: The letters that a sequence may hold, and the NUL that fills its row.

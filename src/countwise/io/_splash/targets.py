@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
-from ..._core.jit import kernel
+from ..._core.numerics.jit import kernel
 from .distances import distances
 
 

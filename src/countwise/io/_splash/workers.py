@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from ..._core.threads import progress, run_threads, stream_on
+from ..._core.engine.threads import progress, run_threads, stream_on
 from .._files.source import open_source
 from .run import Bin
 

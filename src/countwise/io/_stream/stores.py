@@ -15,7 +15,7 @@ import numpy as np
 from anndata.io import read_elem, sparse_dataset, write_elem
 from scipy import sparse
 
-from ..._output import hdf5, signals
+from ..._core.engine.writing import hdf5, signals
 from .links import outside_parts
 
 #: Called between the steps of long work; it raises to end the work.

@@ -18,9 +18,8 @@ from anndata.io import read_elem, write_elem
 
 from ..._core.arrays import FloatType, Seed
 from ..._core.checks import check_choice, check_float_type, check_integer
-from ..._core.choices import FitMethod
-from ..._fits import Normaliser, component_outputs
-from ..._output import drafts
+from ..._core.design.choices import FitMethod
+from ..._core.engine.writing import drafts
 from ..._slots import (
     Column,
     Outputs,
@@ -35,6 +34,7 @@ from ..._slots import (
     source_of,
     take_columns,
 )
+from ..._slots.fits import Normaliser, component_outputs
 from ...stats import DMFit
 from . import stores
 from .links import outside_parts

@@ -9,11 +9,19 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..._core.arrays import Bools, MatrixLike, Seed
-from ..._core.choices import ClipperAnalysis, ClipperProcedure, ClipperScore, Group, Groups, Normalization, domain_of
-from ..._core.design import REST, Design
-from ..._core.labels import Labels, LabelsLike, column_labels, column_mask, row_labels
-from ..._core.matrix import as_matrix, restrict
-from ..._core.results import Findings, feature_table, spread, summary_table
+from ..._core.design.choices import (
+    ClipperAnalysis,
+    ClipperProcedure,
+    ClipperScore,
+    Group,
+    Groups,
+    Normalization,
+    domain_of,
+)
+from ..._core.design.comparisons import REST, Design
+from ..._core.design.labels import Labels, LabelsLike, column_labels, column_mask, row_labels
+from ..._core.design.results import Findings, feature_table, spread, summary_table
+from ..._core.engine.matrix import as_matrix, restrict
 from .design import Options
 from .groups import compare_groups
 from .result import ClipperResult

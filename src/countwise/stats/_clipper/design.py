@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._core.arrays import Bools, Seed
 from ..._core.checks import check_allocation, check_choice, check_fraction, check_integer
-from ..._core.choices import ClipperAnalysis, ClipperProcedure, ClipperScore, Normalization
-from ..._core.design import UntestableError
+from ..._core.design.choices import ClipperAnalysis, ClipperProcedure, ClipperScore, Normalization
+from ..._core.design.comparisons import UntestableError
 
 logger = logging.getLogger("countwise")
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Bools, Floats, Seed
-from ..._core.block import Block
-from ..._core.choices import SizeMethod
-from ..._core.design import UntestableError
-from ..._core.matrix import as_matrix
-from ..._core.random import State, draw_seed
-from ..._core.stack import Stack
+from ..._core.design.choices import SizeMethod
+from ..._core.design.comparisons import UntestableError
+from ..._core.engine.block import Block
+from ..._core.engine.matrix import as_matrix
+from ..._core.engine.stack import Stack
+from ..._core.numerics.random import State, draw_seed
 from .._sizes.library import library_sizes
 from .balance import Thinned, depth_shares, row_keys
 from .sums import sum_sets

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Bools, Floats
-from ..._core.choices import ClipperAnalysis, ClipperProcedure, ClipperScore
-from ..._core.labels import Labels, LabelsLike
+from ..._core.design.choices import ClipperAnalysis, ClipperProcedure, ClipperScore
+from ..._core.design.labels import Labels, LabelsLike
 from .threshold import Ladder
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._core.arrays import Bools, Floats, Seed
-from ..._core.choices import ClipperAnalysis
-from ..._core.stack import Stack
+from ..._core.design.choices import ClipperAnalysis
+from ..._core.engine.stack import Stack
 from .design import Variant, draw_relabellings
 from .sums import Sums, sum_sets
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._core.arrays import Floats, Ints, frozen
-from ..._core.jit import kernel
-from ..._core.pvalues import adjust
+from ..._core.numerics.jit import kernel
+from ..._core.numerics.pvalues import adjust
 
 #: Scores that differ by more than this share are never tied, however noisy one of them is.
 _WIDEST_TIE = 1e-9

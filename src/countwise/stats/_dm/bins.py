@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats
-from ..._core.jit import bare_kernel, kernel
-from ..._core.quadrature import N_MOMENTS, N_NODES, gauss_rules
-from ..._core.vectors import add_powers, allocate, prefetch
+from ..._core.numerics.jit import bare_kernel, kernel
+from ..._core.numerics.jit.vectors import add_powers, allocate, prefetch
+from ..._core.numerics.quadrature import N_MOMENTS, N_NODES, gauss_rules
 from .tally import Tally
 
 #: The range of the counts that have bins. Beyond it, the rules' error could move alpha0 by more than 1e-4.

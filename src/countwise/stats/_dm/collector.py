@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
-from ..._core.block import Block, dense_blocks
-from ..._core.jit import bare_kernel, inlined_kernel, kernel
-from ..._core.listing import list_above
-from ..._core.matrix import Matrix
-from ..._core.vectors import WIDTH, prefetch
+from ..._core.engine.block import Block, dense_blocks
+from ..._core.engine.matrix import Matrix
+from ..._core.numerics.jit import bare_kernel, inlined_kernel, kernel
+from ..._core.numerics.jit.listing import list_above
+from ..._core.numerics.jit.vectors import WIDTH, prefetch
 from .bins import LEAST_BINNED, MOST_BINNED, Bins
 from .histogram import Histogram
 from .tally import Tally, merge

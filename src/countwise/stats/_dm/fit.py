@@ -9,10 +9,10 @@ import numpy as np
 
 from ..._core.arrays import Floats, MatrixLike
 from ..._core.checks import check_allocation, check_choice
-from ..._core.choices import FitMethod
-from ..._core.concentration import MIN_ALPHA0, check_alpha0, maximise_many
-from ..._core.labels import LabelsLike
-from ..._core.matrix import as_matrix
+from ..._core.design.choices import FitMethod
+from ..._core.design.labels import LabelsLike
+from ..._core.engine.matrix import as_matrix
+from ..._core.numerics.concentration import MIN_ALPHA0, check_alpha0, maximise_many
 from . import solvers
 from .collector import summarise
 from .histogram import Histogram, pooled_composition, pooled_terms

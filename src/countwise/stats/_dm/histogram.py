@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Floats, frozen
-from ..._core.concentration import COUNT, SHARE, WEIGHT, Terms
-from ..._core.jit import kernel
-from ..._core.lanes import sum_log_factorials
+from ..._core.numerics.concentration import COUNT, SHARE, WEIGHT, Terms
+from ..._core.numerics.jit import kernel
+from ..._core.numerics.lanes import sum_log_factorials
 from .tally import Tally
 
 
@@ -52,7 +52,7 @@ class Histogram(NamedTuple):
         return Histogram(entries, totals, self.feature_totals * is_kept[:, None])
 
     def terms(self, pi: Floats) -> Terms:
-        """Return the shares, counts and weights that `_core.concentration` takes, for the composition ``pi``."""
+        """Return the shares, counts and weights that `numerics.concentration` takes, for the composition ``pi``."""
         return pooled_terms([self], pi)
 
     def multinomial_log_likelihood(self, pi: Floats) -> float:

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from ..._core.arrays import Floats, FloatType, Ints, MatrixLike
 from ..._core.checks import check_float_type, listing
-from ..._core.labels import Labels, LabelsLike, spelled_as_in
-from ..._core.matrix import Matrix, as_matrix
+from ..._core.design.labels import Labels, LabelsLike, spelled_as_in
+from ..._core.engine.matrix import Matrix, as_matrix
 from .transforms import DevianceTerms, LogProbability, Score
 
 #: The count credited to a feature that the fit never saw.

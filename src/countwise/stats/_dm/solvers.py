@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Floats, Ints
-from ..._core.concentration import MAX_ALPHA0, MIN_ALPHA0, best_start, gain, gain_slopes, maximise_many
-from ..._core.jit import kernel
-from ..._core.special import excess_slopes
+from ..._core.numerics.concentration import MAX_ALPHA0, MIN_ALPHA0, best_start, gain, gain_slopes, maximise_many
+from ..._core.numerics.jit import kernel
+from ..._core.numerics.special import excess_slopes
 from .histogram import Histogram
 
 _TOLERANCE = 1e-7

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
-from ..._core.jit import kernel
-from ..._core.vectors import prefetch
+from ..._core.numerics.jit import kernel
+from ..._core.numerics.jit.vectors import prefetch
 
 #: An odd multiplier near 2^32 over the golden ratio, which spreads any run of counts evenly over a hash table.
 _SCRAMBLE = np.uint64(0x9E3779B1)

@@ -1,6 +1,6 @@
 """What a fitted model makes of each entry of a block.
 
-A block is cut into strips of entries, without regard to rows. `_core.rising` evaluates each in the precision of the
+A block is cut into strips of entries, without regard to rows. `numerics.rising` evaluates each in the precision of the
 output, so that a large count costs little more than a small one.
 """
 
@@ -12,12 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
-from ..._core.block import Block
-from ..._core.jit import bare_kernel, inlined_kernel, kernel
-from ..._core.lanes import HUGE
-from ..._core.rising import STRIP, Strip, evaluate_contrasts, evaluate_rises, fits_single_precision, set_contrast
-from ..._core.special import log_rising_excess, scaled_digamma_rise
-from ..._core.vectors import WIDTH, allocate, prefetch
+from ..._core.engine.block import Block
+from ..._core.numerics.jit import bare_kernel, inlined_kernel, kernel
+from ..._core.numerics.jit.vectors import WIDTH, allocate, prefetch
+from ..._core.numerics.lanes import HUGE
+from ..._core.numerics.rising import (
+    STRIP,
+    Strip,
+    evaluate_contrasts,
+    evaluate_rises,
+    fits_single_precision,
+    set_contrast,
+)
+from ..._core.numerics.special import log_rising_excess, scaled_digamma_rise
 
 
 class _Rows(NamedTuple):

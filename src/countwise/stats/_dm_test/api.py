@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ..._core.arrays import MatrixLike
-from ..._core.choices import DMTestNull, Group, Groups
-from ..._core.design import REST, Design
-from ..._core.labels import LabelsLike, row_labels
-from ..._core.matrix import as_matrix
-from ..._core.pvalues import Correction
-from ..._core.results import feature_table, summary_table
+from ..._core.design.choices import DMTestNull, Group, Groups
+from ..._core.design.comparisons import REST, Design
+from ..._core.design.labels import LabelsLike, row_labels
+from ..._core.design.results import feature_table, summary_table
+from ..._core.engine.matrix import as_matrix
+from ..._core.numerics.pvalues import Correction
 from .compare import Options, compare_groups
 
 

@@ -13,17 +13,17 @@ from scipy.special import log_ndtr
 
 from ..._core.arrays import Bools, Floats
 from ..._core.checks import check_allocation, check_choice, check_integer, listing
-from ..._core.choices import DMTestNull
-from ..._core.concentration import check_alpha0
-from ..._core.counting import log_counting_tail
-from ..._core.design import Comparison, Design, joined, sort_out
-from ..._core.jit import kernel
-from ..._core.matrix import Matrix
-from ..._core.ordering import rising_order
-from ..._core.pvalues import Correction
-from ..._core.replicates import sum_replicates
-from ..._core.results import Findings, significance
-from ..._core.threads import map_tasks
+from ..._core.design.choices import DMTestNull
+from ..._core.design.comparisons import Comparison, Design, joined, sort_out
+from ..._core.design.counting import log_counting_tail
+from ..._core.design.replicates import sum_replicates
+from ..._core.design.results import Findings, significance
+from ..._core.engine.matrix import Matrix
+from ..._core.engine.threads import map_tasks
+from ..._core.numerics.concentration import check_alpha0
+from ..._core.numerics.jit import kernel
+from ..._core.numerics.ordering import rising_order
+from ..._core.numerics.pvalues import Correction
 from .contrasts import Evidence, describe, log_mean_z
 from .pairs import log_sign_flip_tail
 from .replicates import compare_replicates

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
-from ..._core.block import Block
-from ..._core.jit import bare_kernel, inlined_kernel, kernel
-from ..._core.matrix import Matrix
-from ..._core.vectors import add_to_row, allocate, prefetch, subtract_from_row
+from ..._core.engine.block import Block
+from ..._core.engine.matrix import Matrix
+from ..._core.numerics.jit import bare_kernel, inlined_kernel, kernel
+from ..._core.numerics.jit.vectors import add_to_row, allocate, prefetch, subtract_from_row
 from .detection import PADDING, SMALL_COUNT, fill_scores
 
 #: The columns of the sums: y, y w, y w^2, y^2, y^2 w, y^3, and the counting variance of y.

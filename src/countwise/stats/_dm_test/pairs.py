@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._core.arrays import Floats
-from ..._core.jit import kernel
+from ..._core.numerics.jit import kernel
 
 #: The work doubles with every two pairs. With more than these, a normal tail can pass any usual threshold.
 MAX_EXACT_PAIRS = 24

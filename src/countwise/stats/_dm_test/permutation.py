@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Bools, Floats, Ints, frozen
-from ..._core.jit import inlined_kernel, kernel, simd_kernel
+from ..._core.numerics.jit import inlined_kernel, kernel, simd_kernel
 from .moments import NOISE, Y_W, Y_WW, YY, YY_W, YYY, Y
 
 #: Residuals whose squares sum to less than this part of the scores' are rounding error.

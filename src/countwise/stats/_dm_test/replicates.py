@@ -7,12 +7,12 @@ import math
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
-from ..._core.design import Comparison, Design
-from ..._core.jit import simd_kernel
-from ..._core.jobs import add_up
-from ..._core.labels import Labels
-from ..._core.matrix import as_matrix
-from ..._core.replicates import Replicates, Sides, weighted_sums
+from ..._core.design.comparisons import Comparison, Design
+from ..._core.design.labels import Labels
+from ..._core.design.replicates import Replicates, Sides, weighted_sums
+from ..._core.engine.jobs import add_up
+from ..._core.engine.matrix import as_matrix
+from ..._core.numerics.jit import simd_kernel
 from .._dm.collector import summarise_sums
 from .._dm.fit import fit_concentration
 from .contrasts import Evidence, Side

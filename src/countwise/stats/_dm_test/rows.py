@@ -10,11 +10,11 @@ from typing import TypeVar
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
-from ..._core.concentration import Profile
-from ..._core.design import Comparison, Design, UntestableError
-from ..._core.jit import kernel
-from ..._core.matrix import Matrix
-from ..._core.threads import map_tasks
+from ..._core.design.comparisons import Comparison, Design, UntestableError
+from ..._core.engine.matrix import Matrix
+from ..._core.engine.threads import map_tasks
+from ..._core.numerics.concentration import Profile
+from ..._core.numerics.jit import kernel
 from .._dm.fit import fit_concentration
 from .._dm.histogram import pooled_composition, pooled_terms
 from .contrasts import Evidence, Side

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
-from ..._core.block import Block
-from ..._core.jit import simd_kernel
-from ..._core.matrix import Matrix
-from ..._core.vectors import add_to_row, allocate, prefetch
+from ..._core.engine.block import Block
+from ..._core.engine.matrix import Matrix
+from ..._core.numerics.jit import simd_kernel
+from ..._core.numerics.jit.vectors import add_to_row, allocate, prefetch
 from .._dm.collector import Collector
 from .._dm.histogram import Histogram
 

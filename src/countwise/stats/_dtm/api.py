@@ -13,8 +13,8 @@ from scipy import sparse
 
 from ..._core.arrays import Array, Floats, FloatType, MatrixLike
 from ..._core.checks import check_allocation, check_float_type
-from ..._core.choices import Concentration, TreeSource
-from ..._core.matrix import Matrix, as_matrix
+from ..._core.design.choices import Concentration, TreeSource
+from ..._core.engine.matrix import Matrix, as_matrix
 from .._tree.match import feature_frame, match_named, resolve
 from .._tree.tree import Tree
 from . import ordered

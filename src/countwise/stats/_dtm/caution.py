@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
-from ..._core.concentration import MIN_ALPHA0
+from ..._core.numerics.concentration import MIN_ALPHA0
 
 #: Stands in for the typical concentration of a tree with no estimate between the bounds.
 ARBITRARY_ALPHA0 = 1.0

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._core.arrays import Floats
 from ..._core.checks import check_choice
-from ..._core.choices import Concentration
-from ..._core.concentration import check_alpha0
+from ..._core.design.choices import Concentration
+from ..._core.numerics.concentration import check_alpha0
 from .._tree.tree import Tree
 from .caution import ARBITRARY_ALPHA0, cautious_alpha0, supporting_samples, typical_alpha0
 from .likelihood import Likelihood

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..._core.choices import Concentration
-from ..._core.matrix import Matrix
+from ..._core.design.choices import Concentration
+from ..._core.engine.matrix import Matrix
 from .._tree.match import match, resolve
 from .fit import fit_nodes
 from .likelihood import Likelihood

@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Bools, Floats, Indices, Ints, frozen
-from ..._core.block import BLOCK_ENTRIES, balanced_bounds
 from ..._core.checks import check_allocation
-from ..._core.concentration import COUNT, SHARE, WEIGHT, gain, maximise
-from ..._core.jit import kernel
-from ..._core.threads import map_tasks
+from ..._core.engine.block import BLOCK_ENTRIES, balanced_bounds
+from ..._core.engine.threads import map_tasks
+from ..._core.numerics.concentration import COUNT, SHARE, WEIGHT, gain, maximise
+from ..._core.numerics.jit import kernel
 from .._tree import walk
 from .node_counts import NodeCounts
 

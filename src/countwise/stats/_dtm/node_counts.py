@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Indices, Ints, ceil_div, frozen
-from ..._core.block import BLOCK_ENTRIES, Block, balanced_bounds
-from ..._core.jit import kernel
-from ..._core.matrix import Matrix
-from ..._core.threads import run_threads
+from ..._core.engine.block import BLOCK_ENTRIES, Block, balanced_bounds
+from ..._core.engine.matrix import Matrix
+from ..._core.engine.threads import run_threads
+from ..._core.numerics.jit import kernel
 from .._tree import walk
 from .._tree.match import Matched
 

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
-from ..._core.block import Block
 from ..._core.checks import check_allocation
-from ..._core.jit import kernel
-from ..._core.jobs import assemble
-from ..._core.rising import STRIP, Strip, evaluate_contrasts, set_contrast
-from ..._core.special import signed_root
+from ..._core.engine.block import Block
+from ..._core.engine.jobs import assemble
+from ..._core.numerics.jit import kernel
+from ..._core.numerics.rising import STRIP, Strip, evaluate_contrasts, set_contrast
+from ..._core.numerics.special import signed_root
 from .model import TreeModel
 from .node_counts import NodeCounts
 

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Floats, Indices, Ints, frozen
-from ..._core.block import BLOCK_ENTRIES, balanced_bounds
-from ..._core.jit import kernel
-from ..._core.jobs import assemble
-from ..._core.random import State, branch, polya
-from ..._core.threads import map_tasks
+from ..._core.engine.block import BLOCK_ENTRIES, balanced_bounds
+from ..._core.engine.jobs import assemble
+from ..._core.engine.threads import map_tasks
+from ..._core.numerics.jit import kernel
+from ..._core.numerics.random import State, branch, polya
 from .._tree import walk
 from .._tree.tree import Tree
 

@@ -13,9 +13,9 @@ from scipy.sparse.linalg import LinearOperator, svds
 
 from ..._core.arrays import Array, Floats, FloatType, MatrixLike
 from ..._core.checks import check_float_type, check_integer
-from ..._core.choices import Concentration
-from ..._core.matrix import Matrix, as_matrix
-from ..._core.positions import check_coordinates
+from ..._core.design.choices import Concentration
+from ..._core.design.positions import check_coordinates
+from ..._core.engine.matrix import Matrix, as_matrix
 from .._tree.match import Matched, distinct_names, match
 from .._tree.tree import Tree
 from .fit import fit_nodes

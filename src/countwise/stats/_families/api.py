@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from ..._core.arrays import Floats, FloatType, MatrixLike
 from ..._core.checks import check_choice, check_float_type
-from ..._core.choices import Family
-from ..._core.matrix import as_matrix
+from ..._core.design.choices import Family
+from ..._core.engine.matrix import as_matrix
 from .._dm.fit import fit_dm
 from .fit import fit_dense
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
-from ..._core.block import Block
 from ..._core.checks import check_allocation
-from ..._core.jit import kernel
-from ..._core.matrix import Matrix
+from ..._core.engine.block import Block
+from ..._core.engine.matrix import Matrix
+from ..._core.numerics.jit import kernel
 
 BINOMIAL, NEGATIVE_BINOMIAL, DIRICHLET = range(3)
 

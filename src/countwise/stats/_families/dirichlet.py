@@ -9,8 +9,8 @@ import numpy as np
 from scipy import optimize, special
 
 from ..._core.arrays import Floats
-from ..._core.block import Block
-from ..._core.matrix import Matrix
+from ..._core.engine.block import Block
+from ..._core.engine.matrix import Matrix
 from .dense import DIRICHLET, DenseNull
 
 #: Beyond this the log-gamma terms of a residual cancel to noise.

@@ -7,10 +7,10 @@ from numbers import Real
 
 import numpy as np
 
-from ..._core.choices import Family
-from ..._core.concentration import check_alpha0
-from ..._core.matrix import Matrix
-from ..._core.totals import column_totals
+from ..._core.design.choices import Family
+from ..._core.engine.matrix import Matrix
+from ..._core.engine.totals import column_totals
+from ..._core.numerics.concentration import check_alpha0
 from .dense import BINOMIAL, NEGATIVE_BINOMIAL, DenseNull
 from .dirichlet import fit_dirichlet
 from .negative_binomial import MIN_SIZE, fit_sizes

@@ -15,10 +15,10 @@ from numpy.polynomial import chebyshev
 from scipy import sparse, special
 
 from ..._core.arrays import Floats, Ints
-from ..._core.block import Block
-from ..._core.jit import kernel
-from ..._core.matrix import Matrix
-from ..._core.special import excess_slopes, log_rising_excess
+from ..._core.engine.block import Block
+from ..._core.engine.matrix import Matrix
+from ..._core.numerics.jit import kernel
+from ..._core.numerics.special import excess_slopes, log_rising_excess
 
 MIN_SIZE = 1e-8
 

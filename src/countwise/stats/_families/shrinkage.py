@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 
 from ..._core.arrays import Floats, Ints
-from ..._core.block import Block
-from ..._core.choices import Family
-from ..._core.labels import Labels
-from ..._core.matrix import Matrix
+from ..._core.design.choices import Family
+from ..._core.design.labels import Labels
+from ..._core.engine.block import Block
+from ..._core.engine.matrix import Matrix
 from .._dm.model import DMFit, prepare
 from .._dm.transforms import DevianceTerms
 from .fit import fit_dense

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from ..._core.arrays import Floats, Ints, MatrixLike, Seed
 from ..._core.checks import check_integer
-from ..._core.matrix import Matrix
-from ..._core.random import draw_seed
+from ..._core.engine.matrix import Matrix
+from ..._core.numerics.random import draw_seed
 from .batches import Batch, Layout, map_tables
 from .iterate import held_out_evidence, refit, tabulate
 from .options import Options

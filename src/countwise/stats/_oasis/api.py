@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.arrays import Floats, MatrixLike, Seed
-from ..._core.choices import GroupingRule, OasisMethod, OasisNull
-from ..._core.design import Design
-from ..._core.labels import aligned
-from ..._core.matrix import as_matrix
+from ..._core.design.choices import GroupingRule, OasisMethod, OasisNull
+from ..._core.design.comparisons import Design
+from ..._core.design.labels import aligned
+from ..._core.engine.matrix import as_matrix
 from .batches import Batch, Layout, map_tables
 from .bound import Evidence, evaluate
 from .options import Options

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..._core.arrays import Array, Ints, frozen
-from ..._core.block import Block, balanced_bounds
 from ..._core.checks import check_allocation
-from ..._core.jit import kernel
-from ..._core.labels import Labels
-from ..._core.matrix import Matrix
-from ..._core.random import State, branch
-from ..._core.threads import map_tasks
+from ..._core.design.labels import Labels
+from ..._core.engine.block import Block, balanced_bounds
+from ..._core.engine.matrix import Matrix
+from ..._core.engine.threads import map_tasks
+from ..._core.numerics.jit import kernel
+from ..._core.numerics.random import State, branch
 from .entries import ENTRIES, Entries, Routes, add_to_tally, arrange, deal, empty_tally
 from .tables import Tables
 

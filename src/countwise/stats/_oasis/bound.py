@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from ..._core.arrays import Floats
-from ..._core.jit import kernel
+from ..._core.numerics.jit import kernel
 from .tables import Counts, Part, Weights, reciprocal
 
 

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from ..._core.arrays import Floats, Ints, Seed
 from ..._core.checks import check_integer
-from ..._core.labels import Labels
-from ..._core.matrix import as_matrix
+from ..._core.design.labels import Labels
+from ..._core.engine.matrix import as_matrix
 from .batches import Layout
 from .options import Options
 from .procedure import Findings, Plan, examine_tables

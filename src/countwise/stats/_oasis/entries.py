@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
-from ..._core.block import Block
-from ..._core.jit import kernel
+from ..._core.engine.block import Block
+from ..._core.numerics.jit import kernel
 from .tables import Counts, Tables
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..._core.arrays import Array, Floats
-from ..._core.jit import inlined_kernel, kernel
-from ..._core.vectors import WIDTH, Value, allocate, if_positive, load, store, zero
+from ..._core.numerics.jit import inlined_kernel, kernel
+from ..._core.numerics.jit.vectors import WIDTH, Value, allocate, if_positive, load, store, zero
 from .tables import Counts, Weights
 
 #: The widest table that has a G, which then stays in the fastest cache.

@@ -13,9 +13,9 @@ from scipy.special import ndtri_exp
 
 from ..._core.arrays import Array, Floats, MatrixLike, Seed
 from ..._core.checks import check_fraction, check_integer
-from ..._core.choices import OasisNull
-from ..._core.matrix import as_matrix
-from ..._core.random import draw_seed
+from ..._core.design.choices import OasisNull
+from ..._core.engine.matrix import as_matrix
+from ..._core.numerics.random import draw_seed
 from .batches import Batch, Layout, map_tables, run_tasks
 from .bound import Evidence, best_of, evaluate
 from .options import Options

@@ -11,9 +11,9 @@ import pandas as pd
 
 from ..._core.arrays import Ints, MatrixLike, Seed
 from ..._core.checks import alternatives, check_integer
-from ..._core.choices import Group
-from ..._core.matrix import Matrix, as_matrix
-from ..._core.totals import column_totals
+from ..._core.design.choices import Group
+from ..._core.engine.matrix import Matrix, as_matrix
+from ..._core.engine.totals import column_totals
 from .aggregate import OasisAggregate, aggregate_counts, aggregate_embeddings, select_tables
 from .batches import Layout
 from .many import OasisTables

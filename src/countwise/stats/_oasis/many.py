@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from ..._core.arrays import Bools, Floats, Ints, MatrixLike, Seed
 from ..._core.checks import check_allocation, check_choice
-from ..._core.choices import GroupingRule, OasisMethod, OasisNull
-from ..._core.design import Design
-from ..._core.labels import Labels, LabelsLike, aligned, column_labels, column_mask, row_labels
-from ..._core.matrix import Matrix, as_matrix
-from ..._core.pvalues import Correction, adjust
+from ..._core.design.choices import GroupingRule, OasisMethod, OasisNull
+from ..._core.design.comparisons import Design
+from ..._core.design.labels import Labels, LabelsLike, aligned, column_labels, column_mask, row_labels
+from ..._core.engine.matrix import Matrix, as_matrix
+from ..._core.numerics.pvalues import Correction, adjust
 from .batches import Layout
 from .options import Options
 from .procedure import Plan, examine_tables

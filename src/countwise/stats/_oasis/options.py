@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass
 
 from ..._core.checks import check_choice, check_fraction, check_integer
-from ..._core.choices import GroupingRule, OasisMethod, OasisNull
-from ..._core.concentration import check_alpha0
+from ..._core.design.choices import GroupingRule, OasisMethod, OasisNull
+from ..._core.numerics.concentration import check_alpha0
 
 _MOST_ENUMERATED = 24
 

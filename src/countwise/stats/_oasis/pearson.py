@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..._core.arrays import Floats
-from ..._core.jit import kernel
-from ..._core.pvalues import log_gamma_tail
+from ..._core.numerics.jit import kernel
+from ..._core.numerics.pvalues import log_gamma_tail
 from .tables import Counts, Tables
 
 

@@ -12,10 +12,10 @@ import pandas as pd
 from scipy import sparse
 
 from ..._core.arrays import Array, Floats, Ints, MatrixLike, Seed
-from ..._core.design import Design
-from ..._core.matrix import Matrix
-from ..._core.pvalues import neg_log10
-from ..._core.random import State, draw_seed
+from ..._core.design.comparisons import Design
+from ..._core.engine.matrix import Matrix
+from ..._core.numerics.pvalues import neg_log10
+from ..._core.numerics.random import State, draw_seed
 from .batches import Batch, Layout, check_running, map_tables, run_tasks
 from .bound import Evidence, best_of, evaluate
 from .options import Options

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
-from ..._core.jit import kernel
-from ..._core.vectors import Value, add_to_row, if_positive, load, store, zero
+from ..._core.numerics.jit import kernel
+from ..._core.numerics.jit.vectors import Value, add_to_row, if_positive, load, store, zero
 from .tables import Counts, Part, Weights, reciprocal, segment_sums
 
 _MASS, _ENERGY = range(2)

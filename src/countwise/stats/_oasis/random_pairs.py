@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints, frozen
-from ..._core.jit import kernel, simd_kernel
-from ..._core.random import bits, branch
+from ..._core.numerics.jit import kernel, simd_kernel
+from ..._core.numerics.random import bits, branch
 from .batches import check_running
 from .products import Constraint, deviations
 from .tables import Counts, Part, Tables, Weights

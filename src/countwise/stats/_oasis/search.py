@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, frozen
-from ..._core.jit import kernel
-from ..._core.random import bits, branch
-from ..._core.vectors import WIDTH, Value, allocate, if_positive, load, store
+from ..._core.numerics.jit import kernel
+from ..._core.numerics.jit.vectors import WIDTH, Value, allocate, if_positive, load, store
+from ..._core.numerics.random import bits, branch
 from . import gram
 from .batches import check_running
 from .products import Constraint, constrain, deviations, gradient, masses

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
-from ..._core.bits import count_bits
-from ..._core.concentration import maximise
-from ..._core.jit import kernel
-from ..._core.random import binomial, bits, branch, polya, uniform
+from ..._core.numerics.bits import count_bits
+from ..._core.numerics.concentration import maximise
+from ..._core.numerics.jit import kernel
+from ..._core.numerics.random import binomial, bits, branch, polya, uniform
 from .tables import Counts, Part, Tables, segment_sums, weigh
 
 #: A row with fewer counts than this gives an exact share to training. Its reads are the bits of one word.

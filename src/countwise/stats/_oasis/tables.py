@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
-from ..._core.jit import kernel
+from ..._core.numerics.jit import kernel
 
 
 class Counts(NamedTuple):

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._core.arrays import Floats, Ints, MatrixLike, Seed
 from ..._core.checks import check_integer
-from ..._core.labels import LabelsLike
-from ..._core.matrix import Matrix, as_matrix
-from ..._core.threads import serial_blas
-from ..._core.vectors import WIDTH
+from ..._core.design.labels import LabelsLike
+from ..._core.engine.matrix import Matrix, as_matrix
+from ..._core.engine.threads import serial_blas
+from ..._core.numerics.jit.vectors import WIDTH
 from .._dm.fit import fit_dm
 from .._dm.model import batch_labels, pooled_pi
 from .krylov import Eigen, leading_eigenvectors

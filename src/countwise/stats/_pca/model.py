@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints, MatrixLike
-from ..._core.labels import Labels, LabelsLike, spelled_as_in
-from ..._core.matrix import Matrix, as_matrix
+from ..._core.design.labels import Labels, LabelsLike, spelled_as_in
+from ..._core.engine.matrix import Matrix, as_matrix
 from .._dm.fit import fit_dm
 from .._dm.model import DMFit, batch_labels, pooled_pi, prepare, restricted
 from .projection import project, to_scores

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Indices, Ints, frozen
-from ..._core.jit import bare_kernel, inlined_kernel, kernel
-from ..._core.vectors import load, prefetch, store, zero
+from ..._core.numerics.jit import bare_kernel, inlined_kernel, kernel
+from ..._core.numerics.jit.vectors import load, prefetch, store, zero
 
 #: The most rows of a tile: one byte numbers them, and their panel takes 16 kB.
 TILE_ROWS = 256

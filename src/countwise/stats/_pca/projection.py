@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints, ceil_div, frozen
-from ..._core.block import Block
-from ..._core.jit import bare_kernel, kernel
-from ..._core.matrix import Matrix
-from ..._core.special import scaled_digamma_rise
-from ..._core.vectors import WIDTH, allocate, load, prefetch, store, zero
+from ..._core.engine.block import Block
+from ..._core.engine.matrix import Matrix
+from ..._core.numerics.jit import bare_kernel, kernel
+from ..._core.numerics.jit.vectors import WIDTH, allocate, load, prefetch, store, zero
+from ..._core.numerics.special import scaled_digamma_rise
 from .products import PlainRows, upcoming
 from .values import SparsePart
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
-from ..._core.block import Block
-from ..._core.jit import simd_kernel
+from ..._core.engine.block import Block
+from ..._core.numerics.jit import simd_kernel
 from .._dm.transforms import Score
 
 #: Added to alpha0 pi in a feature's scale. It is below the 1 of the plain scores, so that rare markers count.

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Array, Bools, Floats, Ints
-from ..._core.design import UntestableError, sort_out
-from ..._core.pvalues import Correction, simes
-from ..._core.replicates import Replicates
-from ..._core.results import Findings, significance, spread
-from ..._core.threads import progress
-from .covariates import Covariates
+from ..._core.design.comparisons import UntestableError, sort_out
+from ..._core.design.covariates import Covariates
+from ..._core.design.replicates import Replicates
+from ..._core.design.results import Findings, significance, spread
+from ..._core.engine.threads import progress
+from ..._core.numerics.pvalues import Correction, simes
 from .hypothesis import Hypothesis, state
 from .model import Restated, restate
 from .procedure import Procedure

@@ -12,18 +12,18 @@ from numpy.typing import ArrayLike
 
 from ..._core.arrays import Floats, Ints, MatrixLike
 from ..._core.checks import alternatives, check_choice, check_integer
-from ..._core.choices import Contrast, SizeMethod, TreeSource
-from ..._core.design import Design
-from ..._core.labels import Labels, LabelsLike, aligned, row_labels
-from ..._core.matrix import as_matrix
-from ..._core.pvalues import Correction
-from ..._core.replicates import sum_replicates
-from ..._core.results import feature_table, summary_table
+from ..._core.design.choices import Contrast, SizeMethod, TreeSource
+from ..._core.design.comparisons import Design
+from ..._core.design.covariates import Covariates
+from ..._core.design.labels import Labels, LabelsLike, aligned, row_labels
+from ..._core.design.replicates import sum_replicates
+from ..._core.design.results import feature_table, summary_table
+from ..._core.engine.matrix import as_matrix
+from ..._core.numerics.pvalues import Correction
 from .._tree.match import Matched, feature_frame, match_named
 from .._tree.tree import Tree
 from .analysis import SIDES, Analysis
 from .branches import describe_branches
-from .covariates import Covariates
 from .procedure import Procedure
 from .references import Clades, Reference, Usage
 from .sizes import Abundance

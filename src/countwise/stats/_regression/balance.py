@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Floats
-from ..._core.block import Block
-from ..._core.thinning import thin
+from ..._core.design.thinning import thin
+from ..._core.engine.block import Block
 from .model import Restated
 
 #: The gap in log depth, times the root of the replicates that it rests on, that needs no thinning.

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Floats
-from .formula import Formula
+from ..._core.design.formula import Formula
 
 #: A weight under this part of the largest is rounding error.
 _NEGLIGIBLE = 1e-6

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..._core.arrays import Bools, Floats, Ints, frozen
-from ..._core.pvalues import log_f_tail, log_gamma_tail
-from ..._core.threads import map_tasks
+from ..._core.engine.threads import map_tasks
+from ..._core.numerics.pvalues import log_f_tail, log_gamma_tail
 from .features import Coefficients, Counts, Fits, Job, Residuals, Scores, fit_features, score_features
 from .model import Restated
 from .moderation import Scales, abundance_bins, moderate, through_bins

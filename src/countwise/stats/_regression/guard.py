@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Floats, Ints
-from ..._core.design import Design, UntestableError
-from ..._core.labels import Labels
-from ..._core.matrix import Matrix
-from ..._core.pvalues import simes
-from ..._core.replicates import Replicates, sum_replicates
+from ..._core.design.comparisons import Design, UntestableError
+from ..._core.design.labels import Labels
+from ..._core.design.replicates import Replicates, sum_replicates
+from ..._core.engine.matrix import Matrix
+from ..._core.numerics.pvalues import simes
 from .model import restate
 from .procedure import Procedure
 from .references import Usage

@@ -14,11 +14,11 @@ import pandas as pd
 
 from ..._core.arrays import Floats, Ints
 from ..._core.checks import alternatives, listing
-from ..._core.design import UntestableError
-from ..._core.labels import spelled_as_in
-from .covariates import Covariates, is_levels
+from ..._core.design.comparisons import UntestableError
+from ..._core.design.covariates import Covariates, is_levels
+from ..._core.design.formula import Formula
+from ..._core.design.labels import spelled_as_in
 from .direction import Cells, describe, spelled
-from .formula import Formula
 
 logger = logging.getLogger("countwise")
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._core.arrays import Array, Bools, Floats, Ints, frozen
 from ..._core.checks import listing
-from ..._core.design import UntestableError
+from ..._core.design.comparisons import UntestableError
 
 #: A column that others explain but for this part of its length is a combination of them.
 _DEPENDENT_BELOW = 1e-8

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Bools, Floats, Ints
-from ..._core.replicates import Replicates
-from ..._core.results import spread
+from ..._core.design.replicates import Replicates
+from ..._core.design.results import spread
 from .balance import parts_to_keep, thinned
 from .fitting import Changes, Regression, Tests
 from .model import Restated

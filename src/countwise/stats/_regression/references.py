@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Bools, Floats, Ints
-from ..._core.jit import kernel
-from ..._core.labels import Labels
+from ..._core.design.labels import Labels
+from ..._core.numerics.jit import kernel
 from .._tree.match import Matched
 from .features import Counts
 

@@ -11,10 +11,10 @@ from scipy import sparse
 
 from ..._core.arrays import Bools, Floats
 from ..._core.checks import listing
-from ..._core.choices import SizeMethod
-from ..._core.design import UntestableError
-from ..._core.matrix import as_matrix
-from ..._core.stack import Stack
+from ..._core.design.choices import SizeMethod
+from ..._core.design.comparisons import UntestableError
+from ..._core.engine.matrix import as_matrix
+from ..._core.engine.stack import Stack
 from .._sizes.library import library_sizes
 from .._sizes.stable import candidates
 from .balance import parts_to_keep, thinned

@@ -16,7 +16,7 @@ from scipy.special import fdtrc, fdtri
 
 from ..._core.arrays import Floats, Ints
 from ..._core.checks import listing
-from ..._core.design import UntestableError
+from ..._core.design.comparisons import UntestableError
 from .hypothesis import Hypothesis
 from .model import Restated
 

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from ..._core.arrays import Array, Bools, Floats
 from ..._core.checks import check_choice
-from ..._core.labels import Labels
-from ..._core.pvalues import Correction
-from ..._core.results import Findings, feature_table, significance, spread
+from ..._core.design.labels import Labels
+from ..._core.design.results import Findings, feature_table, significance, spread
+from ..._core.numerics.pvalues import Correction
 from .genes import FEWEST_IN_POOL, Guides, against_controls, against_other_genes, n_beside_largest
 
 #: Controls are suspect if this share of the other guides lies on one side of their median.

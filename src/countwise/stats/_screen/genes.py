@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Bools, Floats, Ints
-from ..._core.pvalues import Correction, adjust
+from ..._core.numerics.pvalues import Correction, adjust
 from .ranks import rank_test
 from .scaling import scaled
 

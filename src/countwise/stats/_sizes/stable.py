@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from ..._core.arrays import Array, Bools, Floats, Ints
-from ..._core.block import Block
-from ..._core.stack import Stack
+from ..._core.engine.block import Block
+from ..._core.engine.stack import Stack
 
 #: Only this many features, those with the most counts, get a weight.
 N_CANDIDATES = 3000

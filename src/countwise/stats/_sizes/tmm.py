@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from ..._core.arrays import Bools, Floats, Indices, Ints, frozen
-from ..._core.block import Block
-from ..._core.jit import kernel
-from ..._core.stack import Stack
+from ..._core.engine.block import Block
+from ..._core.engine.stack import Stack
+from ..._core.numerics.jit import kernel
 
 #: The share of features trimmed from each end, by log ratio and by abundance.
 RATIO_TRIM, ABUNDANCE_TRIM = 0.3, 0.05

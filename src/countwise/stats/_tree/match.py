@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._core.arrays import Array, Ints
 from ..._core.checks import alternatives, listing
-from ..._core.matrix import Matrix
+from ..._core.engine.matrix import Matrix
 from . import walk
 from .taxonomy import without_support
 from .tree import Tree, as_names, find_leaves, induce

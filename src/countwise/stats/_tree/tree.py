@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from ..._core.arrays import Array, Bools, Floats, Ints, frozen
 from ..._core.checks import listing
-from ..._core.choices import SkbioTree
-from ..._core.positions import check_coordinates
+from ..._core.design.choices import SkbioTree
+from ..._core.design.positions import check_coordinates
 from . import newick, quadtree, walk
 from .taxonomy import nest
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._core.arrays import Array, Bools, Ints, frozen
-from ..._core.jit import kernel
+from ..._core.numerics.jit import kernel
 
 
 def preorder(parents: Ints, root: int) -> Ints:

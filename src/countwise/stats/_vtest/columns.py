@@ -14,11 +14,11 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Bools, Floats, Indices, Ints, frozen
-from ..._core.block import Block, stack
 from ..._core.checks import check_allocation
-from ..._core.jit import kernel
-from ..._core.jobs import assemble
-from ..._core.matrix import Matrix
+from ..._core.engine.block import Block, stack
+from ..._core.engine.jobs import assemble
+from ..._core.engine.matrix import Matrix
+from ..._core.numerics.jit import kernel
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..._core.arrays import Floats, Ints, frozen
-from ..._core.engine import ThreadEngine
-from ..._core.jit import kernel, simd_kernel
-from ..._core.matrix import Matrix
+from ..._core.engine.executor import ThreadEngine
+from ..._core.engine.matrix import Matrix
+from ..._core.numerics.jit import kernel, simd_kernel
 from . import cost
 from .columns import Columns, empty_survey
 from .gram import SLAB_ENTRIES

@@ -14,8 +14,8 @@ from scipy import sparse
 
 from ..._core.arrays import Array, Floats, Seed
 from ..._core.checks import check_allocation, check_integer
-from ..._core.choices import VTestMethod
-from ..._core.threads import resolve_jobs
+from ..._core.design.choices import VTestMethod
+from ..._core.engine.threads import resolve_jobs
 from .options import RESAMPLED, Options
 from .resample import table_route
 from .result import VTestResult, conclude

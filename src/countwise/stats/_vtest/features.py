@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..._core.arrays import Floats, Ints, MatrixLike, Seed
-from ..._core.block import Block
-from ..._core.choices import VTestMethod
-from ..._core.labels import Labels
-from ..._core.matrix import Matrix, as_matrix
+from ..._core.design.choices import VTestMethod
+from ..._core.design.labels import Labels
+from ..._core.engine.block import Block
+from ..._core.engine.matrix import Matrix, as_matrix
 from . import dense
 from .columns import Columns, deal_rows, describe, gather, is_binary, join_rows, survey
 from .cost import gram_operations, overlap_operations

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Array, Ints
-from ..._core.jit import kernel
-from ..._core.jobs import assemble
-from ..._core.random import State, below, binomial, branch
+from ..._core.engine.jobs import assemble
+from ..._core.numerics.jit import kernel
+from ..._core.numerics.random import State, below, binomial, branch
 
 
 @dataclass(frozen=True)

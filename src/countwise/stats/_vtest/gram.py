@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Array, Floats, Ints, frozen
-from ..._core.jit import kernel, simd_kernel
-from ..._core.threads import map_tasks
+from ..._core.engine.threads import map_tasks
+from ..._core.numerics.jit import kernel, simd_kernel
 from .cost import dense_operations, gram_operations, sparse_operations
 
 #: Entries of a dense slab of rows, and of a tile in memory.

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._core.arrays import Seed
 from ..._core.checks import check_choice, check_integer
-from ..._core.choices import VTestMethod
-from ..._core.random import State, branch, draw_seed
+from ..._core.design.choices import VTestMethod
+from ..._core.numerics.random import State, branch, draw_seed
 from .cost import OPERATIONS_AN_HOUR
 from .mixture import log_upper_tail
 from .spread import Spread

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Array, Floats, Ints
-from ..._core.block import balanced_bounds
-from ..._core.jit import simd_kernel
-from ..._core.threads import map_tasks
+from ..._core.engine.block import balanced_bounds
+from ..._core.engine.threads import map_tasks
+from ..._core.numerics.jit import simd_kernel
 from .cost import power_operations
 from .fragments import Fragments
 from .gram import wide_arrays

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Array, Floats, Ints
-from ..._core.bits import count_bits
-from ..._core.jit import kernel, simd_kernel
-from ..._core.random import State
-from ..._core.threads import map_tasks
+from ..._core.engine.threads import map_tasks
+from ..._core.numerics.bits import count_bits
+from ..._core.numerics.jit import kernel, simd_kernel
+from ..._core.numerics.random import State
 from . import cost
 from .columns import is_binary
 from .fragments import Fragments, deal

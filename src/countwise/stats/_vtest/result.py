@@ -10,7 +10,7 @@ from scipy.special import log_ndtr, ndtr
 
 from ..._core.arrays import Floats
 from ..._core.checks import check_integer
-from ..._core.choices import VTestMethod
+from ..._core.design.choices import VTestMethod
 from .mixture import log_upper_tail
 from .spread import Spread
 

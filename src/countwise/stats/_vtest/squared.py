@@ -16,9 +16,9 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Array, Floats, Ints, frozen
-from ..._core.block import Block
-from ..._core.jit import kernel
-from ..._core.matrix import Matrix
+from ..._core.engine.block import Block
+from ..._core.engine.matrix import Matrix
+from ..._core.numerics.jit import kernel
 from .columns import Columns
 from .gram import add_block_squares, add_to_tile, gram_squares, tile_bounds, tile_squares, wide_arrays
 from .spread import Spread, central_sums

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from ..._core.arrays import Floats, MatrixLike, Seed
 from ..._core.checks import check_choice, listing
-from ..._core.choices import VTestMethod
-from ..._core.labels import Labels, LabelsLike, row_labels
-from ..._core.matrix import as_matrix
-from ..._core.pvalues import Correction, adjust
-from ..._core.results import spread
+from ..._core.design.choices import VTestMethod
+from ..._core.design.labels import Labels, LabelsLike, row_labels
+from ..._core.design.results import spread
+from ..._core.engine.matrix import as_matrix
+from ..._core.numerics.pvalues import Correction, adjust
 from .features import block_codes, v_test_groups
 from .options import Options
 from .result import VTestResult

@@ -1,0 +1,1 @@
+"""Special functions, solvers and random streams. Only `jit` touches the internals of numba."""
