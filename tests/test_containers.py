@@ -20,6 +20,7 @@ ON_THE_WHOLE = [
     lambda data: cw.pp.dm_scores(counts(), fit_from=data),
     cw.tl.embedding_aggregation,
     cw.get.results,
+    lambda data: cw.get.table_agreement(data, "group"),
     *(getattr(cw.pl, name) for name in cw.pl.__all__),
 ]
 

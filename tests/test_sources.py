@@ -114,7 +114,7 @@ def test_plots_follow_a_saved_result_to_raw(adata, whole, analyse, options, plot
 @pytest.mark.parametrize("use", ["raw", "obsm.table"])
 def test_an_embedding_is_coloured_by_a_feature_that_adata_lacks(adata, whole, use):
     color = whole.var_names[1]
-    expected = drawn(cw.pl.embedding(whole, "umap", color=color, show=False))
+    expected = drawn(cw.pl.embedding(whole, "umap", color=color, use="X", show=False))
     assert_same(drawn(cw.pl.embedding(adata, "umap", color=color, use=use, show=False)), expected)
 
 

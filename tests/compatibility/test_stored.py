@@ -92,7 +92,7 @@ def test_released_results_can_be_used_again(stored):
     cw.pp.dm_scores(new, fit_from=stored, batch_key="batch")
     cw.pp.dtm_residuals(new, fit_from=stored)
     cw.pp.gdm_residuals(new, fit_from=stored)
-    cw.tl.embedding_aggregation(new, min_counts=10)
+    cw.tl.embedding_aggregation(new, min_counts=10, remove_depth=False)
     assert_same(new.layers, stored.layers, 1e-5)
     assert_same(new.obsm, stored.obsm, 1e-5)
     assert len(sc.get.rank_genes_groups_df(stored, "a/1", key="dm_test")) == stored.n_vars

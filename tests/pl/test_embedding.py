@@ -3,10 +3,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy as sc
 from matplotlib.colors import to_hex
 from scipy import sparse
 
 import countwise as cw
+from tests.storage import out_of_core, round_trip
 
 POINTS = np.random.default_rng(0).normal(size=(200, 3))
 
@@ -114,14 +116,14 @@ def test_spots_fill_their_grid_to_scale(adata):
 
 @pytest.mark.parametrize("most_dense", [0, 10**6])
 def test_tree_residuals_are_reduced_to_principal_components(most_dense, monkeypatch):
-    monkeypatch.setattr("countwise.pl._embedding_values._MOST_DENSE", most_dense)
+    monkeypatch.setattr("countwise.stats._components._MOST_DENSE", most_dense)
     adata = cw.datasets.simulate_tree(20, 8)
     cw.pp.dtm_residuals(adata, adata.uns["tree"])
     values = adata.obsm["dtm_residuals"].toarray().astype(float)
     expected = (values - values.mean(axis=0)) @ np.linalg.eigh(np.cov(values.T))[1][:, [-1, -2]]
-    np.testing.assert_allclose(
-        abs(drawn(cw.pl.embedding(adata, "dtm_residuals", show=False))), abs(expected), atol=1e-6
-    )
+    ax = cw.pl.embedding(adata, "dtm_residuals", show=False)
+    np.testing.assert_allclose(abs(drawn(ax)), abs(expected), atol=1e-6)
+    assert ax.get_ylabel() == f"PC 2 ({expected[:, 1].var() / values.var(axis=0).sum():.1%} of variance)"
 
 
 def test_a_few_spots_are_whole(adata):
@@ -139,3 +141,48 @@ def test_among_many_points_no_group_is_all_on_top(adata, monkeypatch):
     points = drawn(cw.pl.embedding(adata, color="half", show=False))
     assert sorted(points[:, 0]) == sorted(POINTS[:, 0])
     assert 0.3 < np.isin(points[100:, 0], POINTS[::2, 0]).mean() < 0.7
+
+
+@pytest.fixture
+def counted(adata):
+    counts = np.random.default_rng(0).poisson(np.arange(200)[:, None] * [0.1, 0.5]).astype(np.float32)
+    return ad.AnnData(sparse.csr_matrix(counts), obs=adata.obs, var=pd.DataFrame(index=["a", "$b"]), obsm=adata.obsm)
+
+
+def shades(ax):
+    return np.asarray(ax.collections[-1].get_array())
+
+
+@pytest.mark.filterwarnings("ignore:Some cells have zero counts")
+def test_raw_counts_are_normalised_as_scanpy_does_unless_the_matrix_is_named(counted, tmp_path):
+    logged = counted.copy()
+    totals = np.ravel(counted.X.sum(axis=1))
+    sc.pp.normalize_total(logged, target_sum=np.median(totals[totals > 0]))
+    sc.pp.log1p(logged)
+    for data in (counted, logged, out_of_core(counted, "backed_csr", tmp_path)):
+        ax = cw.pl.embedding(data, color="a", show=False)
+        np.testing.assert_allclose(shades(ax), np.sort(logged.X.toarray()[:, 0]), rtol=1e-5)
+        assert ("log1p" in ax.collections[0].colorbar.ax.get_ylabel()) == (data is not logged)
+    as_stored = shades(cw.pl.embedding(counted, color="a", use="X", show=False))
+    np.testing.assert_array_equal(as_stored, np.sort(counted.X.toarray()[:, 0]))
+
+
+def test_a_list_of_colours_gives_the_panels_of_single_calls(counted):
+    colors = ["forty", "a", "obs.depth", "$b", "two"]
+    panels = cw.pl.embedding(counted, color=colors, show=False)
+    assert [panel.get_title() for panel in panels] == ["forty", "a", "depth", "\\$b", "two"]
+    for panel, color in zip(panels[:2], colors, strict=False):
+        np.testing.assert_array_equal(drawn(panel), drawn(cw.pl.embedding(counted, color=[color], show=False)))
+    boxes = [panel.get_tightbbox() for panel in panels]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    with pytest.raises(ValueError, match="5 panels, but ax is one"):
+        cw.pl.embedding(counted, color=colors, ax=panels[0])
+
+
+@pytest.mark.parametrize("key_added", [None, "other"])
+def test_the_axes_give_the_variance_of_scanpys_components(key_added, tmp_path):
+    adata = ad.AnnData(POINTS * [1, 2, 3])
+    sc.pp.pca(adata, n_comps=2, key_added=key_added)
+    share = np.linalg.eigvalsh(np.cov(adata.X.T))[1] / adata.X.var(axis=0, ddof=1).sum()
+    ax = cw.pl.embedding(round_trip(adata, tmp_path, "h5ad"), key_added or "pca", components=(2, 1), show=False)
+    assert ax.get_xlabel().endswith(f" 2 ({share:.1%} of variance)")

@@ -82,7 +82,7 @@ def test_the_embedding_is_the_svd_of_the_contrasts(adata, form, direct, n_sample
     adata = adata[:n_samples].copy()
     left, values, _ = np.linalg.svd(adata.obsm["oasis_c"].astype(float))
     adata.obsm["oasis_c"] = form(adata.obsm["oasis_c"])
-    cw.tl.embedding_aggregation(adata, tables=np.ones(10, bool))
+    cw.tl.embedding_aggregation(adata, tables=np.ones(10, bool), remove_depth=False)
     np.testing.assert_allclose(np.abs(left[:, :2].T @ adata.obsm["X_embedding_aggregation"]), np.eye(2), atol=1e-8)
     np.testing.assert_allclose(
         adata.uns["embedding_aggregation"]["variance_ratio"], values[:3] ** 2 / (values**2).sum()
@@ -90,7 +90,7 @@ def test_the_embedding_is_the_svd_of_the_contrasts(adata, form, direct, n_sample
 
 
 def test_counts_aggregation_decomposes_the_scaled_tables(adata):
-    cw.tl.counts_aggregation(adata, n_comps=1)
+    cw.tl.counts_aggregation(adata, n_comps=1, remove_depth=False)
     f = adata.varm["counts_aggregation"][:, 0]
     used = ~np.isnan(f)
     counts = adata.X.toarray()[:, used]
@@ -102,6 +102,34 @@ def test_counts_aggregation_decomposes_the_scaled_tables(adata):
     deviations = (scaled @ f[used] - depths * (scaled @ f[used]).sum() / depths.sum()) / np.sqrt(depths)
     found = adata.obsm["X_counts_aggregation"][:, 0] * adata.uns["counts_aggregation"]["spectrum"][0]
     np.testing.assert_allclose(found, deviations)
+    at_mean_depth = cw.tl.counts_aggregation(adata, n_comps=1, out=True)[:, 0]
+    mean_f = scaled @ f[used] / depths
+    expected = (mean_f - np.average(mean_f, weights=depths)) * np.sqrt(depths.mean())
+    np.testing.assert_allclose(at_mean_depth * adata.uns["counts_aggregation"]["spectrum"][0], expected)
+
+
+@pytest.mark.parametrize("options", [{}, {"null": "dm", "alpha0": 500}])
+@pytest.mark.parametrize("name", BOTH)
+def test_a_strain_is_a_point_without_depth_and_a_ray_with_it(name, options):
+    strains = np.array([[9, 1, 9, 1, 9, 1], [1, 9, 1, 9, 9, 1], [1, 9, 1, 9, 1, 9]])
+    depths = np.tile([4, 16, 64], 3)
+    counts = np.vstack([np.repeat(strains, 3, axis=0) * depths[:, None], np.zeros(6, int)])
+    adata = ad.AnnData(counts, var={"anchor": list("aabbcc")})
+    cw.tl.oasis_test(adata, table_key="anchor", **options)
+    points, rays = (getattr(cw.tl, name)(adata, remove_depth=remove, out=True) for remove in (True, False))
+    np.testing.assert_allclose(points[:9], np.repeat(points[:9:3], 3, axis=0), atol=1e-6)
+    assert len(np.unique(points[:9:3].round(3), axis=0)) == 3
+    assert not points[9].any()
+    assert np.linalg.norm(rays[2]) > 2 * np.linalg.norm(rays[0])
+
+
+def test_a_sample_that_lacks_tables_stays_with_its_strain():
+    counts = np.tile(np.repeat([[900, 100], [100, 900]], 10, axis=0), 4)
+    counts[0, 4:] = counts[10, 4:] = 0
+    adata = ad.AnnData(counts, var={"anchor": list("aabbccdd")})
+    cw.tl.oasis_test(adata, table_key="anchor")
+    first = cw.tl.embedding_aggregation(adata, n_comps=1, out=True)[:, 0]
+    np.testing.assert_allclose(first[:10], first[0], rtol=1e-3)
 
 
 @pytest.mark.parametrize(("n_passing", "n_kept"), [(7, 7), (200, 50), (1000, 100)])
@@ -184,11 +212,11 @@ def test_overlapping_anchors_do_not_outvote_independent_ones(adata, name, form):
     cw.tl.oasis_test(repeated, table_key="anchor", n_splits=1, n_restarts=2, max_enumerated=0)
     repeated.obsm["oasis_c"] = form(repeated.obsm["oasis_c"])
     for target in (adata, repeated):
-        getattr(cw.tl, name)(target)
+        getattr(cw.tl, name)(target, remove_depth=False)
     assert len(repeated.uns[name]["tables"]) == 6
     agreement = adata.obsm[f"X_{name}"].T @ repeated.obsm[f"X_{name}"]
     np.testing.assert_allclose(np.abs(agreement), np.eye(2), atol=1e-3)
-    getattr(cw.tl, name)(repeated, thin_overlapping=False)
+    getattr(cw.tl, name)(repeated, thin_overlapping=False, remove_depth=False)
     assert len(repeated.uns[name]["tables"]) == 4 + 2 * 9
     assert abs(adata.obsm[f"X_{name}"][:, 0] @ repeated.obsm[f"X_{name}"][:, 0]) < 0.9
 

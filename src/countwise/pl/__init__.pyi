@@ -1,6 +1,7 @@
 from ._alpha_profile import alpha_profile
 from ._clipper import clipper
 from ._composition import composition
+from ._depth_coupling import depth_coupling
 from ._ecdf import pvalue_ecdf
 from ._embedding import embedding
 from ._evalue_process import evalue_process
@@ -11,6 +12,7 @@ from ._null_comparison import null_comparison
 from ._oasis_table import oasis_table
 from ._ranks import ranks
 from ._shrinkage import shrinkage
+from ._spectrum import spectrum
 from ._tree import tree
 from ._tree_dispersion import tree_dispersion
 from ._volcano import volcano
@@ -19,6 +21,7 @@ __all__ = [
     "alpha_profile",
     "clipper",
     "composition",
+    "depth_coupling",
     "embedding",
     "evalue_process",
     "exchangeability",
@@ -29,6 +32,7 @@ __all__ = [
     "pvalue_ecdf",
     "ranks",
     "shrinkage",
+    "spectrum",
     "tree",
     "tree_dispersion",
     "volcano",

@@ -161,5 +161,5 @@ def side_legend(ax: Axes, handles: Sequence[Any], names: Sequence[Any], title: s
 
 def top_legend(ax: Axes, **style: Any) -> None:
     """Put a legend of one row between the axes and a title that is padded for it."""
-    spacing = {"borderaxespad": 0.0, "handletextpad": 0.2, "columnspacing": 1.0}
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small", **spacing, **style)
+    layout = {"ncols": 3, "borderaxespad": 0.0, "handletextpad": 0.2, "columnspacing": 1.0}
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small", **(layout | style))

@@ -2,22 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.lines import Line2D
 from scipy.spatial import KDTree
 
 from .._core.arrays import Floats
 from .._core.checks import alternatives, check_integer, listing
 from .._core.design.labels import Labels
-from .._slots import Column, Use, locate, refuse_container, stored_keys, takes_accessors
+from .._core.engine.block import Block
+from .._slots import (
+    Column,
+    Use,
+    locate,
+    read_column,
+    read_matrix,
+    refuse_container,
+    source_of,
+    stored_keys,
+    stored_matrix,
+    takes_accessors,
+)
+from ..stats._components import principal_components
 from ._canvas import GREY, MANY_MARKS, PALETTE, Save, axes, finish, group_styles, literal, settle, side_legend
-from ._embedding_values import dense, principal_components, read_color
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -27,6 +42,16 @@ _MOST_GROUPS = 120
 _N_ROUNDS = 8
 _TITLES = {"pca": "PCA", "umap": "UMAP", "tsne": "t-SNE"}
 _AXIS_NAMES = {"pca": "PC", "umap": "UMAP", "tsne": "t-SNE", "diffmap": "DC"}
+_PANELS_IN_A_ROW = 3
+
+
+class _Coloring(NamedTuple):
+    """What colours one panel: labels, or else numbers and the words for their scale."""
+
+    name: str
+    labels: Labels | None = None
+    numbers: Floats | None = None
+    scale: str = ""
 
 
 @takes_accessors
@@ -34,7 +59,7 @@ def embedding(
     adata: AnnData,
     basis: str | None = None,
     *,
-    color: Column | None = None,
+    color: Column | Sequence[Column] | None = None,
     components: Sequence[int] | None = None,
     size: float | None = None,
     feature_names: Column | None = None,
@@ -43,8 +68,10 @@ def embedding(
     ax: Axes | None = None,
     show: bool | None = None,
     save: Save = None,
-) -> Axes | None:
+) -> Axes | list[Axes] | None:
     """Draw the samples in an embedding.
+
+    An axis gives its component's share of the variance, where that is stored with the embedding.
 
     Parameters
     ----------
@@ -56,7 +83,9 @@ def embedding(
         ``"spatial"`` is drawn to scale, with y downwards as in an image. Of ``"dtm_residuals"`` and
         ``"gdm_residuals"``, whose columns are branches, the principal components are drawn.
     color
-        Column of ``obs``, or a feature. Labels take the colours in ``uns[color + "_colors"]`` if there are any.
+        Column of ``obs``, or a feature; a list draws a panel for each. Labels take the colours in
+        ``uns[color + "_colors"]`` if there are any. If ``X`` holds raw counts, a feature is drawn as scanpy would
+        normalise it: log1p of its counts at the median total.
     components
         One or two components, counted from 1; the first two by default. A single one is drawn with the points
         spread vertically.
@@ -66,7 +95,8 @@ def embedding(
     feature_names
         Column of ``var``, such as symbols, in which to look ``color`` up.
     layer
-        Take a feature's values from ``adata.layers[layer]`` instead of ``X``.
+        Take a feature's values from ``adata.layers[layer]`` instead of ``X``. A matrix that is named is drawn as it is
+        stored, so ``use="X"`` draws raw counts.
     use
         Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     ax
@@ -76,58 +106,77 @@ def embedding(
     save
         Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
+    Returns
+    -------
+    Axes | list[Axes] | None
+        The axes, or a list of them for several colours, unless the figure is shown.
+
     Examples
     --------
     >>> import countwise as cw
-    >>> import scanpy as sc
     >>> adata = cw.datasets.pbmc()
-    >>> cw.pp.dm_scores(adata)
-    >>> adata.obsm["X_pca"] = sc.pp.pca(adata.layers["dm_scores"], n_comps=5)
-    >>> cw.pl.embedding(adata, "pca", color="cell_type", show=False).get_xlabel()
-    'PC 1'
+    >>> cw.pp.dm_pca(adata)
+    >>> panels = cw.pl.embedding(adata, "pca", color=["cell_type", "CD79A"], show=False)
+    >>> panels[0].get_xlabel()
+    'PC 1 (...% of variance)'
     """
     key = _find(adata, basis)
-    stored = adata.obsm[key]
-    chosen = _components(components, stored.shape[1], key)
-    is_residuals = key in stored_keys(adata, "pp.dtm_residuals", "pp.gdm_residuals")
-    if is_residuals:
-        stored = principal_components(stored, max(chosen))
-    points = dense(getattr(stored, "values", stored)[:, [number - 1 for number in chosen]])
-    source, layer = locate(adata, "embedding", layer, use)
-    values = None if color is None else read_color(source, color, feature_names, layer)
-    continuous = values is not None and values.dtype.kind in "iuf"
-    labels = None if values is None or continuous else Labels.of(values, f"adata.obs[{color!r}]")
-    if labels is not None and len(labels.names) > _MOST_GROUPS:
-        raise ValueError(f"{labels.source} has {len(labels.names):,} labels; at most {_MOST_GROUPS} can be drawn.")
-
-    given = ax is not None
-    ax = axes(ax, (5.0, 4.5))
     name = key.removeprefix("X_")
-    on_slide = name == "spatial" and len(chosen) == 2
-    ax.set(
-        xlabel=_axis_name(name, chosen[0], is_residuals), title=literal(_TITLES.get(name, name.replace("_", " ")), 50)
-    )
-    if len(chosen) == 1:
-        points = np.column_stack([points, np.random.default_rng(0).uniform(size=len(points))])
-        ax.set(yticks=[], ylabel="Samples, spread at random")
+    points, axis_names = _coordinates(adata, key, components)
+    colors = list(color) if isinstance(color, list | tuple | pd.Index | pd.Series | np.ndarray) else [color]
+    colorings = _read_colors(adata, [each for each in colors if each is not None], feature_names, layer, use)
+    given = ax is not None
+    title = literal(_TITLES.get(name, name.replace("_", " ")), 50)
+    if len(colorings) <= 1:
+        panels = [axes(ax, (5.0, 4.5))]
+        panels[0].set_title(title)
+    elif given:
+        raise ValueError(f"color names {len(colorings)} panels, but ax is one. Leave ax out, or draw them one by one.")
     else:
-        ax.set_ylabel(_axis_name(name, chosen[1], is_residuals))
+        panels = _panels([coloring.name for coloring in colorings], title)
+
     area = float(np.clip(12_000 / len(points), 1, 45)) if size is None else size
     style: dict[str, Any] = {"s": area, "linewidths": 0, "alpha": 0.85, "rasterized": len(points) > MANY_MARKS}
-    n_earlier = len(ax.collections)
-    if labels is not None:
-        _draw_groups(ax, points, labels, group_styles(adata, str(color), labels), str(color), style, grow=not given)
-    elif values is not None:
-        _draw_gradient(ax, points, values, style)
-    else:
-        ax.scatter(*points.T, color=PALETTE[0], **style)
-    ax.locator_params(axis="x", nbins=6)
-    if on_slide:
-        ax.set_aspect("equal")
-        ax.yaxis.set_inverted(True)
-        if size is None:
-            _fill_grid(ax, points, ax.collections[n_earlier:])
-    return finish(ax, "embedding", show, save, given=given)
+    n_earlier = len(panels[0].collections)
+    for panel, coloring in zip(panels, colorings or [_Coloring("")], strict=True):
+        if coloring.labels is not None:
+            looks = group_styles(adata, coloring.name, coloring.labels)
+            _draw_groups(panel, points, coloring.labels, looks, coloring.name, style)
+        elif coloring.numbers is not None:
+            # Left to the layout, a colour bar would stand beyond the legends of other rows.
+            bar_axes = panel.inset_axes((1.04, 0.0, 0.04, 1.0)) if len(panels) > 1 else None
+            drawn = _draw_gradient(panel, points, coloring.numbers, style)
+            panel.figure.colorbar(drawn, cax=bar_axes, ax=panel, label=coloring.scale)
+        else:
+            panel.scatter(*points.T, color=PALETTE[0], **style)
+        panel.set_xlabel(axis_names[0])
+        panel.locator_params(axis="x", nbins=6)
+        if len(axis_names) == 2:
+            panel.set_ylabel(axis_names[1])
+        else:
+            panel.set(yticks=[], ylabel="Samples, spread at random")
+    if not given:
+        _widen_for_legends(panels)
+    if name == "spatial" and len(axis_names) == 2:
+        for panel in panels:
+            panel.set_aspect("equal")
+            panel.yaxis.set_inverted(True)
+            if size is None:
+                _fill_grid(panel, points, panel.collections[n_earlier:])
+    returned = finish(panels[0], "embedding", show, save, given=given)
+    return panels if returned is not None and len(panels) > 1 else returned
+
+
+def dense(values: Any) -> Floats:
+    """Load a few columns of any kind of matrix."""
+    if hasattr(values, "compute"):
+        values = values.compute()
+    return np.asarray(values.toarray() if hasattr(values, "toarray") else values, np.float64)
+
+
+def residual_keys(adata: AnnData) -> list[str]:
+    """List the keys of ``obsm`` whose columns are branches of a tree or stages of an order, and no components."""
+    return stored_keys(adata, "pp.dtm_residuals", "pp.gdm_residuals")
 
 
 def _find(adata: AnnData, basis: str | None) -> str:
@@ -153,10 +202,112 @@ def _components(components: Sequence[int] | None, available: int, key: str) -> l
     return chosen
 
 
-def _axis_name(basis: str, number: int, is_residuals: bool) -> str:
+def _coordinates(adata: AnnData, key: str, components: Sequence[int] | None) -> tuple[Floats, list[str]]:
+    """Return each sample's two coordinates, and the label of each chosen component."""
+    stored = adata.obsm[key]
+    chosen = _components(components, stored.shape[1], key)
+    basis = key.removeprefix("X_")
+    if key in residual_keys(adata):
+        stored, shares = principal_components(stored, max(chosen))
+        basis = "pca"
+    else:
+        shares = _variance_shares(adata, key)
+    points = dense(getattr(stored, "values", stored)[:, [number - 1 for number in chosen]])
+    if len(chosen) == 1:
+        points = np.column_stack([points, np.random.default_rng(0).uniform(size=len(points))])
+    return points, [_axis_name(basis, number, shares) for number in chosen]
+
+
+def _variance_shares(adata: AnnData, key: str) -> Floats:
+    """Return the ``variance_ratio`` that scanpy's PCA, ``dm_pca`` or an aggregation stored with an embedding."""
+    entry = adata.uns.get(key, adata.uns.get(key.removeprefix("X_")))
+    return np.asarray(entry.get("variance_ratio", ()) if isinstance(entry, Mapping) else (), np.float64)
+
+
+def _axis_name(basis: str, number: int, shares: Floats) -> str:
     if basis == "spatial" and number <= 3:
         return f"Spatial {'xyz'[number - 1]}"
-    return f"{'PC' if is_residuals else _AXIS_NAMES.get(basis, 'Component')} {number}"
+    name = f"{_AXIS_NAMES.get(basis, 'Component')} {number}"
+    return f"{name} ({shares[number - 1]:.1%} of variance)" if number <= len(shares) else name
+
+
+def _read_colors(
+    adata: AnnData, colors: list[Any], feature_names: str | None, layer: str | None, use: Use
+) -> list[_Coloring]:
+    """Fetch each of ``colors``: a column of ``obs``, or else a feature's values."""
+    source, source_layer = locate(adata, "embedding", layer, use)
+    features = [color for color in colors if isinstance(color, str) and color not in adata.obs.columns]
+    values = {feature: _feature_values(source, feature, feature_names, source_layer) for feature in features}
+    unit = ""
+    if layer is not None or use is not None:
+        place = source_of(layer, use)
+        unit = f" in {literal(place.key or place.slot)}"
+    elif features and (totals := _count_totals(adata)) is not None:
+        median = np.median(totals[totals > 0])
+        values = {feature: np.log1p(counts * median / np.maximum(totals, 1)) for feature, counts in values.items()}
+        unit = f", log1p(counts per {median:,.0f})"
+    return [
+        _Coloring(color, numbers=values[color], scale=literal(color) + unit)
+        if isinstance(color, str) and color in values
+        else _column_coloring(adata, color)
+        for color in colors
+    ]
+
+
+def _column_coloring(adata: AnnData, color: str) -> _Coloring:
+    column = read_column(adata, "obs", color, "color")
+    if column.dtype.kind in "iuf":
+        return _Coloring(color, numbers=column.to_numpy(np.float64, na_value=np.nan), scale=literal(color))
+    labels = Labels.of(column, f"adata.obs[{color!r}]")
+    if len(labels.names) > _MOST_GROUPS:
+        raise ValueError(f"{labels.source} has {len(labels.names):,} labels; at most {_MOST_GROUPS} can be drawn.")
+    return _Coloring(color, labels=labels)
+
+
+def _feature_values(adata: AnnData, feature: str, feature_names: str | None, layer: str | None) -> Floats:
+    names = adata.var_names if feature_names is None else read_column(adata, "var", feature_names, "feature_names")
+    places = np.flatnonzero(np.asarray(names.astype(str), object) == feature)
+    if not len(places):
+        raise KeyError(
+            f"color={feature!r} is not a column of adata.obs, nor a feature. "
+            f"{alternatives(feature, [*adata.obs.columns, *names])}"
+        )
+    if len(places) > 1:
+        raise ValueError(f"color={feature!r} names {len(places)} features. Make their names unique.")
+    matrix = stored_matrix(adata, "embedding", layer)
+    return dense(matrix.iloc[:, places].to_numpy() if isinstance(matrix, pd.DataFrame) else matrix[:, places]).ravel()
+
+
+def _count_totals(adata: AnnData) -> Floats | None:
+    """Return the samples' totals, or ``None`` if ``X`` cannot be read as raw counts."""
+    try:
+        return read_matrix(adata, "embedding", layer=None).map_rows(Block.row_totals)
+    except ValueError:
+        return None
+
+
+def _panels(titles: list[str], heading: str) -> list[Axes]:
+    """Make a figure with a panel for each title, in rows."""
+    n_columns = 2 if len(titles) == 4 else min(len(titles), _PANELS_IN_A_ROW)
+    n_rows = math.ceil(len(titles) / n_columns)
+    figure = plt.figure(figsize=(4.2 * n_columns, 3.6 * n_rows + 0.3), layout="constrained")
+    figure.suptitle(heading)
+    grid = figure.add_gridspec(n_rows, n_columns)
+    panels = [figure.add_subplot(grid[place], title=literal(title)) for place, title in enumerate(titles)]
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+    return panels
+
+
+def _widen_for_legends(panels: list[Axes]) -> None:
+    """Add the width of the widest legend of each column to the figure, so that the panels keep their size."""
+    widths: dict[int, float] = {}
+    for panel in panels:
+        if (legend := panel.get_legend()) is not None and (place := panel.get_subplotspec()) is not None:
+            column = place.colspan.start
+            widths[column] = max(widths.get(column, 0.0), legend.get_window_extent().width)
+    if (figure := panels[0].get_figure(root=True)) is not None:
+        figure.set_figwidth(figure.get_figwidth() + sum(widths.values()) / figure.dpi)
 
 
 def _fill_grid(ax: Axes, points: Floats, scatters: Sequence[Any]) -> None:
@@ -174,14 +325,12 @@ def _fill_grid(ax: Axes, points: Floats, scatters: Sequence[Any]) -> None:
         scatter.set_alpha(1.0)
 
 
-def _draw_gradient(ax: Axes, points: Floats, values: pd.Series, style: dict[str, Any]) -> None:
-    shades = values.to_numpy(np.float64, na_value=np.nan)
+def _draw_gradient(ax: Axes, points: Floats, shades: Floats, style: dict[str, Any]) -> PathCollection:
     known = np.isfinite(shades)
     if not known.all():
         ax.scatter(*points[~known].T, color=GREY, **style)
     order = np.flatnonzero(known)[np.argsort(shades[known], kind="stable")]  # High values last, to stay visible.
-    drawn = ax.scatter(points[order, 0], points[order, 1], c=shades[order], cmap="viridis", **style)
-    ax.figure.colorbar(drawn, ax=ax, label=literal(values.name))
+    return ax.scatter(points[order, 0], points[order, 1], c=shades[order], cmap="viridis", **style)
 
 
 def _draw_groups(
@@ -191,8 +340,6 @@ def _draw_groups(
     looks: list[tuple[str, str]],
     title: str,
     style: dict[str, Any],
-    *,
-    grow: bool,
 ) -> None:
     names = [*labels.names, "no label"] if labels.n_missing else labels.names
     looks = [*looks, (GREY, "o")]
@@ -205,4 +352,4 @@ def _draw_groups(
         members = (labels.codes == code) & (rounds == number)
         ax.scatter(*points[members].T, color=looks[code][0], marker=looks[code][1], **style)
     handles = [Line2D([], [], color=shade, marker=marker, linestyle="") for shade, marker in looks[: len(names)]]
-    side_legend(ax, handles, names, title, grow=grow)
+    side_legend(ax, handles, names, title, grow=False)

@@ -18,6 +18,7 @@ from ._oasis import (
     oasis_test,
 )
 from ._oasis.aggregate import OasisAggregate
+from ._oasis.agreement import oasis_agreement
 from ._oasis.iterate import OasisComponents, oasis_iter
 from ._oasis.joint import counts_aggregation, embedding_aggregation
 from ._oasis.many import OasisTables, oasis_tables
@@ -70,6 +71,7 @@ __all__ = [
     "fit_dm",
     "fit_order",
     "fit_tree",
+    "oasis_agreement",
     "oasis_correlation",
     "oasis_iter",
     "oasis_statistic",

@@ -43,6 +43,7 @@ def embedding_aggregation(
     min_counts: int = 1000,
     effect_quantile: float = 0.9,
     thin_overlapping: bool = True,
+    remove_depth: bool = True,
     layer: str | None = None,
     use: Use = None,
     out: Out = False,
@@ -53,7 +54,7 @@ def embedding_aggregation(
     r"""Embed the samples by the contrasts that many tables agree on.
 
     The contrasts c of the chosen tables are the columns of a matrix, with 0 where a sample has no counts in a
-    table. The embedding is its leading left singular vectors: the first maximises
+    table. The components are its leading left singular vectors: the first maximises
     :math:`\sum_t \langle c_t, v \rangle^2`.
 
     Parameters
@@ -76,6 +77,9 @@ def embedding_aggregation(
         Before that cut, keep one table of each run of overlapping anchors whose contrasts agree. They see one
         variant in the same reads, and would outvote the others. It applies only if the tables are named by DNA
         sequences of one length. ``False`` chooses tables as the paper does.
+    remove_depth
+        Place every sample where it would lie at the mean depth. ``False`` gives the paper's orthonormal coordinates,
+        which grow with the root of a sample's depth, so that a strain is drawn as a ray from the origin.
     layer
         Read ``adata.layers[layer]``. By default the counts are those that the test read.
     use
@@ -112,6 +116,7 @@ def embedding_aggregation(
         "min_counts": min_counts,
         "effect_quantile": effect_quantile,
         "thin_overlapping": bool(thin_overlapping),
+        "remove_depth": bool(remove_depth),
         "n_comps": n_comps,
     }
     test, tested_with = _read_test(adata, "embedding_aggregation", oasis_key, key_added)
@@ -132,6 +137,7 @@ def counts_aggregation(
     min_counts: int = 1000,
     effect_quantile: float = 0.9,
     thin_overlapping: bool = True,
+    remove_depth: bool = True,
     min_feature_counts: int = 10,
     layer: str | None = None,
     use: Use = None,
@@ -168,6 +174,9 @@ def counts_aggregation(
         Before that cut, keep one table of each run of overlapping anchors whose contrasts agree. They see one
         variant in the same reads, and would outvote the others. It applies only if the tables are named by DNA
         sequences of one length. ``False`` chooses tables as the paper does.
+    remove_depth
+        Place every sample where it would lie at the mean depth. ``False`` gives the paper's orthonormal coordinates,
+        which grow with the root of a sample's depth, so that a strain is drawn as a ray from the origin.
     min_feature_counts
         Leave out features with fewer counts, which are mostly sequencing errors.
     layer
@@ -209,6 +218,7 @@ def counts_aggregation(
         "min_counts": min_counts,
         "effect_quantile": effect_quantile,
         "thin_overlapping": bool(thin_overlapping),
+        "remove_depth": bool(remove_depth),
         "n_comps": n_comps,
         "min_feature_counts": min_feature_counts,
         "rng": rng,

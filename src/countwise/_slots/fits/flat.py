@@ -26,9 +26,13 @@ if TYPE_CHECKING:
 logger = logging.getLogger("countwise")
 
 
-def read_fit(fit_from: AnnData, names: pd.Index, key: str = "dm_residuals") -> DMFit:
+def read_fit(
+    fit_from: AnnData,
+    names: pd.Index,
+    key: str = "dm_residuals",
+    functions: tuple[str, ...] = ("pp.dm_residuals", "pp.dm_scores"),
+) -> DMFit:
     """Fetch the flat fit stored in ``fit_from``, preferably under ``key``, for the features ``names``."""
-    functions = ("pp.dm_residuals", "pp.dm_scores")
     key = fit_key(fit_from, key, *functions)
     entry = find_fit(fit_from, key, *functions)
     features = fitted_features(fit_from, entry)

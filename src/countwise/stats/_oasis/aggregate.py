@@ -81,7 +81,9 @@ def _one_of_each_family(results: pd.DataFrame, c: MatrixLike, fewest: int) -> In
     return np.sort(by_effect[np.argsort(is_repeat, kind="stable")[:n_kept]])
 
 
-def aggregate_embeddings(matrix: Matrix, layout: Layout, alpha0: Floats, c: MatrixLike, n_comps: int) -> OasisAggregate:
+def aggregate_embeddings(
+    matrix: Matrix, layout: Layout, alpha0: Floats, c: MatrixLike, n_comps: int, remove_depth: bool
+) -> OasisAggregate:
     """Take the leading singular vectors of ``c`` (samples x tables), and project the features on them."""
     if n_comps > min(c.shape):
         raise ValueError(
@@ -93,10 +95,24 @@ def aggregate_embeddings(matrix: Matrix, layout: Layout, alpha0: Floats, c: Matr
     vectors = vectors[:, :n_comps] * (spectrum[:n_comps] > 0)
     vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(n_comps)])
     features = np.where(layout.feature_sets[:, None] < 0, np.nan, np.zeros(n_comps))
-    for numbers, places, loadings in map_tables(matrix, layout, np.uint64(0), partial(_project, vectors, alpha0)):
+    root_depths = np.zeros(matrix.shape[0])
+    project = partial(_project, vectors, alpha0)
+    for numbers, places, loadings, roots in map_tables(matrix, layout, np.uint64(0), project):
         features[layout.features(numbers, places)] = loadings
+        root_depths += roots
+    if remove_depth:
+        vectors = _at_common_depth(vectors, root_depths)
     total = (c.multiply(c) if sparse.issparse(c) else c * c).sum()
     return OasisAggregate(vectors, features, tuple(layout.names), spectrum, variance_ratio=spectrum**2 / (total or 1.0))
+
+
+def _at_common_depth(contrasts: Floats, root_depths: Floats) -> Floats:
+    """Place each sample where it would lie at the mean depth. One with no counts stays at 0.
+
+    A sample's entry in a contrast is the root of its depth times the departure of its composition from the pooled one.
+    """
+    typical = np.sqrt((root_depths**2).sum() / max(np.count_nonzero(root_depths), 1))
+    return contrasts * (typical * reciprocal(root_depths))[:, None]
 
 
 def _leading_singular(c: MatrixLike, k: int) -> tuple[Floats, Floats]:
@@ -114,12 +130,14 @@ def _leading_singular(c: MatrixLike, k: int) -> tuple[Floats, Floats]:
     return (vectors if wide else c @ vectors * reciprocal(values)), values
 
 
-def _project(vectors: Floats, alpha0: Floats, tables: Tables, batch: Batch) -> tuple[Ints, Ints, Floats]:
+def _project(vectors: Floats, alpha0: Floats, tables: Tables, batch: Batch) -> tuple[Ints, Ints, Floats, Floats]:
+    """Return the features' tables, places and loadings, and each sample's sum of sqrt(its share of a table's depth)."""
     numbers = batch.first + np.arange(len(tables))
     whole = tables.whole(alpha0[numbers])
-    scale = tables.by_column(_table_scales(whole))
-    loadings = [scale * gradients(whole, component) for component in vectors[tables.samples].T]
-    return tables.by_column(numbers), tables.places, np.stack(loadings, axis=1)
+    scales = _table_scales(whole)
+    loadings = [tables.by_column(scales) * gradients(whole, component) for component in vectors[tables.samples].T]
+    root_depths = np.bincount(tables.samples, tables.by_row(scales) * whole.weights.root, len(vectors))
+    return tables.by_column(numbers), tables.places, np.stack(loadings, axis=1), root_depths.astype(np.float64)
 
 
 def _table_scales(whole: Part) -> Floats:
@@ -128,26 +146,31 @@ def _table_scales(whole: Part) -> Floats:
 
 
 def aggregate_counts(
-    matrix: Matrix, layout: Layout, alpha0: Floats, options: Options, n_comps: int, rng: Seed
+    matrix: Matrix, layout: Layout, alpha0: Floats, options: Options, n_comps: int, remove_depth: bool, rng: Seed
 ) -> OasisAggregate:
     """Run OASIS-iter on the tables side by side, each scaled by 1 / sqrt(M)."""
     process = partial(_iterate_stack, matrix.shape[0], alpha0, options, max(n_comps, _SPECTRUM))
-    [(numbers, places, f, c, spectrum, results)] = map_tables(matrix, layout, draw_seed(rng), process, together=True)
+    [found] = map_tables(matrix, layout, draw_seed(rng), process, together=True)
+    numbers, places, f, c, spectrum, root_depths, results = found
     features = np.full((matrix.shape[1], n_comps), np.nan)
     features[layout.features(numbers, places)] = f[:, :n_comps]
-    return OasisAggregate(c[:, :n_comps].copy(), features, tuple(layout.names), spectrum, results=results)
+    embedding = _at_common_depth(c[:, :n_comps], root_depths) if remove_depth else c[:, :n_comps].copy()
+    return OasisAggregate(embedding, features, tuple(layout.names), spectrum, results=results)
 
 
 def _iterate_stack(
     n_samples: int, alpha0: Floats, options: Options, n_tried: int, tables: Tables, batch: Batch
-) -> tuple[Ints, Ints, Floats, Floats, Floats, pd.DataFrame]:
+) -> tuple[Ints, Ints, Floats, Floats, Floats, Floats, pd.DataFrame]:
+    """Return the features' tables and places; f, c and the spectrum; the samples' root depths; and the evidence."""
     whole = tables.whole(alpha0)
     stack = partial(_stack, tables, n_samples, _table_scales(whole))
     train, held_out = split(tables, 0, options.train_fraction, alpha0, composition(tables))
     evidence = held_out_evidence([(stack(train), stack(held_out))], options, tables, batch)
     results = tabulate(list(islice(evidence, n_tried)))
     numbers = tables.by_column(np.arange(len(tables)))
-    return numbers, tables.places, *refit(stack(whole), n_tried, options, tables.streams[:1], batch.stop), results
+    stacked = stack(whole)
+    f, c, spectrum = refit(stacked, n_tried, options, tables.streams[:1], batch.stop)
+    return numbers, tables.places, f, c, spectrum, stacked.weights.root, results
 
 
 def _stack(tables: Tables, n_samples: int, scales: Floats, part: Part) -> Part:

@@ -30,6 +30,7 @@ def embedding_aggregation(
     min_counts: int = 1000,
     effect_quantile: float = 0.9,
     thin_overlapping: bool = True,
+    remove_depth: bool = True,
     n_jobs: int | None = None,
 ) -> OasisAggregate:
     """Embed the samples by the contrasts that many tables agree on.
@@ -57,7 +58,7 @@ def embedding_aggregation(
     rows = _choose(test, matrix, tables, fdr, min_counts, effect_quantile, thin_overlapping, n_comps)
     layout = _layout(test, rows, matrix.shape[0])
     alpha0 = test.results["alpha0"].to_numpy()[rows]
-    return aggregate_embeddings(matrix, layout, alpha0, test.c[:, rows], n_comps)
+    return aggregate_embeddings(matrix, layout, alpha0, test.c[:, rows], n_comps, remove_depth)
 
 
 def counts_aggregation(
@@ -70,6 +71,7 @@ def counts_aggregation(
     min_counts: int = 1000,
     effect_quantile: float = 0.9,
     thin_overlapping: bool = True,
+    remove_depth: bool = True,
     min_feature_counts: int = 10,
     train_fraction: float = 0.25,
     n_restarts: int = 10,
@@ -109,7 +111,7 @@ def counts_aggregation(
     sets = np.where(column_totals(matrix) >= min_feature_counts, layout.feature_sets, -1)
     if np.count_nonzero(sets >= 0) < 2:
         raise ValueError(f"Fewer than two features of the tables reach min_feature_counts={min_feature_counts}.")
-    return aggregate_counts(matrix, replace(layout, feature_sets=sets), alpha0, options, n_comps, rng)
+    return aggregate_counts(matrix, replace(layout, feature_sets=sets), alpha0, options, n_comps, remove_depth, rng)
 
 
 def _choose(
