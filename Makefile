@@ -58,7 +58,9 @@ examples: $(DEV)/ready
 	$(DEV)/bin/python -m docs.examples $(ONLY)
 
 # Runs the notebooks and saves their outputs in place; with SAVE= it only runs them.
+# While COUNTWISE_SHARED is set, even to a folder that does not exist, no notebook downloads.
 SAVE ?= --inplace
+tutorials: export COUNTWISE_SHARED := $(abspath $(or $(COUNTWISE_SHARED),../shared))
 tutorials: $(DEV)/ready
 	PATH="$(abspath $(DEV))/bin:$$PATH" jupyter execute $(SAVE) --timeout 900 tutorials/*.ipynb
 

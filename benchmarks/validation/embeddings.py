@@ -1,4 +1,4 @@
-"""How well each normalisation's PCA carries labels, and how much depth it keeps."""
+"""How well normalisations and aggregations keep labels and drop depth, and how residuals find odd samples."""
 
 from __future__ import annotations
 
@@ -9,13 +9,16 @@ import anndata as ad
 import numpy as np
 import scanpy as sc
 from scipy import stats
+from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
+from sklearn.metrics import adjusted_rand_score, roc_auc_score, silhouette_score
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
 
 import countwise as cw
 
-from ..harness import Table, load
+from ..harness import Table, Verdict, data_file, load
+from .splash import AGGREGATIONS, RUNS
 
 LABELS = {
     "pbmc3k": "cell_type",
@@ -26,6 +29,7 @@ LABELS = {
     "scatac_gm_h1": "cell_type",
     "moving_pictures": "body-site",
 }
+N_SEEDS = 10
 
 
 def log1p(counts: Any) -> Any:
@@ -55,7 +59,7 @@ def depth_explained(components: np.ndarray, depth: np.ndarray, labels: np.ndarra
     return float(np.abs(stats.spearmanr(values).statistic[0, 1:]).max())
 
 
-def tables() -> Iterator[Table]:
+def normalisations() -> Iterator[Table]:
     accuracy: dict[str, dict[str, float]] = {name: {} for name in NORMALISATIONS}
     coupling: dict[str, dict[str, float]] = {name: {} for name in NORMALISATIONS}
     for data, column in LABELS.items():
@@ -86,3 +90,84 @@ def tables() -> Iterator[Table]:
         "are centred within each label, since cell types differ in depth for real. Lower is better."
     )
     yield Table("Depth coupling", method, rows(coupling))
+
+
+def odd_replicates() -> Table:
+    adata = load("yeast_snf2")
+    counts = adata.X[:, adata.X.sum(axis=0) > 0]
+    conditions, is_bad = adata.obs["condition"].to_numpy(), adata.obs["bad_replicate"].to_numpy()
+    residuals = cw.stats.fit_dm(counts, batch=conditions).residuals(counts, batch=conditions)
+
+    def unlikeness(values: np.ndarray) -> np.ndarray:
+        return 1 - np.nanmedian(np.where(conditions == conditions[:, None], np.corrcoef(values), np.nan), axis=1)
+
+    scores = {
+        "mean squared DM residual": np.ravel(residuals.power(2).mean(axis=1)),
+        "correlation of counts": unlikeness(counts),
+        "correlation of log counts": unlikeness(np.log(counts + 0.5)),
+    }
+    rows = [
+        {
+            "replicates ranked by": name,
+            "area under the ROC curve": f"{roc_auc_score(is_bad, score):.3f}",
+            "excluded ones among the first 10": int(is_bad[np.argsort(-score)[:10]].sum()),
+        }
+        for name, score in scores.items()
+    ]
+    method = (
+        "How well each score finds the 10 of 96 `yeast_snf2` replicates that the study's authors excluded. Residuals "
+        "have a composition for each condition. A correlation is the median with the replicates of the same condition."
+    )
+    return Table("Odd replicates", method, rows)
+
+
+def with_unequal_depth(adata: ad.AnnData, rng: np.random.Generator) -> ad.AnnData:
+    """Keep a tenth of the counts of a random half of the samples."""
+    thinned = adata.copy()
+    kept = np.where(rng.permutation(adata.n_obs) % 2, 0.1, 1.0)
+    thinned.X.data = rng.binomial(adata.X.data, np.repeat(kept, np.diff(adata.X.indptr)))
+    thinned.X.eliminate_zeros()
+    return thinned
+
+
+def separation(embedding: np.ndarray, labels: np.ndarray) -> tuple[float, float, float]:
+    """Return the labels' silhouette on component 1 and on two components, and their agreement with 2-means."""
+    clusters = KMeans(2, n_init=10, random_state=0).fit_predict(embedding)
+    silhouettes = silhouette_score(embedding[:, :1], labels), silhouette_score(embedding, labels)
+    return *silhouettes, adjusted_rand_score(labels, clusters)
+
+
+def aggregations_without_depth() -> Table:
+    headings = ("silhouette, component 1", "silhouette, two components", "adjusted Rand index of 2-means")
+    scores: dict[tuple[str, str, str], list[Any]] = {}
+    for run, (counts, _, column) in RUNS.items():
+        folder = data_file(f"splash_runs/{run}")
+        whole = cw.io.read_splash(folder / counts, metadata=folder / "samples.csv")
+        labels = whole.obs[column].astype(str).to_numpy()
+        for seed in range(N_SEEDS):
+            versions = {"as sequenced": whole, "half thinned": with_unequal_depth(whole, np.random.default_rng(seed))}
+            for depths, adata in versions.items():
+                cw.tl.oasis_test(adata, table_key="anchor", rng=seed)
+                for name in AGGREGATIONS:
+                    both = [getattr(cw.tl, name)(adata, remove_depth=remove, out=True) for remove in (True, False)]
+                    scores.setdefault((run, depths, name), []).append([separation(each, labels) for each in both])
+    rows = []
+    for (run, depths, name), by_seed in scores.items():
+        removed, kept = np.mean(by_seed, axis=0)
+        cells = {heading: f"{new:.2f} ({old:.2f})" for heading, new, old in zip(headings, removed, kept, strict=True)}
+        verdict = {"no worse": Verdict(bool((removed.round(2) >= kept.round(2)).all()))}
+        rows.append({"run": f"`{run}`", "depths": depths, "method": f"`{name}`"} | cells | verdict)
+    method = (
+        "How well two components, found without labels, part Delta from Omicron (9 samples) and early from late (13) "
+        "in real SPLASH runs: with the default, `remove_depth=True`, and in brackets with `False`. Higher is better. "
+        f"Means over {N_SEEDS} seeds. The depths as sequenced differ little, so a random half of the samples were also "
+        "thinned to a tenth of their counts. With so few samples, one that changes cluster moves the index by 0.3 or "
+        "more."
+    )
+    return Table("Aggregations without depth", method, rows)
+
+
+def tables() -> Iterator[Table]:
+    yield from normalisations()
+    yield odd_replicates()
+    yield aggregations_without_depth()

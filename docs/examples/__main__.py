@@ -21,6 +21,7 @@ from tests.shared import SHARED
 #: Each page, and the folder of its data under ``COUNTWISE_SHARED/data``.
 PAGES = {
     "index.md": None,
+    "examples/odd-counts.md": "pbmc3k",
     "examples/interferon.md": "kang_ifnb",
     "examples/variants.md": "splash_runs/sarscov2_rbd",
     "examples/colorectal-cancer.md": "crc_wirbel",

@@ -257,7 +257,7 @@ def test_the_demo_writes_its_files_and_keeps_them_without_force(tmp_path, monkey
     output = run("demo -o demo").output
     assert "strain of 100% of samples" in output
     assert "T at 5% FDR: 4 of 4 changed genes" in output
-    assert len(list((tmp_path / "demo").glob("*.png"))) == 9
+    assert len(list((tmp_path / "demo").glob("*.png"))) == 11
     assert "dm_residuals" in ad.read_h5ad("demo/pbmc.h5ad").layers
     assert "--force" in CliRunner().invoke(main, ["demo", "-o", "demo"]).stderr
 

@@ -27,6 +27,11 @@ _TITLES = {
 _FIGURES: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
     "pbmc": [
         ("shrinkage", "shrinkage", {}),
+        (
+            "depth_coupling",
+            "depth_coupling",
+            {"keys": ["X", "dm_residuals", "dm_scores", "pca"], "groupby": "cell_type"},
+        ),
         ("scores_pca", "embedding", {"basis": "pca", "color": "cell_type"}),
         ("markers", "volcano", {"key": "dm_test", "group": _MARKED}),
         ("oasis_iter", "embedding", {"basis": "oasis_iter", "color": "cell_type"}),
@@ -36,7 +41,8 @@ _FIGURES: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
         ("features", "features", {"key": "dm_regression", "within": "T"}),
     ],
     "simulated_strains": [
-        ("pvalues", "pvalue_ecdf", {"key": "oasis"}),
+        ("pvalues", "pvalue_ecdf", {"key": "oasis", "subset": "null"}),
+        ("spectrum", "spectrum", {}),
         ("embedding_aggregation", "embedding", {"basis": "embedding_aggregation", "color": "substrain"}),
         ("counts_aggregation", "embedding", {"basis": "counts_aggregation", "color": "substrain"}),
     ],
@@ -78,21 +84,22 @@ def _pbmc(settings: Settings) -> AnnData:
     adata = cw.datasets.pbmc()
     threads = settings.threads
     settings.say(f"PBMCs (real counts): {adata.n_obs} cells x {adata.n_vars} genes, {adata.X.nnz:,} nonzeros")
-    cw.pp.dm_pca(adata, rng=settings.seed, n_jobs=threads)
-    settings.say(f"  From counts to components: {adata.uns['dm_pca']['n_signal']} stand above the noise")
-    cw.tl.dm_test(adata, "cell_type", n_jobs=threads)
-    markers = cw.get.results(adata, "dm_test", group=_MARKED)["feature"].head(3)
-    settings.say(f"  Markers of {_MARKED} cells: {', '.join(markers)}")
     cw.pp.dm_residuals(adata, n_jobs=threads)
     cw.pp.dm_scores(adata, n_jobs=threads)
-    settings.say(f"  Residuals and scores, as sparse as the counts: alpha0 = {adata.uns['dm_residuals']['alpha0']:.0f}")
+    alpha0 = adata.uns["dm_residuals"]["alpha0"]
+    settings.say(f"  pp.dm_residuals and pp.dm_scores: two layers as sparse as the counts, at alpha0 = {alpha0:.0f}")
+    cw.pp.dm_pca(adata, rng=settings.seed, n_jobs=threads)
+    settings.say(f"  pp.dm_pca: {adata.uns['dm_pca']['n_signal']} components stand above the noise")
+    cw.tl.dm_test(adata, "cell_type", n_jobs=threads)
+    markers = cw.get.results(adata, "dm_test", group=_MARKED)["feature"].head(3)
+    settings.say(f"  tl.dm_test: the markers of {_MARKED} cells are {', '.join(markers)}")
     cw.tl.oasis_test(adata, within="cell_type", rng=settings.seed, n_jobs=threads)
     effects = adata.uns["oasis"]["results"]["effect_size"]
     settings.say(
-        f"  OASIS within each cell type: {effects.idxmax()} is the most mixed (effect size {effects.max():.2f})"
+        f"  tl.oasis_test within each cell type: {effects.idxmax()} is the most mixed (effect size {effects.max():.2f})"
     )
     cw.tl.oasis_iter(adata, max_comps=4, rng=settings.seed, n_jobs=threads)
-    settings.say(f"  OASIS-iter: {adata.uns['oasis_iter']['n_components']} significant directions of 4 sought\n")
+    settings.say(f"  tl.oasis_iter: {adata.uns['oasis_iter']['n_components']} significant directions of 4 sought\n")
     return adata
 
 
@@ -104,7 +111,8 @@ def _study(settings: Settings) -> AnnData:
     n_changed = (adata.var["true_log2_fold_change"] != 0).sum()
     for cell_type, changes in found.groupby("within", observed=True)["true_log2_fold_change"]:
         n_true = (changes != 0).sum()
-        settings.say(f"  {cell_type} at 5% FDR: {n_true} of {n_changed} changed genes, {len(changes) - n_true} others")
+        calls = f"{n_true} of {n_changed} changed genes, {len(changes) - n_true} others"
+        settings.say(f"  tl.dm_regression in {cell_type} at 5% FDR: {calls}")
     settings.say("")
     return adata
 
@@ -115,9 +123,10 @@ def _strains(settings: Settings) -> AnnData:
     settings.say(f"Strains (simulated): {adata.n_obs} samples, {adata.var['anchor'].nunique()} anchor x target tables")
     cw.tl.oasis_test(adata, table_key="anchor", rng=settings.seed, n_jobs=threads)
     called = adata.uns["oasis"]["results"]["pvalue_adj"] <= 0.05
-    planted = called.index.isin(adata.var.loc[adata.var["marks"] != "none", "anchor"])
+    adata.var["null"] = adata.var["marks"] == "none"
+    planted = ~called.index.isin(adata.var.loc[adata.var["null"], "anchor"])
     settings.say(
-        f"  OASIS at 5% FDR: {called[planted].sum()} of {planted.sum()} planted tables, "
+        f"  tl.oasis_test at 5% FDR: {called[planted].sum()} of {planted.sum()} planted tables, "
         f"{called[~planted].sum()} of {(~planted).sum()} others"
     )
     cw.tl.embedding_aggregation(adata, n_jobs=threads)
