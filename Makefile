@@ -62,7 +62,7 @@ examples: $(DEV)/ready
 SAVE ?= --inplace
 tutorials: export COUNTWISE_SHARED := $(abspath $(or $(COUNTWISE_SHARED),../shared))
 tutorials: $(DEV)/ready
-	PATH="$(abspath $(DEV))/bin:$$PATH" jupyter execute $(SAVE) --timeout 900 tutorials/*.ipynb
+	MPLBACKEND= PATH="$(abspath $(DEV))/bin:$$PATH" jupyter execute $(SAVE) --timeout 900 tutorials/*.ipynb
 
 dist: $(DEV)/ready
 	rm -rf dist

@@ -245,7 +245,7 @@ def _read_colors(
     elif features and (totals := _count_totals(adata)) is not None:
         median = np.median(totals[totals > 0])
         values = {feature: np.log1p(counts * median / np.maximum(totals, 1)) for feature, counts in values.items()}
-        unit = f", log1p(counts per {median:,.0f})"
+        unit = f"\nlog1p(counts per {median:,.0f})"
     return [
         _Coloring(color, numbers=values[color], scale=literal(color) + unit)
         if isinstance(color, str) and color in values
