@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from itertools import islice
 from numbers import Integral, Real
@@ -14,6 +15,19 @@ from .engine import machine
 
 #: Bytes that are not worth asking the operating system about.
 _ALWAYS_FITS = 1 << 24
+
+
+@contextmanager
+def about(*arguments: str) -> Iterator[None]:
+    """Let the errors of a block or a function carry, as ``error.arguments``, the arguments that they are about.
+
+    The command names its flags in their place.
+    """
+    try:
+        yield
+    except (ValueError, KeyError, TypeError) as error:
+        vars(error).setdefault("arguments", arguments)
+        raise
 
 
 def listing(names: Iterable[Any], most: int = 12) -> str:

@@ -22,9 +22,8 @@ from ._compare_options import (
     read_contrast,
     read_tree,
 )
-from ._compare_words import in_shell_words
 from ._job import Job
-from ._options import FRACTION, refuse_without, with_job
+from ._options import FRACTION, given, refuse_without, with_job
 from ._scheduler import with_scheduler
 
 if TYPE_CHECKING:
@@ -138,8 +137,10 @@ def compare(
     figures = report.figure_names(reported, on_tree=options.get("tree") is not None)
     job.check_outputs(figures, named_file(options.get("tree")), named_file(controls))
     adata = job.read()
+    if adata.obs.columns.empty and (flags := given("groupby", "design", "sample_key", "within")):
+        raise ValueError(f"{flags[0]} needs the samples' columns, and there are none. Pass a sheet with --metadata.")
     job.say("Testing")
-    with in_shell_words(), screen.guides_as_a_step(gene_key):
+    with screen.guides_as_a_step(gene_key):
         if method == REGRESSION:
             _regress(adata, **options, **job.common)
         else:

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import ast
 import logging
-import re
-import shlex
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -19,6 +16,7 @@ from click.core import ParameterSource
 
 from .. import __version__
 from ._job import Job, Settings
+from ._words import for_the_shell
 
 Command = Callable[..., None]
 
@@ -68,9 +66,6 @@ _RUN_OPTIONS = [
     click.option("--debug", is_flag=True, help="Show tracebacks and library warnings."),
     version_option,
 ]
-_QUOTED = r"""(?:'[^'\\\n]*'|"[^"\\\n]*")"""
-#: An argument of the library in a message, with its value if that is spelled otherwise in a shell.
-_ARGUMENT = re.compile(rf"""(?<![\w'"])(\w+)=(None\b|True\b|,|\.(?!\S)|\[{_QUOTED}(?:, {_QUOTED})*\])?""")
 #: What the library raises for bad input.
 _MISTAKES = (ValueError, KeyError, TypeError, OSError, MemoryError, ImportError)
 
@@ -95,7 +90,7 @@ def _wrap(command: Command, bundle: type[Settings], options: list[Any]) -> Comma
         except Exception as error:
             if settings.debug or isinstance(error, click.ClickException):
                 raise
-            raise click.ClickException(_for_the_shell(_describe(error))) from None
+            raise click.ClickException(for_the_shell(_describe(error), getattr(error, "arguments", ()))) from None
 
     for option in reversed(options):
         run = option(run)
@@ -120,35 +115,10 @@ def _describe(error: Exception) -> object:
     return error.args[0] if type(error) is KeyError else error
 
 
-def _for_the_shell(message: object) -> str:
-    """Put a message on one line, and spell the library's arguments as this command's flags."""
-    options = click.get_current_context().command.params
-    flags = {option.name: option.opts[-1] for option in options}
-    switches = {option.name for option in options if getattr(option, "is_flag", False)}
-    if "group" in flags:
-        flags["groups"] = flags["group"]
-
-    def respell(match: re.Match[str]) -> str:
-        name = match[1]
-        value = match[2] or ""
-        if name not in flags:
-            return match[0]
-        if value == "None":
-            return f"no {flags[name]}"
-        if value.startswith("["):
-            return " ".join(f"{flags[name]} {shlex.quote(item)}" for item in ast.literal_eval(value))
-        if value in (",", ".") or (value == "True" and name in switches):
-            return flags[name] + value.removeprefix("True")
-        return f"{flags[name]} {value}"
-
-    text = str(message).replace("start from adata = adata.raw.to_adata()", "pass raw=True instead")
-    return " ".join(_ARGUMENT.sub(respell, text).split())
-
-
 class _Echo(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         warning = record.levelno >= logging.WARNING
-        click.echo(("Warning: " if warning else "") + _for_the_shell(record.getMessage()), err=warning)
+        click.echo(("Warning: " if warning else "") + for_the_shell(record.getMessage()), err=warning)
 
 
 @contextmanager

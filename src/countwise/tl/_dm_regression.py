@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .. import stats
 from .._core.arrays import Bools
-from .._core.checks import alternatives
+from .._core.checks import about, alternatives
 from .._core.design.choices import Contrast, SizeMethod, TreeSource
 from .._core.design.labels import Labels
 from .._core.numerics.pvalues import Correction
@@ -206,6 +206,7 @@ def _read_tables(adata: AnnData, table_key: str, mask: Bools) -> Labels:
     return replace(tables, codes=tables.codes[mask])
 
 
+@about("normalize")
 def _read_normalize(adata: AnnData, normalize: Any, mask: Bools) -> Any:
     """Fetch the column that ``normalize`` names, and restrict a mask of controls to the features in use."""
     if isinstance(normalize, pd.Series):

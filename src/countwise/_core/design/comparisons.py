@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints
-from ..checks import listing
+from ..checks import about, listing
 from .labels import Labels
 
 R = TypeVar("R")
@@ -56,6 +56,7 @@ class Design:
     #: A number from 0 to 1 for each row, which a contrast follows in place of the groups.
     trend: Floats | None = None
 
+    @about("groupby", "within")
     def __post_init__(self) -> None:
         n_rows = len(self.groups.codes)
         for labels in (self.groups, self.samples, self.within):
@@ -149,7 +150,7 @@ class Design:
         source = self.groups.source
         also = "" if self.samples is None else f" and a label in {self.samples.source}"
         if not n_group:
-            cure = " Leave the group out with groups=[...]." if self.within is None else ""
+            cure = " Name the others with groups=." if self.within is None else ""
             raise UntestableError(f"No member of group {name} of {source} has counts{also}.{cure}")
         if not n_reference:
             others = "the other groups" if self.reference is None else f"the reference {self.reference_name!r}"

@@ -76,7 +76,7 @@ class Covariates:
         if is_forced and (numbers := pd.to_numeric(column.astype(object), "coerce")).count() == column.count():
             return numbers.to_numpy(np.float64)
         if any(not call.startswith(("C(", "I(")) for call in calls):
-            raise ValueError(f"The design computes with {source}, which holds labels. Convert it with pd.to_numeric.")
+            raise ValueError(f"The design computes with {source}, which holds labels. Convert it to numbers.")
         if column.dtype.kind in "iuf" and not calls and not self._is_coded(name, column, samples):
             return column.to_numpy(np.float64, na_value=np.nan)
         if column.dtype == object and not calls and pd.api.types.infer_dtype(column) in _NUMERIC[1:]:

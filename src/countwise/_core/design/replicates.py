@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, Bools, Floats, Indices, Ints
-from ..checks import listing
+from ..checks import about, listing
 from ..engine.block import Block
 from ..engine.matrix import Matrix
 from ..engine.totals import sum_groups, sum_groups_with
@@ -117,6 +117,7 @@ class Replicates:
         _subtract_rows(joined, n_own + rest, own)
         return joined
 
+    @about("paired")
     def _require_pairs(self, comparison: Comparison) -> None:
         """Require every sample to be labelled on both sides, with counts or without."""
         labels, side = self.design.samples, self.design.sides(comparison, self.strata, self.groups)

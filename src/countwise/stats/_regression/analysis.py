@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Array, Bools, Floats, Ints
+from ..._core.checks import about
 from ..._core.design.comparisons import UntestableError, sort_out
 from ..._core.design.covariates import Covariates
 from ..._core.design.replicates import Replicates
@@ -115,6 +116,7 @@ class Analysis:
         tables = self._test_tables(keys, tests.log_pvalue, tested, n_counts)
         return Stratum(Findings(keys, columns, summary), tables, _describe(replicates, members, answer.sizes, keys))
 
+    @about("normalize")
     def _given_sizes(self, replicates: Replicates, members: Ints) -> Floats | None:
         """Add up the rows' sizes. One that is the same in all cells of every replicate is the replicate's own."""
         if self.row_sizes is None:

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..._core.arrays import Floats, Ints, MatrixLike
-from ..._core.checks import alternatives, check_choice, check_integer
+from ..._core.checks import about, alternatives, check_choice, check_integer
 from ..._core.design.choices import Contrast, SizeMethod, TreeSource
 from ..._core.design.comparisons import Design
 from ..._core.design.covariates import Covariates
@@ -167,6 +167,7 @@ def _repeat(labels: Labels, times: int) -> pd.Categorical:
     return pd.Categorical.from_codes(np.tile(labels.codes, times), pd.Index(labels.names))
 
 
+@about("tree", "normalize")
 def _ask(
     names: pd.Index, n_rows: int, tables: Any, tree: Matched | None, normalize: Any
 ) -> tuple[Reference | Abundance, Floats | None]:
@@ -174,9 +175,7 @@ def _ask(
     if tables is None and tree is None:
         return _read_normalize(normalize, names, n_rows)
     if tables is not None and tree is not None:
-        raise ValueError(
-            "Give tables (table_key) or tree, not both: a count is out of its table or of its parent node."
-        )
+        raise ValueError("Give table_key or tree, not both: a count is out of its table or of its parent node.")
     if not (isinstance(normalize, str) and normalize in ("robust", "total")):
         raise ValueError("Shares of a table or of a clade need no library size: leave normalize out.")
     if tree is not None:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Floats, Ints
-from ..._core.checks import alternatives, listing
+from ..._core.checks import about, alternatives, listing
 from ..._core.design.comparisons import UntestableError
 from ..._core.design.covariates import Covariates, is_levels
 from ..._core.design.formula import Formula
@@ -54,6 +54,7 @@ class Hypothesis(NamedTuple):
         return [self.levels or describe(weights, self.names, self.cells) for weights in estimated]
 
 
+@about("contrast")
 def state(covariates: Covariates, rows: Ints) -> Hypothesis:
     """Build the hypothesis for replicates that are each given by one of their ``rows``."""
     formula = covariates.formula
