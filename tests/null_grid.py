@@ -1,7 +1,7 @@
 """Random labellings with nothing to find, and every test of groups as a function of one.
 
 ``make validate`` runs this grid on real counts, and tests/test_null_grid.py on simulated ones. A new test of groups
-goes into TESTS, and an option that changes the regression into VARIANTS.
+joins it through the table of methods. An option that changes a test goes into VARIANTS.
 """
 
 from functools import partial
@@ -13,6 +13,7 @@ from scipy import stats
 
 import countwise as cw
 from countwise._core.design.comparisons import UntestableError
+from countwise._slots.methods import METHODS, functions_that
 
 FDR = 0.05
 #: The share of labellings that may give a discovery.
@@ -63,9 +64,14 @@ def _significant(table):
     return int((table["pvalue_adj"] <= FDR).sum())
 
 
-def dm_test(adata):
-    cw.tl.dm_test(adata, "group", groups="a", sample_key=_sample_key(adata), n_jobs=1)
-    return _significant(adata.uns["dm_test"]["results"])
+def as_called(function, adata, **options):
+    """Run a test as its entry in the table of methods says that it is called."""
+    name = function.removeprefix("tl.")
+    question = _formula(adata) if METHODS[function].compares == "design" else "group"
+    options |= {"groups": "a"} if METHODS[function].compares == "groups" else {}
+    options |= {"sample_key": "donor"} if "donor" in adata.obs else {}
+    getattr(cw.tl, name)(adata, question, n_jobs=1, **options)
+    return len(cw.get.results(adata, name, fdr=FDR))
 
 
 def clipper(adata):
@@ -78,9 +84,7 @@ def oasis_test(adata):
     return _significant(adata.uns["oasis"]["results"])
 
 
-def dm_regression(adata, **options):
-    cw.tl.dm_regression(adata, _formula(adata), sample_key=_sample_key(adata), n_jobs=1, **options)
-    return _significant(adata.uns["dm_regression"]["results"])
+dm_regression = partial(as_called, "tl.dm_regression")
 
 
 def of_tables(adata):
@@ -120,8 +124,13 @@ def composition_test(adata):
     return _significant(types.uns["composition_test"]["results"])
 
 
-#: Each returns its number of discoveries.
-TESTS = {test.__name__: test for test in (dm_test, clipper, oasis_test, dm_regression, composition_test)}
+def every_test():
+    """Return every test as a function that gives its number of discoveries. A few need a call of their own."""
+    usual = {name.removeprefix("tl."): partial(as_called, name) for name in functions_that(lambda m: m.has_replicates)}
+    return usual | {test.__name__: test for test in (clipper, oasis_test, composition_test)}
+
+
+TESTS = every_test()
 #: The options and designs that change the regression's test.
 VARIANTS = {
     "table_key": of_tables,

@@ -201,19 +201,6 @@ def check_setup_command(words):
         assert set(re.findall(r"\w+", clone[1] or "")) <= set(extras)
 
 
-def check_excerpt(code):
-    """Each line after ``# From PATH`` must be a line of that file."""
-    heading, *quoted = code.splitlines()
-    source = (ROOT / heading.removeprefix("# From ")).read_text(encoding="utf-8")
-    assert {line.strip() for line in quoted} <= {line.strip() for line in source.splitlines()}
-
-
-def test_an_excerpt_must_match_its_file():
-    check_excerpt("# From conftest.py\nimport pytest\n")
-    with pytest.raises(AssertionError):
-        check_excerpt("# From conftest.py\nimport something_else\n")
-
-
 def test_every_block_is_of_a_kind_that_is_run():
     others = [block for page in MANUAL for block in code_blocks(page) if block.language not in ("python", "sh")]
     assert [f"{name_of_page(block)}:{block.line}" for block in others] == []
@@ -233,9 +220,7 @@ def test_make_examples_runs_every_example():
 def test_python_runs(block, variables):
     if "anndata.acc" in block.code:
         pytest.importorskip("anndata.acc")
-    if block.code.startswith("# From "):
-        check_excerpt(block.code)
-    elif SCHEDULER in block.code:
+    if SCHEDULER in block.code:
         from distributed import LocalCluster
 
         options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None, "memory_limit": 0}

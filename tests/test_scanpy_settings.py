@@ -23,7 +23,6 @@ def settings():
     verbosity, n_jobs = sc.settings.verbosity, sc.settings.n_jobs
     yield sc.settings
     sc.settings.verbosity, sc.settings.n_jobs = verbosity, n_jobs
-    getattr(sc.settings, "model_fields_set", set()).difference_update({"verbosity", "n_jobs"})
 
 
 def test_scanpys_n_jobs_counts_only_if_the_user_set_it(adata, settings, monkeypatch):
@@ -32,8 +31,11 @@ def test_scanpys_n_jobs_counts_only_if_the_user_set_it(adata, settings, monkeypa
 
     monkeypatch.setattr("countwise._core.engine.threads.usable_cores", lambda: 64)
     assert threads() == 64
-    settings.n_jobs = 3
-    assert (threads(), threads(2), threads(-1)) == (3, 2, 64)
+    default = settings.n_jobs
+    settings.n_jobs = 7
+    assert (threads(), threads(2), threads(-1)) == (7, 2, 64)
+    settings.n_jobs = default  # As settings.override does when it ends.
+    assert threads() == 64
     settings.n_jobs = -1
     assert threads() == 64
 

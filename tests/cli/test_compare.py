@@ -55,7 +55,7 @@ def test_a_design_gives_the_librarys_regression(study, flags, options):
     assert table["feature"].tolist() == expected["feature"].tolist()
     assert table["symbol"].fillna("").tolist() == expected["symbol"].astype(object).fillna("").tolist()
     np.testing.assert_allclose(table["pvalue"], expected["pvalue"])
-    assert list(table)[-2:] == ["numerator", "denominator"]
+    assert list(table)[-3:] == ["numerator", "denominator", "log2_fold_change_plain"]
 
 
 @pytest.mark.parametrize("contrast", ['"dose, mg", "1,5", "0,0"', '"dose, mg"', "0,-1"])
@@ -145,6 +145,8 @@ def test_a_formula_runs_no_code(design):
         ("--design ~arm --table-key gene --level tables --tsv out.tsv --rank-by depletion", "no fold change"),
         ("--design ~arms", "not a column of the sample sheet"),
         ("--design ~arm+size --sample-key donor", "Keep --sample-key, and replace it by its mean"),
+        ("--groupby arm --group ctrl --group other", "--group is given 2 times"),
+        ("--groupby arm --group sample_key", "--group 'sample_key' has no members"),
         ("--groupby arm --tree lineage", "--tree needs --design"),
         ("--groupby arm --paired", "--paired needs --sample-key"),
         ("--groupby arm --within arm", "--groupby and --within are both"),

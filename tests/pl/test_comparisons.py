@@ -53,7 +53,7 @@ def summed(adata, rows=slice(None)):
 def test_the_volcano_shows_the_stored_values_and_labels_the_discoveries(adata):
     ax = cw.pl.volcano(adata, "dm_regression", within="T/2", min_log2_fold_change=1, feature_names="symbol", show=False)
     stored = adata.uns["dm_regression"]["results"].query("within == 'T/2'")
-    expected = stored[["log2_fold_change_shrunk", "neg_log10_pvalue"]].to_numpy()
+    expected = stored[["log2_fold_change", "neg_log10_pvalue"]].to_numpy()
     others, down, up = scatters(ax)
     np.testing.assert_allclose(np.sort(up, axis=0), np.sort(expected[:N_RAISED], axis=0))
     assert (len(others), len(down)) == (60 - N_RAISED, 0)

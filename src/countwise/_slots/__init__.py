@@ -7,7 +7,7 @@ from .containers import refuse_container
 from .matrices import read_matrix, stored_matrix
 from .names import plain_names
 from .outputs import Outputs, take_columns
-from .records import FORMAT_VERSION, read_result, record, stored_keys
+from .records import FORMAT_VERSION, current_keys, read_result, record, stored_keys, was_written
 from .settings import scanpy_jobs, scanpy_verbosity
 from .sources import StandIn, as_read_for, fitted_features, in_memory, locate, owner_of
 from .spelling import Column, Mask, Out, Place, Use, source_of
@@ -24,6 +24,7 @@ __all__ = [
     "Use",
     "as_read_for",
     "check_key",
+    "current_keys",
     "fitted_features",
     "in_memory",
     "locate",
@@ -45,5 +46,6 @@ __all__ = [
     "stored_matrix",
     "take_columns",
     "takes_accessors",
+    "was_written",
     "write",
 ]

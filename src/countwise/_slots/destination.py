@@ -34,6 +34,7 @@ class Destination:
     #: Where the main output goes, if not to its usual place in the slot ``main``.
     target: Place | None
     counts_place: Place
+    has_default_name: bool = False
 
     @classmethod
     def of(
@@ -54,7 +55,7 @@ class Destination:
         check_writable(adata, copy=copy)
         if key_added is not None:
             check_key(key_added)
-        return cls(False, copy, key_added, main, target, counts_place)
+        return cls(False, copy, key_added, main, target, counts_place, key_added == default_key)
 
     def deliver(self, outputs: Outputs, source: AnnData, caller: str) -> Any:
         """Store what was computed on ``source``, if asked to, and return what the user's call returns."""
@@ -67,7 +68,9 @@ class Destination:
         if self.counts_place in outputs.places:
             place = self.counts_place.expression
             raise ValueError(f"The result would overwrite the counts in {place}. Choose another name.")
-        copied = outputs.store(owner_of(source), copy=self.copy)
+        # A column with a default name is countwise's even if its record is gone, as after anndata.concat.
+        replaceable = outputs.places if self.has_default_name else [] if self.target is None else [self.target]
+        copied = outputs.beside(owner_of(source), replaceable).store(owner_of(source), copy=self.copy)
         logger.log(HINT, "%s wrote %s.", caller, ", ".join(place.expression for place in outputs.places))
         return copied
 

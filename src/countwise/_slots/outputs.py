@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._core.arrays import Bools, Ints
+from .records import outdated_by, was_written
 from .sources import StandIn
 from .spelling import Place
 from .writing import write
@@ -91,6 +93,30 @@ class Outputs:
             entry["var"] = pd.DataFrame(var, index=pd.Index(np.asarray(stand_in.var_names, object), dtype=object))
             entry["varm"] = varm
         return {**self.uns, key: entry}
+
+    def beside(self, adata: AnnData, replaceable: Collection[Place]) -> Outputs:
+        """Fit the outputs to what ``adata`` holds, so that nothing is lost which an earlier call did not write.
+
+        Such an entry is never removed, and such a column is replaced only if it is ``replaceable``. The record lists
+        what is written, for the next call, and results that were computed on the one it replaces are marked as stale.
+        """
+        slots = {slot: dict(getattr(self, slot)) for slot in _SLOTS}
+        for slot, entries in slots.items():
+            for name in [name for name in entries if name in getattr(adata, slot)]:
+                place = Place(slot, name)
+                if any(was_written(adata, key, place) for key in self.uns):
+                    continue
+                if entries[name] is None:
+                    del entries[name]
+                elif slot in ("obs", "var") and place not in replaceable:
+                    raise ValueError(
+                        f"The result would replace {place.expression}, which no earlier call with this key_added "
+                        "wrote. Choose another name, or drop that column first."
+                    )
+        key, entry = next(iter(self.uns.items()))
+        slots["uns"][key] = {**entry, "written": np.array([str(place) for place in self.places], object)}
+        slots["uns"] = outdated_by(adata, key) | slots["uns"]
+        return replace(self, **slots)
 
     def store(self, adata: AnnData, *, copy: bool) -> AnnData | None:
         """Write everything into ``adata``, or into a copy that is returned."""

@@ -26,9 +26,10 @@ def scanpy_jobs(n_jobs: int | None) -> int | None:
     settings = _settings()
     if n_jobs is not None or settings is None:
         return n_jobs
-    # Before 1.13 scanpy does not record what was set, so only a change from its default of 1 shows.
-    is_set = "n_jobs" in settings.model_fields_set if hasattr(settings, "model_fields_set") else settings.n_jobs != 1
-    return settings.n_jobs if is_set and (settings.n_jobs or 0) > 0 else None
+    # Only a change shows a wish: scanpy's own record of what was set outlasts `settings.override`.
+    fields = getattr(type(settings), "model_fields", None)
+    default = 1 if fields is None else fields["n_jobs"].default
+    return settings.n_jobs if settings.n_jobs != default and (settings.n_jobs or 0) > 0 else None
 
 
 @contextmanager

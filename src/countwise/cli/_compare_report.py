@@ -8,22 +8,24 @@ from typing import TYPE_CHECKING, Any
 
 import countwise as cw
 
-from ._compare_options import REGRESSION, SCREEN
 from ._compare_screen import advice
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from pandas import DataFrame
 
+    from .._slots.methods import Method
+
 _ROWS_AT_ONCE = 1 << 18
 #: These follow the annotations, whose places scripts rely on too.
 _LAST_COLUMNS = ("numerator", "denominator")
+_CHANGES = ("log2_fold_change_plain", "log2_fold_change_shrunk")
 
 
 def summary(adata: AnnData, method: str, fdr: float) -> str:
     """Count the discoveries."""
     found = cw.get.results(adata, method, fdr=fdr)
-    if method == SCREEN:
+    if _described(method).unit == "genes":
         n_depleted = int((found["statistic"] < 0).sum())
         return f"Genes at FDR {fdr:g}: {n_depleted:,} depleted, {len(found) - n_depleted:,} enriched"
     text = f"{len(found):,} discoveries at FDR {fdr:g}"
@@ -37,12 +39,14 @@ def summary(adata: AnnData, method: str, fdr: float) -> str:
 def table(adata: AnnData, method: str, level: Any, rank_by: str) -> Iterator[DataFrame]:
     """Yield the TSV in pieces: each comparison's rows in the order of ``rank_by``, with their annotations."""
     entry = adata.uns[method]
-    annotations = _annotations(adata.var, entry["params"].get("table_key" if level == "tables" else "gene_key"))
+    is_of_tables = level == "tables" or _described(method).unit == "genes"
+    annotations = _annotations(adata.var, entry["params"][_described(method).table_key] if is_of_tables else None)
     if entry["params"].get("use", "").startswith("obsm."):  # adata.var describes other features.
         annotations = []
     rows = cw.get.results(adata, method, level=level, annotations=annotations)
     if rank_by != "evidence":
-        rows = _by_fold_change(rows, rising=rank_by == "depletion")
+        change = "log2_fold_change_shrunk" if "log2_fold_change_shrunk" in entry["results"] else "log2_fold_change"
+        rows = _by_fold_change(rows, change, rising=rank_by == "depletion")
     if level == "tables":
         rows = rows.rename(columns={"feature": "table"})
     # Scripts read these columns by their place, so a method's table keeps the layout in which it is stored.
@@ -51,6 +55,8 @@ def table(adata: AnnData, method: str, level: Any, rank_by: str) -> Iterator[Dat
         columns.insert(0, "feature")
     columns += list(rows.columns[len(rows.columns) - len(annotations) :])
     columns.sort(key=lambda name: name in _LAST_COLUMNS)
+    if level == "features":
+        columns += [name for name in _CHANGES if name not in columns]
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         yield rows.iloc[start : start + _ROWS_AT_ONCE][columns]
 
@@ -63,21 +69,23 @@ def _annotations(var: DataFrame, table_key: str | None) -> list[str]:
     return list(n_values.index[n_values <= 1])
 
 
-def _by_fold_change(rows: DataFrame, *, rising: bool) -> DataFrame:
+def _by_fold_change(rows: DataFrame, column: str, *, rising: bool) -> DataFrame:
     import numpy as np
 
-    change = rows.get("log2_fold_change_shrunk", rows["log2_fold_change"]).where(rows["tested"])
+    change = rows[column].where(rows["tested"])
     comparison = [rows[name].cat.codes for name in ("group", "within") if name in rows]
     return rows.iloc[np.lexsort([change if rising else -change, *comparison])]
 
 
 def figure_names(method: str, *, on_tree: bool) -> list[str]:
-    """Name the plots that are drawn of a method's result."""
-    if method == SCREEN:
-        return ["pvalue_ecdf", "volcano", "ranks"]
-    if method == REGRESSION:
-        return ["pvalue_ecdf", "volcano", "tree" if on_tree else "features"]
-    return ["clipper" if method == "clipper" else "pvalue_ecdf"]
+    """Name the plots that are drawn of a method's result. Clades are drawn on their tree."""
+    return ["tree" if on_tree and name == "features" else name for name in _described(method).plots]
+
+
+def _described(method: str) -> Method:
+    from .._slots.methods import METHODS
+
+    return METHODS[f"tl.{method}"]
 
 
 def figures(names: list[str], method: str, fdr: float) -> dict[str, Callable[..., Any]]:

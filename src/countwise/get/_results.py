@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
-from .._core.checks import alternatives, check_choice
+from .._core.arrays import Ints
+from .._core.checks import check_choice
 from .._core.design.choices import Groups
-from .._core.design.labels import spelled_as_in
 from .._slots import Column, takes_accessors
-from ._annotations import annotated
-from ._stored import CHANGE_TESTS, Level, StoredTest
+from .._slots.methods import PLAIN, SHRUNK
+from ._stored import Level, StoredTest, shrunk_changes
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -47,7 +47,7 @@ def results(
         Holds the result.
     key
         Its name in ``uns``. It may be left out if there is only one test. After ``screen_test`` that is the
-        test of the genes, not the test of the guides behind it.
+        test of the genes, until the guides behind it are tested again.
     group
         Keep this group, or these groups.
     within
@@ -55,7 +55,7 @@ def results(
     fdr
         Keep the tested rows whose ``pvalue_adj`` is at most this.
     min_log2_fold_change
-        Keep the rows whose ``log2_fold_change`` is at least this far from 0.
+        Keep the rows whose ``log2_fold_change_plain`` is at least this far from 0.
     direction
         ``"up"`` keeps the rows that are higher in the group, such as markers, and ``"down"`` those that are lower.
     annotations
@@ -78,11 +78,18 @@ def results(
             What the row is about: a feature, a branch, a cell type, a screen's gene or a table; ``"all"`` for the
             whole matrix.
         ``log2_fold_change``, ``statistic``
-            The statistic is the ``score`` of the DM test and of Clipper.
+            As the method stores them. The statistic is the ``score`` of the DM test and of Clipper.
         ``pvalue``, ``pvalue_adj``, ``neg_log10_pvalue``, ``tested``
             Clipper has no p-value, and its q-value is ``pvalue_adj``.
 
-        The method's own columns follow, and then the annotations.
+        ``log2_fold_change_plain``
+            The log2 ratio of the two sides, not shrunk. Filters and plots go by it.
+        ``log2_fold_change_shrunk``
+            Its posterior mean, under a prior about 0 that is fitted to the comparison: nearer 0 the less certain it
+            is. Only the regression has standard errors; the others' follow from the p-value. Clipper's is the plain
+            one times 1 - q.
+
+        The last two stand among the method's own columns, and the annotations follow those.
 
     Examples
     --------
@@ -95,46 +102,29 @@ def results(
     """
     check_choice("direction", direction, Direction)
     test = StoredTest.find(adata, key)
-    table = chosen(test, test.table(level), group=group, within=within)
+    table = test.table(level, group=group, within=within)
+    keep = np.ones(len(table), bool)
     if fdr is not None:
-        table = table[discovered(table, fdr)]
+        keep &= discovered(table, fdr).to_numpy()
     if min_log2_fold_change is not None or direction != "both":
-        if level == "tables" or test.function not in CHANGE_TESTS:
+        if level == "tables" or not test.method.has_changes:
             raise ValueError(
                 f"These rows of {test.source} have no fold change: leave out min_log2_fold_change and direction."
             )
-        table = table[changed(table["log2_fold_change"], min_log2_fold_change, direction)]
-    table = by_evidence(table).reset_index(drop=True)
-    for name in table.select_dtypes("category"):
-        table[name] = table[name].cat.remove_unused_categories()
+        keep &= changed(table[PLAIN], min_log2_fold_change, direction).to_numpy()
+    table[SHRUNK] = shrunk_changes(table)
+    table = table.take(by_evidence(table, np.flatnonzero(keep)))
+    table.index = pd.RangeIndex(len(table))
+    for name, dtype in table.dtypes.items():
+        if isinstance(dtype, pd.CategoricalDtype):
+            table[name] = table[name].cat.remove_unused_categories()
     columns = [annotations] if isinstance(annotations, str) else [] if annotations is None else annotations
-    return annotated(adata, test, level, table, columns)
-
-
-def chosen(test: StoredTest, table: pd.DataFrame, **wanted: Any) -> pd.DataFrame:
-    """Keep the rows whose ``group`` and ``within`` are among those wanted; ``None`` keeps all."""
-    keep = np.ones(len(table), bool)
-    for column, labels in wanted.items():
-        if labels is None:
-            continue
-        known = table[column].cat.categories if column in table else pd.Index([])
-        if known.empty:
-            cure = " Choose its rows with within=." if "within" in table else ""
-            raise ValueError(f"{column}={labels!r} does not apply: {test.source} has no {column!r} labels.{cure}")
-        several = isinstance(labels, Iterable) and not isinstance(labels, str)
-        names = [spelled_as_in(known, label) for label in (labels if several else [labels])]
-        for name in names:
-            if name not in known:
-                raise _not_tested(test, column, name, known)
-        keep &= table[column].isin(names).to_numpy()
-    return table if keep.all() else table[keep]
-
-
-def _not_tested(test: StoredTest, column: str, name: str, known: pd.Index) -> Exception:
-    skipped = test.entry.get("skipped", {})
-    if column in skipped and len(reasons := skipped["reason"][skipped[column] == name]):
-        return ValueError(f"{column}={name!r} could not be tested. {reasons.iloc[0]}")
-    return KeyError(f"{column}={name!r} is not in {test.source}. {alternatives(name, known)}")
+    for column in dict.fromkeys(columns):
+        name = column
+        while name in table:
+            name += "_annotation"
+        table[name] = test.annotation(adata, table["feature"], column, "annotations", level)
+    return table
 
 
 def discovered(table: pd.DataFrame, fdr: float) -> pd.Series:
@@ -154,8 +144,8 @@ def changed(log2_fold_changes: pd.Series, least: float | None, direction: Direct
     return large & (log2_fold_changes > 0 if direction == "up" else log2_fold_changes < 0)
 
 
-def by_evidence(table: pd.DataFrame) -> pd.DataFrame:
-    """Sort by comparison, then with the strongest result first and the untested last."""
-    evidence = table["neg_log10_pvalue"].fillna(table["statistic"]).where(table["tested"])
-    comparison = [table[name].cat.codes for name in ("group", "within") if name in table]
-    return table.iloc[np.lexsort([-evidence, *comparison])]
+def by_evidence(table: pd.DataFrame, rows: Ints) -> Ints:
+    """Sort the places ``rows`` by comparison, then with the strongest result first and the untested last."""
+    evidence = table["neg_log10_pvalue"].fillna(table["statistic"]).where(table["tested"]).to_numpy()
+    comparison = [table[name].cat.codes.to_numpy()[rows] for name in ("group", "within") if name in table]
+    return rows[np.lexsort([-evidence[rows], *comparison])]

@@ -1,35 +1,28 @@
-"""A test's entry in ``uns``, and how each method's own layout reads as one table."""
+"""A test's entry in ``uns``, read as one table with the same core columns for every method."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from .._core.checks import check_choice, listing
-from .._slots import read_result, refuse_container, stored_keys
+from .._core.arrays import Floats
+from .._core.checks import alternatives, check_choice, listing
+from .._core.design.labels import Labels, spelled_as_in
+from .._core.numerics.shrinkage import shrink_by_pvalues
+from .._slots import as_read_for, current_keys, read_column, read_result, refuse_container
+from .._slots.methods import METHODS, PLAIN, SHRUNK, Method, constant, contrasted, functions_that, in_order
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
 Level = Literal["features", "tables"]
 
-REGRESSIONS = ("tl.dm_regression", "tl.composition_test")
-#: The tests that give each feature a fold change.
-FEATURE_TESTS = (*REGRESSIONS, "tl.dm_test", "tl.clipper")
-#: Those that can give a screen's guides theirs.
-GUIDE_TESTS = ("tl.dm_regression", "tl.dm_test", "tl.clipper")
-SCREEN = "tl.screen_test"
-#: The tests whose rows, features or genes, have a fold change.
-CHANGE_TESTS = (*FEATURE_TESTS, SCREEN)
-TESTS = (*CHANGE_TESTS, "tl.oasis_test", "tl.exchangeability_test")
-#: The columns that every table has, after ``within``.
+#: The columns that every table starts with, after ``within``.
 CORE = ("group", "feature", "log2_fold_change", "statistic", "pvalue", "pvalue_adj", "neg_log10_pvalue", "tested")
-#: The columns in which a regression says what each fold change is of. Results stored by 0.2.0 lack them.
-SIDES = ("numerator", "denominator")
 
 
 @dataclass(frozen=True)
@@ -40,25 +33,26 @@ class StoredTest:
     entry: Mapping[str, Any]
 
     @classmethod
-    def find(cls, adata: AnnData, key: str | None, functions: Sequence[str] = TESTS) -> StoredTest:
-        """Fetch the result under ``key``, or else the only one that any of ``functions`` stored."""
+    def find(cls, adata: AnnData, key: str | None, functions: Sequence[str] | None = None) -> StoredTest:
+        """Fetch the result under ``key``, or else the only one that any of ``functions`` (all tests) stored."""
         if not hasattr(adata, "obs_names"):
             refuse_container(adata)
             raise TypeError(f"Results are read from an AnnData, not from {type(adata).__name__}.")
+        functions = functions or functions_that(lambda method: method.is_test)
         if key is None:
-            available = final_keys(adata, *functions)
+            available = current_keys(adata, *functions)
             if len(available) > 1:
                 raise ValueError(f"adata.uns holds several results ({listing(available)}): name one as key.")
             if not available:
                 refuse_container(adata)
                 raise KeyError(f"adata.uns holds no result of {' or '.join(functions)}. Run one of them first.")
             key = available[0]
-        return cls(key, read_result(adata, key, *functions))
+        return cls(key, _as_renamed(read_result(adata, key, *functions)))
 
     @property
-    def function(self) -> str:
-        """What wrote it, such as ``"tl.dm_test"``."""
-        return str(self.entry["function"])
+    def method(self) -> Method:
+        """The description of the method that wrote it."""
+        return METHODS[str(self.entry["function"])]
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -73,15 +67,12 @@ class StoredTest:
     @property
     def contrasted(self) -> tuple[str, str, str] | None:
         """The column, the level and the reference level, if a regression compared two levels."""
-        contrast = np.asarray(self.params.get("contrast"))
-        if contrast.shape != (3,) or contrast.dtype.kind not in "OU":
-            return None
-        return str(contrast[0]), str(contrast[1]), str(contrast[2])
+        return contrasted(self.entry)
 
     @property
     def reference(self) -> str | None:
         """What the groups are compared with; ``None`` for a term of a regression."""
-        if self.function in REGRESSIONS:
+        if self.method.compares == "design":
             return None if self.contrasted is None else self.contrasted[2]
         reference = self.params.get("reference")
         return None if reference is None else str(reference)
@@ -89,105 +80,133 @@ class StoredTest:
     @property
     def table_key(self) -> str | None:
         """The column of ``var`` that groups the features into tables, regions or genes."""
-        return self.params.get("table_key") or self.params.get("region_key") or self.params.get("gene_key")
+        return self.params.get(self.method.table_key)
 
-    def table(self, level: Level = "features") -> pd.DataFrame:
-        """Return every row, in the stored order, with the core columns first."""
+    @property
+    def counted_labels(self) -> str | None:
+        """The column of ``obs`` whose labels were counted in place of features, if any."""
+        return self.params.get("groupby") if self.method.unit == "cell types" else None
+
+    def table(self, level: Level = "features", *, group: Any = None, within: Any = None) -> pd.DataFrame:
+        """Return the rows of some comparisons, or of all, in the stored order and with the core columns first.
+
+        Only the rows that are chosen are copied. If all are, the columns are the stored ones: do not write to them.
+        """
+        columns = self._columns(level)
+        if (chosen := self._chosen(columns, group=group, within=within)) is not None:
+            columns = {name: column[chosen] for name, column in columns.items()}
+        n_rows = len(columns["feature"])
+        lacking = np.broadcast_to(np.nan, n_rows)
+        core = dict.fromkeys(CORE, lacking) | {"group": constant(None, n_rows), "tested": np.ones(n_rows, bool)}
+        first = {"within": None} if "within" in columns else {}
+        plain = columns.pop(PLAIN, columns.get("log2_fold_change", lacking))
+        return pd.DataFrame(first | core | columns | {PLAIN: plain}, copy=False)
+
+    def _columns(self, level: Level) -> dict[str, Any]:
+        """Return the stored columns, and the tidy ones that follow from them, as arrays."""
         check_choice("level", level, Level)
-        table = _READERS[self.function](self, level)
-        if "tested" not in table:
-            table = table.assign(tested=True)
-        if "group" not in table:
-            table = table.assign(group=_constant(None, len(table)))
-        first = ["within", *CORE] if "within" in table else list(CORE)
-        table = table.reindex(columns=[*first, *(name for name in table.columns if name not in first)])
-        labels = [name for name in ("within", "group", "feature") if name in table]
-        return table.astype(dict.fromkeys(labels, "category")).reset_index(drop=True)
+        method = self.method
+        is_of_tables = level == "tables" and method.has_changes
+        if is_of_tables and method.tables not in self.entry:
+            raise ValueError(
+                f"{self.source} has no results for tables. They come from dm_regression with table_key, and from "
+                "clipper with region_key."
+            )
+        rows = pd.DataFrame(self.entry[method.tables if is_of_tables else "results"])
+        columns = dict(rows.items())
+        if is_of_tables:
+            columns = {"feature" if name in ("table", "region") else name: values for name, values in columns.items()}
+        columns |= {tidy: rows[stored] for tidy, stored in method.stored_as.items() if stored in rows}
+        columns |= {} if method.derived is None else method.derived(self.entry, rows)
+        if "feature" not in columns:
+            columns["feature"] = in_order(rows.index)
+        for name in {"within", "group", "feature"} & set(columns):
+            columns[name] = pd.Categorical(columns[name], copy=False)
+        return {name: values.values if isinstance(values, pd.Series) else values for name, values in columns.items()}
+
+    def _chosen(self, columns: Mapping[str, Any], **wanted: Any) -> Any:
+        """Return the places of the rows whose labels are among those wanted, or ``None`` if all are."""
+        keep = None
+        for column, labels in wanted.items():
+            if labels is None:
+                continue
+            known = columns[column].categories if column in columns else pd.Index([])
+            if known.empty:
+                cure = " Choose its rows with within=." if "within" in columns else ""
+                raise ValueError(f"{column}={labels!r} does not apply: {self.source} has no {column!r} labels.{cure}")
+            several = isinstance(labels, Iterable) and not isinstance(labels, str)
+            names = [spelled_as_in(known, label) for label in (labels if several else [labels])]
+            for name in names:
+                if name not in known:
+                    raise self._not_tested(column, name, known)
+            matches = known.isin(names)[columns[column].codes]
+            keep = matches if keep is None else keep & matches
+        return None if keep is None else np.flatnonzero(keep)
+
+    def _not_tested(self, column: str, name: str, known: pd.Index) -> Exception:
+        skipped = self.entry.get("skipped", {})
+        if column in skipped and len(reasons := skipped["reason"][skipped[column] == name]):
+            return ValueError(f"{column}={name!r} could not be tested. {reasons.iloc[0]}")
+        return KeyError(f"{column}={name!r} is not in {self.source}. {alternatives(name, known)}")
+
+    def annotation(
+        self, adata: AnnData, features: pd.Series, column: str, argument: str, level: Level = "features"
+    ) -> pd.Series:
+        """Return a ``var`` column's value for each of ``features``, a categorical column of the table."""
+        adata = as_read_for(adata, self.entry)
+        values = read_column(adata, "var", column, argument)
+        by_name = _agreed(values.set_axis(self._owners(adata, level)))
+        of_categories = by_name.reindex(features.cat.categories.astype(object))
+        return of_categories.iloc[features.cat.codes.to_numpy()].set_axis(features.index)
+
+    def _owners(self, adata: AnnData, level: Level) -> pd.Index:
+        """Name the row of the result to which each row of ``var`` belongs."""
+        unit = "tables" if level == "tables" else self.method.unit
+        if unit in ("features", "cell types") and self.counted_labels is None:
+            return pd.Index(adata.var_names, dtype=object)
+        if self.table_key is None:
+            raise ValueError(
+                f"The rows of {self.source} are not features or tables, so adata.var does not describe them."
+            )
+        tables = Labels.of(read_column(adata, "var", self.table_key, "table_key"), "the tables")
+        return pd.Index(np.array([*tables.names, None], object)[tables.codes], dtype=object)
 
 
-def final_keys(adata: AnnData, *functions: str) -> list[str]:
-    """List the results of ``functions``, less a test of guides that was a step to one of genes."""
-    keys = stored_keys(adata, *functions)
-    steps = {adata.uns[key]["params"]["key"] for key in keys if adata.uns[key]["function"] == SCREEN}
-    return [key for key in keys if key not in steps or adata.uns[key]["function"] == SCREEN]
+def shrunk_changes(table: pd.DataFrame) -> Floats:
+    """Return the shrunk fold changes of whole comparisons of a `StoredTest.table`.
+
+    Where the test stores none, they follow from the plain ones and the p-values, or else from the q-values.
+    """
+    if SHRUNK in table:
+        return table[SHRUNK].to_numpy()
+    plain, strengths, tested = (table[name].to_numpy() for name in (PLAIN, "neg_log10_pvalue", "tested"))
+    if np.isnan(plain).all():
+        return plain
+    if np.isnan(strengths).all():  # A q-value stands in for the chance that nothing changed.
+        return np.where(tested, plain * (1.0 - table["pvalue_adj"].to_numpy()), 0.0)
+    shrunk = np.zeros(len(table))
+    comparisons = table.groupby([name for name in ("within", "group") if name in table], observed=True)
+    for places in comparisons.indices.values():
+        own = places[tested[places]]
+        shrunk[own] = shrink_by_pvalues(plain[own], -np.log(10.0) * strengths[own])
+    return shrunk
 
 
-def _constant(label: str | None, length: int) -> pd.Categorical:
-    if label is None:
-        return pd.Categorical.from_codes(np.full(length, -1), pd.Index([], dtype=object))
-    return pd.Categorical.from_codes(np.zeros(length, int), pd.Index([label]))
+def _as_renamed(entry: Any) -> Mapping[str, Any]:
+    """Follow ``adata.rename_categories``, which renames the groups in scanpy's layout and nowhere else."""
+    fields = getattr(getattr(entry.get("names"), "dtype", None), "names", None)
+    if fields is not None and list(fields) != (tested := list(entry["params"]["groups"])):
+        new_names = dict(zip(tested, fields, strict=True))
+        results = entry["results"].copy(deep=False)
+        results["group"] = results["group"].cat.rename_categories(new_names)
+        entry.update(results=results, comparisons=entry["comparisons"].rename(index=new_names))
+    return entry
 
 
-def _in_order(labels: Any) -> pd.Categorical:
-    codes, distinct = pd.factorize(np.asarray(labels, object))
-    return pd.Categorical.from_codes(codes, pd.Index(distinct))
-
-
-def _rows(test: StoredTest, level: Level, by_table: str) -> pd.DataFrame:
-    """Return the stored rows of the features, or those of their tables from the field ``by_table``."""
-    if level == "features":
-        return test.entry["results"]
-    if by_table not in test.entry:
-        raise ValueError(
-            f"{test.source} has no results for tables. They come from dm_regression with table_key, and from clipper "
-            "with region_key."
-        )
-    return test.entry[by_table].rename(columns={"table": "feature", "region": "feature"})
-
-
-def _read_dm_test(test: StoredTest, level: Level) -> pd.DataFrame:
-    rows = _rows(test, level, "tables")
-    return rows.assign(statistic=rows["score"])
-
-
-def _read_clipper(test: StoredTest, level: Level) -> pd.DataFrame:
-    rows = _rows(test, level, "regions")
-    if "feature" not in rows:  # A single comparison is indexed by its features.
-        rows = rows.assign(group=_constant(str(test.params["group"]), len(rows)), feature=_in_order(rows.index))
-    tested = rows["log2_fold_change"].notna() if level == "features" else rows["n_features"] > 0
-    return rows.assign(statistic=rows["score"], pvalue_adj=rows["qvalue"], tested=tested)
-
-
-def _read_regression(test: StoredTest, level: Level) -> pd.DataFrame:
-    rows = _rows(test, level, "tables")
-    if test.contrasted is not None:
-        group = test.contrasted[1]
-    elif isinstance(contrast := test.params.get("contrast"), str):
-        group = contrast
-    else:
-        first = test.entry["comparisons"].iloc[0]
-        group = str(first["variable"] or first["coefficients"])
-    return rows.assign(group=_constant(group, len(rows)))
-
-
-def _read_screen(test: StoredTest, level: Level) -> pd.DataFrame:
-    return _rows(test, level, "tables")
-
-
-def _read_oasis(test: StoredTest, _level: Level) -> pd.DataFrame:
-    rows = test.entry["results"]
-    if test.params.get("within") is None:
-        return rows.assign(feature=_in_order(rows.index))
-    # A row is named "<group>|<table>", and either part may hold a "|" of its own.
-    groups = np.repeat(np.asarray(test.entry["groups"], object), len(rows) // len(test.entry["groups"]))
-    if test.table_key is None:
-        tables = ["all"] * len(rows)
-    else:
-        tables = [name.removeprefix(f"{group}|") for name, group in zip(rows.index, groups, strict=True)]
-    return rows.assign(within=_in_order(groups), feature=_in_order(tables))
-
-
-def _read_exchangeability(test: StoredTest, _level: Level) -> pd.DataFrame:
-    rows = test.entry["results"]
-    rows = rows.assign(feature=_constant("all", len(rows)), tested=rows["n_blocks"] > 1)
-    return rows if test.params.get("within") is None else rows.assign(within=_in_order(rows.index))
-
-
-_READERS: dict[str, Callable[[StoredTest, Level], pd.DataFrame]] = {
-    **dict.fromkeys(REGRESSIONS, _read_regression),
-    "tl.dm_test": _read_dm_test,
-    "tl.clipper": _read_clipper,
-    SCREEN: _read_screen,
-    "tl.oasis_test": _read_oasis,
-    "tl.exchangeability_test": _read_exchangeability,
-}
+def _agreed(values: pd.Series) -> pd.Series:
+    """Keep one value for each name of the index, if all its rows agree on it."""
+    if values.index.is_unique:
+        return values
+    pairs = pd.DataFrame({"name": values.index, "value": pd.factorize(values)[0]})
+    distinct = values[~pairs.duplicated().to_numpy()]
+    return distinct[~distinct.index.duplicated(keep=False)]

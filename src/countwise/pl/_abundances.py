@@ -14,7 +14,7 @@ from .._core.design.labels import Labels
 from .._core.engine.block import Block
 from .._core.engine.matrix import Matrix
 from .._core.engine.totals import sum_groups
-from .._slots import locate, read_column, read_mask, read_matrix, restrict
+from .._slots import Use, locate, read_column, read_mask, read_matrix, restrict
 from ._clades import clade_columns
 from ._comparison import Comparison
 from ._replicates import Replicates
@@ -34,14 +34,16 @@ class Abundances(NamedTuple):
     log: bool
 
 
-def read_abundances(adata: AnnData, comparison: Comparison, replicates: Replicates, rows: pd.DataFrame) -> Abundances:
+def read_abundances(
+    adata: AnnData, comparison: Comparison, replicates: Replicates, rows: pd.DataFrame, layer: str | None, use: Use
+) -> Abundances:
     """Measure the features of ``rows`` in each replicate."""
     test = comparison.test
     params = comparison.test.params
-    if test.function == "tl.composition_test" and params.get("groupby") is not None:
-        return _type_shares(adata, params["groupby"], replicates, rows)
-    as_given = test.function == "tl.clipper" and params.get("normalize") is None
-    adata, layer = locate(adata, "features", None, None, test.entry)
+    if test.counted_labels is not None:
+        return _type_shares(adata, test.counted_labels, replicates, rows)
+    as_given = "normalize" in params and params["normalize"] is None
+    adata, layer = locate(adata, "features", layer, use, test.entry)
     matrix = read_matrix(adata, "features", layer=layer, domain=domain_of(None if as_given else "total"))
     in_use = read_mask(adata, params.get("mask_var"))
     if "child" in rows:
@@ -58,7 +60,7 @@ def read_abundances(adata: AnnData, comparison: Comparison, replicates: Replicat
     if as_given:
         return Abundances(counts, "Value", log=False)
     totals = replicates.add_up(restrict(matrix, in_use).map_rows(Block.row_totals))
-    if test.function == "tl.composition_test":
+    if test.method.unit == "cell types":
         return Abundances(100 * _ratio(counts, totals[:, None]), "Share of cells (%)", log=False)
     sizes = _library_sizes(adata, comparison, replicates, totals) if "replicates" in test.entry else totals
     return Abundances(1e6 * _ratio(counts, sizes[:, None]), "Counts per million", log=True)

@@ -6,19 +6,14 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._core.checks import listing
-from ..get._results import by_evidence, chosen
-from ..get._stored import REGRESSIONS, SCREEN, SIDES, StoredTest
+from .._slots.methods import PLAIN, SIDES
+from ..get._results import by_evidence
+from ..get._stored import StoredTest, shrunk_changes
 from ._canvas import literal
-
-#: The columns of the plain and of the shrunk fold change, where they are not the regression's.
-_FOLD_CHANGES = {
-    "tl.dm_test": ("log2_fold_change_pooled", "log2_fold_change"),
-    "tl.clipper": ("log2_fold_change", ""),
-    SCREEN: ("log2_fold_change", ""),
-}
 
 
 @dataclass(frozen=True)
@@ -33,7 +28,7 @@ class Comparison:
     @classmethod
     def choose(cls, test: StoredTest, group: Any, within: Any) -> Comparison:
         """Find the comparison that ``group`` and ``within`` name. Either may be left out where there is no choice."""
-        rows = chosen(test, test.table(), group=group, within=within)
+        rows = test.table(group=group, within=within)
         if rows.empty:
             raise ValueError(f"group={group!r} was not tested in within={within!r}: see {test.source}['skipped'].")
         for column in ("within", "group"):
@@ -42,7 +37,8 @@ class Comparison:
                     f"{test.source} holds several comparisons. Choose one with {column}=, from {listing(labels)}."
                 )
         first = rows.iloc[0]
-        return cls(test, by_evidence(rows), str(first["group"]), str(first["within"]) if "within" in rows else None)
+        ranked = rows.take(by_evidence(rows, np.arange(len(rows))))
+        return cls(test, ranked, str(first["group"]), str(first["within"]) if "within" in rows else None)
 
     @property
     def reference(self) -> str | None:
@@ -54,7 +50,7 @@ class Comparison:
         """The single values that describe the comparison, by name."""
         if "comparisons" not in self.test.entry:
             return self.test.entry
-        keys = [self.within] if self.test.function in REGRESSIONS else [self.within, self.group]
+        keys = [self.within] if self.test.method.compares == "design" else [self.within, self.group]
         return self.test.entry["comparisons"].loc["|".join(key for key in keys if key is not None) or "all"]
 
     @property
@@ -91,16 +87,13 @@ class Comparison:
         return rows
 
     def fold_changes(self, rows: pd.DataFrame, *, shrunk: bool | None = None) -> tuple[pd.Series, str]:
-        """Return the log2 fold changes of ``rows``, and the name of their axis.
-
-        By default only a regression's are shrunk: the DM test's pile up at a bound.
-        """
-        plain, moderated = _FOLD_CHANGES.get(self.test.function, ("log2_fold_change", "log2_fold_change_shrunk"))
-        if shrunk is None:
-            shrunk = self.test.function in REGRESSIONS
-        label = "log₂ fold change" if self.has_direction else "Largest log₂ fold change"
-        if not self.has_direction and (denominator := self.sides[1]) not in (None, "0"):
-            label += f" against {literal(str(denominator), 24)}"
-        if self.test.function == SCREEN:
-            label = "Median log₂ fold change of the guides"
-        return (rows[moderated], f"{label}, shrunk") if shrunk and moderated else (rows[plain], label)
+        """Return the log2 fold changes of ``rows``, and the name of their axis."""
+        label = self.test.method.change_label
+        if not self.has_direction:
+            label = f"Largest {label}"
+            if (denominator := self.sides[1]) not in (None, "0"):
+                label += f" against {literal(str(denominator), 24)}"
+        if not shrunk:
+            return rows[PLAIN], label
+        stored = self.rows.sort_index()
+        return pd.Series(shrunk_changes(stored), stored.index)[rows.index], f"{label}, shrunk"

@@ -11,7 +11,7 @@ from .._core.arrays import Floats
 from .._core.checks import check_choice
 from .._core.design.choices import Group
 from .._core.design.labels import Labels
-from .._slots import Column, takes_accessors
+from .._slots import Column, Use, takes_accessors
 from ..get._results import discovered
 from ..get._stored import StoredTest
 from . import _canvas
@@ -38,6 +38,8 @@ def composition(
     groupby: Column | None = None,
     fdr: float = 0.05,
     log: bool = False,
+    layer: str | None = None,
+    use: Use = None,
     ax: Axes | None = None,
     show: bool | None = None,
     save: _canvas.Save = None,
@@ -63,6 +65,8 @@ def composition(
         Star the discoveries at this false discovery rate.
     log
         Draw the points on a logarithmic axis, which shows rare types.
+    layer, use
+        Where the counts are, if no longer where the test read them.
     ax
         Draw on these axes instead of a new figure.
     show
@@ -94,7 +98,7 @@ def composition(
     types = [str(name) for name in rows["feature"]]
     found = discovered(rows, fdr).to_numpy()
     replicates = find_replicates(adata, comparison, groupby)
-    shares = read_abundances(adata, comparison, replicates, rows)._replace(log=log)
+    shares = read_abundances(adata, comparison, replicates, rows, layer, use)._replace(log=log)
     starred = [f"{name} *" if star else name for name, star in zip(types, found, strict=True)]
 
     given = ax is not None

@@ -2,36 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 
 from .._core.arrays import Floats
 from .._core.checks import listing
 from .._core.design.choices import Group
-from .._slots import read_result
-from ..get._results import chosen
-from ..get._stored import TESTS, Level, StoredTest, final_keys
+from .._slots import current_keys
+from .._slots.methods import functions_that
+from ..get._stored import Level, StoredTest
 from ._canvas import GREY, PALETTE, Save, axes, finish
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-#: For each function that stores p-values: what is tested, and the columns to draw with their legends.
-_TESTS: dict[str, tuple[str, Mapping[str, str]]] = {
-    "tl.oasis_test": ("tables", {"pvalue": "OASIS bound", "chi2_pvalue": "Pearson's χ²"}),
-    "tl.dm_test": ("tests", {"pvalue": "DM test"}),
-    "tl.dm_regression": ("tests", {"pvalue": "DM regression"}),
-    "tl.composition_test": ("tests", {"pvalue": "Composition test"}),
-    "tl.screen_test": ("genes", {"pvalue": "Screen test"}),
-    "tl.exchangeability_test": ("tests", {"pvalue": "V test"}),
-    "tl.dm_evalues": ("samples", {"pvalue": "1 / e-value"}),
-    "tl.oasis_iter": ("components", {"pvalue": "OASIS bound"}),
-    "tl.counts_aggregation": ("components", {"pvalue": "OASIS bound"}),
-}
 #: The logarithmic axis ends here; smaller p-values are counted at its edge.
 _SMALLEST = 1e-20
 
@@ -100,22 +86,17 @@ def _read_pvalues(
     adata: AnnData, key: str | None, group: Any, within: Any, level: Level
 ) -> tuple[str, dict[str, Floats]]:
     """Return what was tested, and the sorted p-values of each curve."""
+    functions = functions_that(lambda method: method.pvalues)
     if key is None:
-        available = final_keys(adata, *_TESTS)
+        available = current_keys(adata, *functions)
         if len(available) > 1 and "oasis" not in available:
             raise ValueError(f"Several results have p-values ({listing(available)}): name one as key.")
         key = available[0] if len(available) == 1 else "oasis"
-    entry = read_result(adata, key, *_TESTS)
-    unit, columns = _TESTS[str(entry["function"])]
-    test = StoredTest(key, entry)
-    if test.function in TESTS:
-        results = chosen(test, test.table(level), group=group, within=within)
-    elif group is None and within is None and level == "features":
-        results = pd.DataFrame(entry["results"])
-    else:
-        raise ValueError(f"{test.source} has no comparisons to choose from: leave out group, within and level.")
-    if "tested" in results:
-        results = results[results["tested"].to_numpy()]
+    test = StoredTest.find(adata, key, functions)
+    results = test.table(level, group=group, within=within)
+    results = results.loc[results["tested"], list(test.method.pvalues)]
+    columns = test.method.pvalues
+    unit = "tests" if test.method.unit in ("features", "cell types", "groups") else test.method.unit
     curves = {name: np.sort(results[column].dropna().to_numpy(np.float64)) for column, name in columns.items()}
     curves = {name: pvalues for name, pvalues in curves.items() if len(pvalues)}
     if not curves:

@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 
 from .._core.checks import alternatives, check_integer
 from .._core.design.choices import Group
-from .._slots import Column, takes_accessors
-from ..get._stored import FEATURE_TESTS, StoredTest
+from .._slots import Column, Use, takes_accessors
+from .._slots.methods import functions_that
+from ..get._stored import StoredTest
 from . import _canvas
 from ._abundances import read_abundances
 from ._comparison import Comparison
@@ -37,6 +38,8 @@ def features(
     n_features: int = 8,
     groupby: Column | None = None,
     feature_names: Column | None = None,
+    layer: str | None = None,
+    use: Use = None,
     ax: Axes | None = None,
     show: bool | None = None,
     save: _canvas.Save = None,
@@ -65,6 +68,8 @@ def features(
         Column of ``obs`` to set the replicates apart by, with all its levels. By default, what was compared.
     feature_names
         Column of ``var`` to label the features with, such as symbols.
+    layer, use
+        Where the counts are, if no longer where the test read them.
     ax
         Draw on these axes instead of a new figure.
     show
@@ -88,18 +93,19 @@ def features(
     n_features = check_integer("n_features", n_features)
     if features is not None and table is not None:
         raise ValueError("Give features or table, not both.")
-    comparison = Comparison.choose(StoredTest.find(adata, key, FEATURE_TESTS), group, within)
+    test = StoredTest.find(adata, key, functions_that(lambda method: method.has_replicates))
+    comparison = Comparison.choose(test, group, within)
     if features is not None:
-        rows = named_rows(adata, comparison.test, comparison.rows, features, feature_names)
+        rows = named_rows(adata, test, comparison.rows, features, feature_names)
     else:
         rows = comparison.tested().head(n_features) if table is None else _of_table(comparison, str(table))
     if not 0 < len(rows) <= _MOST_FEATURES:
         raise ValueError(f"{len(rows):,} features are chosen, but from 1 to {_MOST_FEATURES} can be drawn.")
-    names = row_names(adata, comparison.test, rows, feature_names)
+    names = row_names(adata, test, rows, feature_names)
     if feature_names is not None:
         names = told_apart(names, rows["feature"])
     replicates = find_replicates(adata, comparison, groupby)
-    abundances = read_abundances(adata, comparison, replicates, rows)
+    abundances = read_abundances(adata, comparison, replicates, rows, layer, use)
 
     given = ax is not None
     ax = strip_axes(ax, names, replicates)

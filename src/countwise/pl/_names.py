@@ -11,7 +11,6 @@ import pandas as pd
 
 from .._core.checks import alternatives
 from .._slots import as_read_for
-from ..get._annotations import annotation
 from ..get._stored import StoredTest
 from ..stats._tree.taxonomy import nest
 from ._clades import clade_taxa
@@ -52,7 +51,7 @@ def row_names(adata: AnnData, test: StoredTest, rows: pd.DataFrame, feature_name
         names = [lowest_rank(name) for name in rows["feature"]]
     if feature_names is None:
         return names
-    given = annotation(adata, test, "features", rows["feature"], feature_names, "feature_names")
+    given = test.annotation(adata, rows["feature"], feature_names, "feature_names")
     return [own if pd.isna(name) or name == "" else lowest_rank(name) for name, own in zip(given, names, strict=True)]
 
 
@@ -78,7 +77,7 @@ def named_rows(
     """Return the rows listed by their own names or by ``feature_names``. A taxon means its largest clade."""
     spellings = [rows["feature"]]
     if feature_names is not None:
-        spellings.append(annotation(adata, test, "features", rows["feature"], feature_names, "feature_names"))
+        spellings.append(test.annotation(adata, rows["feature"], feature_names, "feature_names"))
     if "child" in rows:
         is_largest = rows["n_leaves"] == rows.groupby("taxon", observed=True)["n_leaves"].transform("max")
         spellings.append(rows["taxon"].where(is_largest))

@@ -12,9 +12,9 @@ from matplotlib.axes import Axes
 from .._core.checks import check_integer
 from .._core.design.choices import Group
 from .._slots import Column, takes_accessors
-from ..get._annotations import annotation
+from .._slots.methods import functions_that
 from ..get._results import discovered
-from ..get._stored import CHANGE_TESTS, FEATURE_TESTS, SCREEN, StoredTest
+from ..get._stored import StoredTest
 from . import _canvas
 from ._callouts import call_out
 from ._comparison import Comparison
@@ -86,13 +86,14 @@ def ranks(
     n_labels = check_integer("n_labels", n_labels, 0)
     if by is not None and feature_names is not None:
         raise ValueError("With by, the points are named by that column: leave feature_names out.")
-    test = StoredTest.find(adata, key, CHANGE_TESTS if by is None else FEATURE_TESTS)
+    functions = functions_that(lambda method: method.has_changes if by is None else method.has_replicates)
+    test = StoredTest.find(adata, key, functions)
     comparison = Comparison.choose(test, group, within)
     rows = comparison.tested()
     change, change_label = comparison.fold_changes(rows)
     rows = rows.assign(change=change)
     if by is not None:
-        rows = _medians(rows, annotation(adata, comparison.test, "features", rows["feature"], by, "by"))
+        rows = _medians(rows, test.annotation(adata, rows["feature"], by, "by"))
         change_label = f"Median {change_label[0].lower()}{change_label[1:]}"
     rows = rows.sort_values("change", kind="stable").reset_index(drop=True)
     if features is None:
@@ -112,9 +113,7 @@ def ranks(
         ax.margins(0.08)
     else:
         draw_discoveries(ax, points, found, points[:, 1] if comparison.has_direction else None, fdr)
-    unit = "genes" if test.function == SCREEN else "features"
-    if by is not None:
-        unit = f"groups of {_canvas.literal(by)}"
+    unit = test.method.unit if by is None else f"groups of {_canvas.literal(by)}"
     ax.set(xlabel=f"Rank among {len(rows):,} {unit}", ylabel=change_label)
     ax.locator_params(axis="x", nbins=5, integer=True)
     ax.set_title(comparison.title, pad=22 if by is None else None)

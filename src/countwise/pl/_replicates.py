@@ -11,7 +11,6 @@ import pandas as pd
 from .._core.arrays import Array, Bools, Floats, Ints
 from .._core.design.labels import Labels, spelled_as_in
 from .._slots import read_column
-from ..get._stored import REGRESSIONS
 from ._comparison import Comparison
 
 if TYPE_CHECKING:
@@ -48,7 +47,7 @@ def find_replicates(adata: AnnData, comparison: Comparison, groupby: str | None)
     """Group the rows as the test did. ``groupby`` sets them apart by all levels of a column of the user's choice."""
     params = comparison.test.params
     used = _in_stratum(adata, comparison)
-    is_regression = comparison.test.function in REGRESSIONS
+    is_regression = comparison.test.method.compares == "design"
     variable = groupby or str(comparison.summary["variable"] if is_regression else params["groupby"])
     if not variable:
         raise ValueError("The design was a matrix, so name the column of adata.obs to draw as groupby.")
@@ -101,7 +100,7 @@ def _sides(labels: Labels, comparison: Comparison) -> Labels:
     """Code the reference as 0 and the group as 1."""
     names = [str(comparison.reference), comparison.group]
     # The DM test's column of groups holds "<within>|<group>".
-    is_joined = comparison.test.function == "tl.dm_test" and comparison.within is not None
+    is_joined = comparison.within is not None and f"{comparison.within}|{comparison.group}" in labels.names
     prefix = f"{comparison.within}|" if is_joined else ""
     codes = _only(labels, [f"{prefix}{name}" for name in dict.fromkeys(reversed(names))]).codes
     sides = np.where(codes < 0, -1, 1 - codes)

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 
 from .._core.arrays import Bools, Floats
 from .._core.checks import check_choice, check_integer
 from .._core.design.choices import Group
 from .._slots import Column, takes_accessors
+from .._slots.methods import functions_that
 from ..get._results import changed, discovered
-from ..get._stored import CHANGE_TESTS, StoredTest
+from ..get._stored import StoredTest
 from . import _canvas
 from ._callouts import call_out
 from ._comparison import Comparison
@@ -62,9 +62,9 @@ def volcano(
     fdr
         Colour the discoveries at this false discovery rate.
     min_log2_fold_change
-        Colour only those drawn at least this far from 0.
+        Colour only those drawn at least this far from 0, as :func:`countwise.get.results` filters them.
     shrunk
-        Draw the shrunk fold change, where the method has one. By default only a regression's.
+        Draw ``log2_fold_change_shrunk`` of :func:`countwise.get.results` instead of ``log2_fold_change_plain``.
     n_labels
         How many discoveries to label.
     features
@@ -93,27 +93,28 @@ def volcano(
     """
     check_choice("kind", kind, Kind)
     n_labels = check_integer("n_labels", n_labels, 0)
-    comparison = Comparison.choose(StoredTest.find(adata, key, CHANGE_TESTS), group, within)
+    test = StoredTest.find(adata, key, functions_that(lambda method: method.has_changes))
+    comparison = Comparison.choose(test, group, within)
     rows = comparison.tested()
     change, change_label = comparison.fold_changes(rows, shrunk=shrunk)
     found = (discovered(rows, fdr) & changed(change, min_log2_fold_change)).to_numpy()
     if features is None:
         labelled = rows[found].head(n_labels)
     else:
-        labelled = named_rows(adata, comparison.test, comparison.rows, features, feature_names)
+        labelled = named_rows(adata, test, comparison.rows, features, feature_names)
         labelled = labelled[labelled["tested"]]
-    names = row_names(adata, comparison.test, labelled, feature_names)
+    names = row_names(adata, test, labelled, feature_names)
 
     given = ax is not None
     ax = _canvas.axes(ax, (5.5, 4.8))
     if kind == "volcano":
-        evidence, evidence_label = _evidence(rows)
-        points = np.column_stack([change, evidence])
-        ax.set(xlabel=change_label, ylabel=evidence_label)
+        points = np.column_stack([change, test.method.evidence.of(rows)])
+        ax.set(xlabel=change_label, ylabel=test.method.evidence.label)
     else:
-        abundance, abundance_label = _abundance(rows)
+        abundance = test.method.abundance.of(rows)
         points = np.column_stack([abundance, change])
-        ax.set(xlabel=abundance_label, ylabel=change_label, xscale="log" if abundance.min() > 0 else "symlog")
+        ax.set(xlabel=test.method.abundance.label, ylabel=change_label)
+        ax.set_xscale("log" if abundance.min() > 0 else "symlog")
     rule = ax.axvline if kind == "volcano" else ax.axhline
     for level in (-min_log2_fold_change, min_log2_fold_change) if min_log2_fold_change else (0.0,):
         rule(level, color=_canvas.GREY, linewidth=0.6, linestyle="--", zorder=0)
@@ -121,20 +122,6 @@ def volcano(
     ax.set_title(comparison.title, pad=22)
     call_out(ax, points[rows.index.get_indexer(labelled.index)], names, points)
     return _canvas.finish(ax, "volcano", show, save, given=given)
-
-
-def _evidence(rows: pd.DataFrame) -> tuple[pd.Series, str]:
-    if "qvalue" in rows:
-        return rows["statistic"], "Contrast score"
-    return rows["neg_log10_pvalue"], "\N{MINUS SIGN}log₁₀ p-value"
-
-
-def _abundance(rows: pd.DataFrame) -> tuple[pd.Series, str]:
-    if "n_counts" in rows:
-        return rows["n_counts"], "Counts in all samples"
-    if "n_guides" in rows:
-        return rows["n_guides"], "Guides"
-    return (rows["mean_group"] + rows["mean_reference"]) / 2, "Mean of the two conditions"
 
 
 def draw_discoveries(ax: Axes, points: Floats, found: Bools, change: Floats | None, fdr: float) -> None:

@@ -123,7 +123,8 @@ def highly_deviant_genes(
     if out is not True and _holds_dm_deviance(adata, score):
         aside = column_beside_ranking(score)
         var[aside] = adata.var[score].to_numpy(copy=True)
-        uns[score] = {**adata.uns[score], "var_column": aside}
+        written = np.array([f"obs.{score}", f"var.{aside}", f"uns.{score}"], object)
+        uns[score] = {**adata.uns[score], "var_column": aside, "written": written}
         logger.warning("var[%r] now holds the ranking; the result of tl.dm_deviance moves to var[%r].", score, aside)
     kept = chosen if subset else None
     return Outputs(table if kept is None else table[kept], var=var, uns=uns, subset=kept)

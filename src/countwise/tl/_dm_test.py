@@ -16,6 +16,7 @@ from .._slots import (
     Mask,
     Out,
     Outputs,
+    Place,
     StandIn,
     Use,
     read_column,
@@ -25,6 +26,7 @@ from .._slots import (
     record,
     restrict,
     shared_arguments,
+    was_written,
 )
 from ._labels import optional_labels
 from ._rank_layout import named_groups, rank_layout
@@ -127,9 +129,10 @@ def dm_test(
 
         ``results``
             A row for each comparison and feature, by falling ``score`` within a comparison: ``within`` (if given),
-            ``group``, ``feature``, ``score`` (the statistic in standard deviations), ``log2_fold_change`` (shrunk),
-            ``log2_fold_change_pooled`` (not shrunk), ``pvalue``, ``pvalue_adj``, ``neg_log10_pvalue``, ``tested``,
-            ``n_counts``, and ``fraction_group`` and ``fraction_reference`` (of the samples that have a count).
+            ``group``, ``feature``, ``score`` (the statistic in standard deviations), ``log2_fold_change`` (shrunk by
+            the fitted concentration, whatever the evidence), ``log2_fold_change_pooled`` (not shrunk), ``pvalue``,
+            ``pvalue_adj``, ``neg_log10_pvalue``, ``tested``, ``n_counts``, and ``fraction_group`` and
+            ``fraction_reference`` (of the samples that have a count).
         ``comparisons``
             A row for each comparison: ``n_group``, ``n_reference`` and ``n_pairs`` (of cells, or of replicates),
             ``n_tested``, ``alpha0``, and ``min_pvalue``, the least that the design allows. ``linear_score`` is always
@@ -143,7 +146,7 @@ def dm_test(
             fewer with long names. It then works in memory, and is saved as a note.
 
         Plots need a column that holds these names as text. If ``groupby`` does not, it is written to
-        ``obs[key_added + "_groups"]``, which ``params["groupby"]`` then names.
+        ``obs[key_added + "_groups"]``, with a further ``_`` if that is taken. ``params["groupby"]`` then names it.
 
     Examples
     --------
@@ -168,7 +171,7 @@ def dm_test(
         within=strata,
         **options,
     )
-    column = f"{key_added}_groups"
+    column = _free_column(adata, key_added, reads=(groupby, sample_key, within))
     compared = list(found.comparisons.index)
     params = {
         "groupby": groupby if named is None else column,
@@ -196,6 +199,16 @@ def dm_test(
     if reads_column and named is not None:
         raise ValueError(f"key_added={key_added!r} would overwrite adata.obs[{column!r}]. Choose another name.")
     return Outputs(results, uns={key_added: entry}, obs={} if reads_column else {column: named})
+
+
+def _free_column(adata: AnnData, key: str, reads: tuple[str | None, ...]) -> str:
+    """Name the column of ``obs`` for the groups as text, so that it replaces none of the user's."""
+    column = f"{key}_groups"
+    while column in adata.obs and column not in reads:
+        if was_written(adata, key, Place("obs", column)) and adata.uns[key]["params"].get("groupby") == column:
+            break
+        column += "_"
+    return column
 
 
 def _in_single_precision(results: pd.DataFrame) -> pd.DataFrame:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,23 +11,24 @@ from numpy.typing import ArrayLike
 
 from .. import stats
 from .._core.arrays import Bools
-from .._core.checks import alternatives, check_choice
+from .._core.checks import about, alternatives, check_choice
 from .._core.design.comparisons import joined
 from .._core.design.labels import Labels, spelled_as_in
 from .._core.design.results import Findings, feature_table, summary_table
 from .._core.numerics.pvalues import Correction
 from .._slots import Column, Out, Outputs, read_column, read_labels, record, shared_arguments
-from ..get._stored import GUIDE_TESTS, SIDES, StoredTest
+from .._slots.methods import PLAIN, SIDES, functions_that
+from ..get._stored import StoredTest
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
 
-def _test_of_guides(arguments: Mapping[str, Any]) -> Mapping[str, Any]:
-    return StoredTest.find(arguments["adata"], arguments["key"], GUIDE_TESTS).entry
+def _test_of_guides(adata: AnnData, key: str | None) -> StoredTest:
+    return StoredTest.find(adata, key, functions_that(lambda method: method.has_changes and method.unit == "features"))
 
 
-@shared_arguments("uns", follows=_test_of_guides)
+@shared_arguments("uns", follows=lambda arguments: _test_of_guides(arguments["adata"], arguments["key"]).entry)
 def screen_test(
     adata: AnnData,
     gene_key: Column,
@@ -102,18 +103,13 @@ def screen_test(
     ['gene0', 'gene1', 'gene2']
     """
     check_choice("correction", correction, Correction)
-    test = StoredTest.find(adata, key, GUIDE_TESTS)
+    test = _test_of_guides(adata, key)
     _require_guides(adata, test, key_added)
     genes = read_labels(adata, "var", gene_key, "gene_key")
     is_control = None if controls is None else _read_controls(adata, controls, genes)
     findings = []
     for keys, guides in _comparisons(adata, test):
-        try:
-            found = stats.screen_test(
-                guides["change"], genes, controls=is_control, abundance=guides["abundance"], correction=correction
-            )
-        except ValueError as error:
-            raise ValueError(f"The genes of {joined(keys)!r} cannot be tested. {error}") from None
+        found = _test_genes(joined(keys), guides, genes, is_control, correction)
         columns = {name: found.results[name].to_numpy() for name in found.results.columns.drop("feature")}
         columns |= {name: np.full(len(found.results), guides[name].iloc[0], object) for name in SIDES if name in guides}
         summary = {"n_tested": int(columns["tested"].sum()), "n_pool": found.n_pool, "baseline": found.baseline}
@@ -132,6 +128,19 @@ def screen_test(
     return Outputs(results, uns={key_added: record("tl.screen_test", params, **fields)})
 
 
+@about("controls")
+def _test_genes(
+    name: str, guides: pd.DataFrame, genes: Labels, is_control: Bools | None, correction: Correction
+) -> stats.ScreenTestResult:
+    try:
+        return stats.screen_test(
+            guides["change"], genes, controls=is_control, abundance=guides["abundance"], correction=correction
+        )
+    except ValueError as error:
+        raise ValueError(f"The genes of {name!r} cannot be tested. {error}") from None
+
+
+@about("tree")
 def _require_guides(adata: AnnData, test: StoredTest, key_added: str) -> None:
     """Require a test that gives each guide one fold change, and names it."""
     if key_added == test.key:
@@ -148,15 +157,15 @@ def _require_guides(adata: AnnData, test: StoredTest, key_added: str) -> None:
     if not adata.var_names.is_unique:
         repeated = adata.var_names[adata.var_names.duplicated()][0]
         raise ValueError(
-            f"Several guides are named {repeated!r}. Call adata.var_names_make_unique() and test the guides again."
+            f"Several guides are named {repeated!r}. Give each a name of its own, and test the guides again."
         )
 
 
 def _comparisons(adata: AnnData, test: StoredTest) -> Iterator[tuple[dict[str, str], pd.DataFrame]]:
     """Yield each comparison's keys, and its guides' rows in the order of ``var``, with ``change`` and ``abundance``."""
     table = test.table()
-    abundance = table["n_counts"] if "n_counts" in table else table["mean_group"] + table["mean_reference"]
-    table = table.assign(change=_plain_changes(test, table).where(table["tested"]), abundance=abundance)
+    # Shrunk fold changes would rank guides by their precision too.
+    table = table.assign(change=table[PLAIN].where(table["tested"]), abundance=test.method.abundance.of(table))
     key_columns = [name for name in ("within", "group") if name in table]
     for labels, rows in table.groupby(key_columns, observed=True):
         guides = rows.set_axis(pd.Index(rows["feature"].to_numpy(object)))
@@ -165,18 +174,7 @@ def _comparisons(adata: AnnData, test: StoredTest) -> Iterator[tuple[dict[str, s
         yield dict(zip(key_columns, map(str, labels), strict=True)), guides.loc[adata.var_names]
 
 
-def _plain_changes(test: StoredTest, table: pd.DataFrame) -> pd.Series:
-    """Return fold changes that are not shrunk. Shrinkage would rank guides by their precision too."""
-    if test.function != "tl.dm_regression":
-        return table.get("log2_fold_change_pooled", table["log2_fold_change"])
-    if SIDES[0] in table:
-        return table["log2_fold_change"]
-    # In a result stored by 0.2.0, a guide with no count on one side has whatever estimate the fit stopped at. It gets
-    # about what a pseudocount would give.
-    bound = np.log2(1 + table["n_counts"])
-    return table["log2_fold_change"].clip(-bound, bound)
-
-
+@about("controls")
 def _read_controls(adata: AnnData, controls: str | Sequence[str] | ArrayLike, genes: Labels) -> Bools:
     """Read a boolean column, a mask, or names of genes and of guides."""
     if isinstance(controls, str) and controls in adata.var.columns:

@@ -19,11 +19,11 @@ from ..._core.design.replicates import Replicates
 from ..._core.design.results import Findings, significance, spread
 from ..._core.engine.threads import progress
 from ..._core.numerics.pvalues import Correction, simes
+from ..._core.numerics.shrinkage import as_sure_as_the_test, shrink
 from .hypothesis import Hypothesis, state
 from .model import Restated, restate
 from .procedure import Procedure
 from .references import Usage
-from .shrinkage import as_sure_as_the_test, shrink
 from .subjects import require_independence
 
 #: The columns that say what a fold change is of.

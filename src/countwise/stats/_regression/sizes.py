@@ -126,8 +126,8 @@ def _warn_if_depth_is_left_out(given: Floats, estimated: Floats) -> None:
     (_, covariance), (_, variance) = np.cov(np.log([given, estimated]))
     if variance > _UNEQUAL_DEPTH**2 and covariance < _LEAST_SLOPE * variance:
         logger.warning(
-            "The sizes given as normalize= do not follow the libraries' depths. Sizes from spike-ins need not. But edgeR's "
-            "norm.factors leave depth out: multiply those by lib.size."
+            "The sizes given as normalize= do not follow the libraries' depths. Sizes from spike-ins need not. But "
+            "edgeR's norm.factors leave depth out: multiply those by lib.size."
         )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri_exp
 
-from ..._core.arrays import Floats
+from ..arrays import Floats
 
 _N_WIDTHS = 10
 _MOST_FITTED = 3000
@@ -13,9 +13,24 @@ _MOST_FITTED = 3000
 _CLEAR_Z = 2.0
 
 
+def _two_sided_z(log_pvalues: Floats) -> Floats:
+    return np.abs(ndtri_exp(np.minimum(log_pvalues, 0.0) - np.log(2.0)))
+
+
+def shrink_by_pvalues(estimates: Floats, log_pvalues: Floats) -> Floats:
+    """Shrink estimates that have no standard errors, with those that their p-values imply. A p-value of 1 gives 0."""
+    z = _two_sided_z(log_pvalues)
+    informative = (z > 0) & (np.abs(estimates) > 0) & np.isfinite(estimates)
+    shrunk = np.zeros(len(estimates))
+    if informative.any():
+        own = estimates[informative].astype(np.float64)
+        shrunk[informative] = shrink(own, np.abs(own) / z[informative])
+    return shrunk
+
+
 def as_sure_as_the_test(estimates: Floats, errors: Floats, log_pvalues: Floats) -> Floats:
     """Cap a clear change's error at the one that its p-value implies. A few blooms make its mean uncertain."""
-    z = np.abs(ndtri_exp(np.minimum(log_pvalues, 0.0) - np.log(2.0)))
+    z = _two_sided_z(log_pvalues)
     return np.where(z > _CLEAR_Z, np.minimum(errors, np.abs(estimates) / np.maximum(z, _CLEAR_Z)), errors)
 
 
