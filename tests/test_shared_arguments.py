@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import countwise as cw
-from countwise._slots.names import SLOTS_OF_ARGUMENT
+from countwise._slots.arguments import SLOTS_OF_ARGUMENT
 from tests.storage import assert_same, dense_table, out_of_core, round_trip
 
 FUNCTIONS = {name: getattr(space, name) for space in (cw.pp, cw.tl) for name in space.__all__}

@@ -1,17 +1,15 @@
 """The one place that finds matrices, labels and stored results in an AnnData, and writes results back."""
 
 from .._core.engine.matrix import restrict
-from .arguments import shared_arguments, takes_accessors
-from .columns import read_column, read_labels, read_mask
+from .arguments import plain_names, shared_arguments, takes_accessors
+from .columns import optional_labels, read_column, read_labels, read_mask
 from .containers import refuse_container
 from .matrices import read_matrix, stored_matrix
-from .names import plain_names
-from .outputs import Outputs, take_columns
+from .outputs import Outputs, check_key, take_columns, write
 from .records import FORMAT_VERSION, current_keys, read_result, record, stored_keys, was_written
 from .settings import scanpy_jobs, scanpy_verbosity
 from .sources import StandIn, as_read_for, fitted_features, in_memory, locate, owner_of
 from .spelling import Column, Mask, Out, Place, Use, source_of
-from .writing import check_key, write
 
 __all__ = [
     "FORMAT_VERSION",
@@ -28,6 +26,7 @@ __all__ = [
     "fitted_features",
     "in_memory",
     "locate",
+    "optional_labels",
     "owner_of",
     "plain_names",
     "read_column",

@@ -58,6 +58,11 @@ def read_labels(adata: AnnData, axis: Axis, key: str, argument: str) -> Labels:
     return labels
 
 
+def optional_labels(adata: AnnData, key: str | None, argument: str) -> Labels | None:
+    """Fetch the ``obs`` column that the user named in ``argument``, if any."""
+    return None if key is None else read_labels(adata, "obs", key, argument)
+
+
 def read_mask(adata: AnnData, mask_var: Any, argument: str = "mask_var") -> Bools:
     """Return ``mask_var`` as a boolean array over the features; ``None`` keeps them all.
 

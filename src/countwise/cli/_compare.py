@@ -1,8 +1,14 @@
-"""``countwise compare``."""
+"""``countwise compare``: choose a method, read its options, and run it."""
 
 from __future__ import annotations
 
+import csv
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -10,18 +16,6 @@ import click
 import countwise as cw
 
 from . import _compare_report as report
-from . import _compare_screen as screen
-from ._compare_options import (
-    REGRESSION,
-    SCREEN,
-    MethodOrColumn,
-    choose_method,
-    named_file,
-    own_options,
-    read_columns,
-    read_contrast,
-    read_tree,
-)
 from ._job import Job
 from ._options import FRACTION, given, refuse_without, with_job
 from ._scheduler import with_scheduler
@@ -31,6 +25,59 @@ if TYPE_CHECKING:
 
 #: The column of ``obs`` that holds the two sides when they are given as lists of samples.
 _SIDES = "comparison"
+REGRESSION = "dm_regression"
+SCREEN = "screen_test"
+#: The options that only some methods take.
+_OWN_OPTIONS = {
+    "dm_test": ("groupby", "group", "reference", "paired", "null", "min_counts"),
+    "clipper": ("groupby", "group", "reference", "paired", "analysis", "normalize", "n_permutations"),
+    REGRESSION: ("design", "contrast", "table_key", "tree", "taxonomy_key", "normalize", "min_counts"),
+}
+#: Their defaults differ between the methods, or from the same word typed, so they are passed only if given.
+_LEFT_TO_THE_LIBRARY = ("reference", "normalize")
+_NORMALIZATIONS = ("tmm", "robust", "total", "none")
+
+
+class MethodOrColumn(click.Choice):
+    """One of the normalisations, or the name of a column."""
+
+    def __init__(self) -> None:
+        super().__init__(_NORMALIZATIONS)
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        """Take any word: the columns are not known yet."""
+        return value
+
+    def get_metavar(self, *_: Any, **__: Any) -> str:
+        """Show the choices in the help."""
+        return f"[{'|'.join(_NORMALIZATIONS)}|COLUMN]"
+
+
+def _split_commas(text: str) -> list[str]:
+    """Split at commas. A part that holds one is put in double quotes, as in a CSV file."""
+    return [part.strip() for line in csv.reader(text.splitlines(), skipinitialspace=True) for part in line]
+
+
+def _read_contrast(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
+    """Read a column and two of its levels, weights, or the name of a term or coefficient."""
+    if text is None:
+        return None
+    parts = _split_commas(text)
+    if len(parts) == 1:
+        return parts[0]
+    try:
+        return [float(part) for part in parts] or text
+    except ValueError:
+        pass
+    # The first comma is inside brackets, as in "poly(age, 2)".
+    if sum(map(parts[0].count, "([")) > sum(map(parts[0].count, ")]")):
+        return text
+    if len(parts) != 3:
+        raise click.BadParameter(
+            f"write COLUMN,GROUP,REFERENCE, the name of a term, or a weight for each coefficient, not {text!r}. Put a "
+            "label that holds a comma in double quotes."
+        )
+    return tuple(parts)
 
 
 @click.command()
@@ -53,7 +100,7 @@ _SIDES = "comparison"
 @click.option("--design", help='A formula on the sample columns, such as "~ batch + dex".')
 @click.option(
     "--contrast",
-    callback=read_contrast,
+    callback=_read_contrast,
     help="Regression: COLUMN,GROUP,REFERENCE; a term; or weights, 0,1,-1.  [default: the last term]",
 )
 @click.option("--sample-key", help="A column of donors, by which cells are summed to replicates.")
@@ -129,25 +176,25 @@ def compare(
 
     Example: countwise compare guides.csv --group day18a,day18b --reference day0 --gene-key Gene -o screen.h5ad
     """
-    method = choose_method(method, options["design"])
-    options = own_options(method, options)
+    method = _choose_method(method, options["design"])
+    options = _own_options(method, options)
     _require_sense(job, method, rank_by, level, options)
-    screen.require_sense(gene_key)
+    _require_sense_of_screen(gene_key)
     reported = method if gene_key is None else SCREEN
     figures = report.figure_names(reported, on_tree=options.get("tree") is not None)
-    job.check_outputs(figures, named_file(options.get("tree")), named_file(controls))
+    job.check_outputs(figures, _named_file(options.get("tree")), _named_file(controls))
     adata = job.read()
     if adata.obs.columns.empty and (flags := given("groupby", "design", "sample_key", "within")):
         raise ValueError(f"{flags[0]} needs the samples' columns, and there are none. Pass a sheet with --metadata.")
     job.say("Testing")
-    with screen.guides_as_a_step(gene_key):
+    with _guides_as_a_step(gene_key):
         if method == REGRESSION:
             _regress(adata, **options, **job.common)
         else:
             own: dict[str, Any] = {"fdr": fdr, "rng": job.seed} if method == "clipper" else {}
             _test_groups(adata, method, **options, **own, **job.common)
         if gene_key is not None:
-            cw.tl.screen_test(adata, gene_key, key=method, controls=screen.read_controls(adata, controls))
+            cw.tl.screen_test(adata, gene_key, key=method, controls=_read_controls(adata, controls))
     job.say(report.summary(adata, reported, fdr))
     job.save(adata, partial(report.table, adata, reported, level, rank_by), report.figures(figures, reported, fdr))
 
@@ -174,8 +221,8 @@ def _regress(adata: AnnData, design: str, tree: str | None, taxonomy_key: str | 
     cw.tl.dm_regression(
         adata,
         design,
-        tree=None if tree is None else read_tree(adata, tree),
-        taxonomy_key=None if taxonomy_key is None else read_columns(adata, taxonomy_key),
+        tree=None if tree is None else _read_tree(adata, tree),
+        taxonomy_key=None if taxonomy_key is None else _read_columns(adata, taxonomy_key),
         **options,
     )
 
@@ -215,3 +262,104 @@ def _label_sides(adata: AnnData, group: str, reference: str | None) -> str:
         column += "_new"
     adata.obs[column] = pd.Categorical.from_codes(first + 2 * second - 1, ["group", "reference"])
     return column
+
+
+def _choose_method(method: str, design: str | None) -> str:
+    """Return the method: --design selects the regression."""
+    if design is None and method == REGRESSION:
+        raise click.UsageError(f'--method {REGRESSION} needs --design, such as --design "~ batch + condition".')
+    if design is not None and method != REGRESSION and given("method"):
+        raise click.UsageError(f"--design selects the regression, so it cannot go with --method {method}.")
+    return method if design is None else REGRESSION
+
+
+def _own_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the method's arguments, and refuse the other methods' options."""
+    foreign = [name for name in options if name not in _OWN_OPTIONS[method] and _takers(name)]
+    for name in filter(given, foreign):
+        raise click.UsageError(_refusal(method, name))
+    unsaid = [name for name in _LEFT_TO_THE_LIBRARY if not given(name)]
+    own = {name: value for name, value in options.items() if name not in (*foreign, *unsaid)}
+    normalize = own.get("normalize", "tmm")
+    if method == "clipper" and normalize not in _NORMALIZATIONS:
+        raise click.UsageError(
+            f"Clipper takes --normalize {', '.join(_NORMALIZATIONS)}, not {normalize!r}. A column needs --design."
+        )
+    if normalize == "none":
+        if method == REGRESSION:
+            raise click.UsageError("The regression needs library sizes. For plain shares, pass --normalize total.")
+        own["normalize"] = None
+    return own
+
+
+def _takers(name: str) -> list[str]:
+    return [method for method, names in _OWN_OPTIONS.items() if name in names]
+
+
+def _refusal(method: str, name: str) -> str:
+    flag = given(name)[0]
+    if method == REGRESSION and name in ("groupby", "group", "reference"):
+        return f"{flag} cannot go with --design. Say what to compare with --contrast COLUMN,GROUP,REFERENCE."
+    if method == REGRESSION and name == "paired":
+        return '--paired and --no-paired cannot go with --design. To pair, add the column: "~ donor + condition".'
+    needs = ["--design" if taker == REGRESSION else f"--method {taker}" for taker in _takers(name)]
+    return f"{flag} needs {' or '.join(needs)}."
+
+
+def _named_file(text: str | None) -> Path | None:
+    """Return the file that --tree or --controls names, if it names one."""
+    return Path(text) if text is not None and os.path.exists(text) and not os.path.isdir(text) else None
+
+
+def _read_columns(adata: AnnData, text: str) -> str | list[str]:
+    """Read the name of one feature column, or of several."""
+    return text if text in adata.var.columns or "," not in text else _split_commas(text)
+
+
+def _read_tree(adata: AnnData, text: str) -> Any:
+    """Load the tree's file, or else read the names of taxonomy columns."""
+    if (path := _named_file(text)) is not None:
+        return cw.io.read_newick(path)
+    columns = _read_columns(adata, text)
+    for name in [columns] if isinstance(columns, str) else columns:
+        if name not in adata.var.columns:
+            known = ", ".join(map(str, adata.var.columns)) or "none"
+            raise ValueError(f"--tree {name!r} is neither a file nor a feature column. The columns are: {known}.")
+    return columns
+
+
+def _require_sense_of_screen(gene_key: str | None) -> None:
+    """Refuse options that do not go with --gene-key, or need it."""
+    if gene_key is None:
+        refuse_without("--gene-key", "controls")
+    elif flags := given("table_key", "tree", "null", "analysis", "n_permutations"):
+        raise click.UsageError(f"--gene-key tests genes from their guides' plain fold changes: leave {flags[0]} out.")
+
+
+def _read_controls(adata: AnnData, text: str | None) -> str | list[str] | None:
+    """Read a feature column, a file with a name on each line, or names with commas between."""
+    if text is None or text in adata.var.columns:
+        return text
+    if (path := _named_file(text)) is None:
+        return _split_commas(text)
+    try:
+        lines = path.read_text(encoding="utf-8-sig").splitlines()
+    except UnicodeDecodeError:
+        raise ValueError(f"--controls {text} must be UTF-8 text, with a guide or a gene on each line.") from None
+    return [line.strip() for line in lines if line.strip()]
+
+
+def _is_not_about_guides(record: logging.LogRecord) -> bool:
+    return "found nothing for" not in record.getMessage()
+
+
+@contextmanager
+def _guides_as_a_step(gene_key: str | None) -> Iterator[None]:
+    """Drop the warning that the samples are too few to call a guide, if genes are what is called."""
+    logger = logging.getLogger("countwise")
+    if gene_key is not None:
+        logger.addFilter(_is_not_about_guides)
+    try:
+        yield
+    finally:
+        logger.removeFilter(_is_not_about_guides)

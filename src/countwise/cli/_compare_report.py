@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import countwise as cw
 
-from ._compare_screen import advice
-
 if TYPE_CHECKING:
     from anndata import AnnData
     from pandas import DataFrame
 
     from .._slots.methods import Method
 
+#: A column that is called this, and has two features or more for each label, looks like a screen's genes.
+_GENE_COLUMNS = ("gene", "genes", "gene_symbol", "target")
 _ROWS_AT_ONCE = 1 << 18
 #: These follow the annotations, whose places scripts rely on too.
 _LAST_COLUMNS = ("numerator", "denominator")
@@ -32,8 +32,16 @@ def summary(adata: AnnData, method: str, fdr: float) -> str:
     if "tables" in adata.uns[method]:
         text += f"\n{len(cw.get.results(adata, method, fdr=fdr, level='tables')):,} tables differ at FDR {fdr:g}"
     elif found.empty:
-        text += advice(adata)
+        text += _advice(adata)
     return text
+
+
+def _advice(adata: AnnData) -> str:
+    """Return a line that suggests --gene-key, if the features look like guides."""
+    for name, column in adata.var.items():
+        if str(name).casefold() in _GENE_COLUMNS and 0 < 2 * column.nunique() <= column.count():
+            return f"\nIf the features are the guides of a screen, test its genes with --gene-key {name}"
+    return ""
 
 
 def table(adata: AnnData, method: str, level: Any, rank_by: str) -> Iterator[DataFrame]:

@@ -15,9 +15,8 @@ from .._slots import Column, Use, takes_accessors
 from ..get._results import discovered
 from ..get._stored import StoredTest
 from . import _canvas
-from ._abundances import read_abundances
 from ._comparison import Comparison
-from ._replicates import Replicates, find_replicates
+from ._replicates import Replicates, find_replicates, read_abundances
 from ._strips import draw_strips, strip_axes
 
 if TYPE_CHECKING:

@@ -14,10 +14,9 @@ from .._slots import Column, Use, takes_accessors
 from .._slots.methods import functions_that
 from ..get._stored import StoredTest
 from . import _canvas
-from ._abundances import read_abundances
 from ._comparison import Comparison
 from ._names import named_rows, row_names, told_apart
-from ._replicates import find_replicates
+from ._replicates import find_replicates, read_abundances
 from ._strips import draw_strips, strip_axes
 
 if TYPE_CHECKING:

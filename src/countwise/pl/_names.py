@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._core.arrays import Ints
 from .._core.checks import alternatives
-from .._slots import as_read_for
+from .._slots import as_read_for, read_column
 from ..get._stored import StoredTest
+from ..stats._tree import walk
 from ..stats._tree.taxonomy import nest
-from ._clades import clade_taxa
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 _RANK_PREFIX = re.compile(r"^[a-zA-Z]__")
 #: Greengenes names a species by its epithet alone.
 _EPITHET = re.compile(r"s__[a-z]")
+#: The share of a clade's tips from which a taxon names it.
+_MOST = 2 / 3
 
 
 def lowest_rank(name: Any) -> str:
@@ -89,3 +92,37 @@ def named_rows(
             raise KeyError(f"{test.source} has no feature {name!r}. {alternatives(name, pd.unique(texts[-1]))}")
         places.extend(found)
     return rows.iloc[list(dict.fromkeys(places))]
+
+
+def clade_columns(adata: AnnData, branches: pd.DataFrame, nodes: Iterable[int]) -> list[Ints]:
+    """Return the columns of the features under each of ``nodes``. In preorder a clade's tips are consecutive."""
+    is_tip = branches["n_leaves"].to_numpy() == 1
+    tips = branches["name"].to_numpy(object)[is_tip]
+    if not adata.var_names.is_unique or (columns := adata.var_names.get_indexer(tips)).min() < 0:
+        raise ValueError("The tree's tips no longer name one feature of adata each. Run the test again.")
+    firsts = np.r_[0, np.cumsum(is_tip) - is_tip]
+    sizes = np.r_[len(tips), branches["n_leaves"]]
+    return [columns[firsts[node] : firsts[node] + sizes[node]] for node in nodes]
+
+
+def clade_taxa(adata: AnnData, test: StoredTest, rows: pd.DataFrame) -> list[tuple[list[str], bool]]:
+    """Return each branch's lineage, as far as it is known, and whether it holds for all tips or only for most.
+
+    The stored taxon holds for all, so one stray tip makes it "Bacteria". It is used where the taxonomy is not at hand.
+    """
+    stored = [([] if taxon in ("", "root") else [taxon], True) for taxon in rows["taxon"]]
+    if (keys := test.params.get("taxonomy_key")) is None:
+        return stored
+    try:
+        taxonomy = {key: read_column(adata, "var", str(key), "taxonomy_key") for key in np.atleast_1d(keys)}
+        clades = clade_columns(adata, test.entry["branches"], rows["child"])
+    except (KeyError, ValueError):  # Features or columns were dropped after the test.
+        return stored
+    parents, names, _ = nest(pd.DataFrame(taxonomy))
+    n_taxa = len(parents) - adata.n_vars
+    found = []
+    for columns in clades:
+        counts = walk.count_below(parents, np.bincount(n_taxa + columns, minlength=len(parents)))[:n_taxa]
+        path = np.flatnonzero(counts >= _MOST * len(columns))
+        found.append((list(names[path[1:]]), bool(counts[path[-1]] == len(columns))))
+    return found

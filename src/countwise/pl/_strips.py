@@ -14,8 +14,7 @@ from matplotlib.ticker import StrMethodFormatter
 
 from .._core.arrays import Bools, Floats, Ints
 from . import _canvas
-from ._abundances import Abundances
-from ._replicates import Replicates
+from ._replicates import Abundances, Replicates
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -2,14 +2,13 @@ from ._aggregation import counts_aggregation, embedding_aggregation
 from ._alpha_profile import alpha_profile
 from ._clipper import clipper
 from ._compare_nulls import compare_nulls
-from ._composition import composition_test
 from ._deviance import dm_deviance
-from ._dm_regression import dm_regression
 from ._dm_test import dm_test
 from ._evalues import dm_evalues
 from ._exchangeability import exchangeability_test
 from ._oasis import oasis_test
 from ._oasis_iter import oasis_iter
+from ._regression import composition_test, dm_regression
 from ._screen import screen_test
 
 __all__ = [

@@ -25,13 +25,13 @@ from .._slots import (
     Out,
     Outputs,
     Use,
+    optional_labels,
     read_labels,
     read_mask,
     read_matrix,
     record,
     shared_arguments,
 )
-from ._labels import optional_labels
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -19,6 +19,7 @@ from .._slots import (
     Place,
     StandIn,
     Use,
+    optional_labels,
     read_column,
     read_labels,
     read_mask,
@@ -28,7 +29,6 @@ from .._slots import (
     shared_arguments,
     was_written,
 )
-from ._labels import optional_labels
 from ._rank_layout import named_groups, rank_layout
 
 if TYPE_CHECKING:

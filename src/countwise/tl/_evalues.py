@@ -16,6 +16,7 @@ from .._slots import (
     Out,
     Outputs,
     Use,
+    optional_labels,
     owner_of,
     read_mask,
     read_matrix,
@@ -24,7 +25,6 @@ from .._slots import (
     shared_arguments,
 )
 from .._slots.fits import read_fit
-from ._labels import optional_labels
 
 if TYPE_CHECKING:
     from anndata import AnnData

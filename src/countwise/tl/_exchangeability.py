@@ -19,6 +19,7 @@ from .._slots import (
     Outputs,
     Use,
     locate,
+    optional_labels,
     read_labels,
     read_mask,
     read_matrix,
@@ -26,7 +27,6 @@ from .._slots import (
     restrict,
     shared_arguments,
 )
-from ._labels import optional_labels
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -16,6 +16,7 @@ from .._slots import (
     Out,
     Outputs,
     Use,
+    optional_labels,
     read_column,
     read_labels,
     read_mask,
@@ -23,7 +24,6 @@ from .._slots import (
     record,
     shared_arguments,
 )
-from ._labels import optional_labels
 
 if TYPE_CHECKING:
     from anndata import AnnData
