@@ -14,26 +14,14 @@ from .._core.arrays import Bools, Floats
 from .._core.checks import alternatives, listing
 from .._core.design.choices import Group
 from .._core.design.labels import spelled_as_in
-from .._slots import as_read_for, read_column, read_mask
-from ..get._results import chosen
-from ..get._stored import TESTS, Level, StoredTest, final_keys
+from .._slots import as_read_for, current_keys, read_column, read_mask
+from .._slots.methods import functions_that
+from ..get._stored import Level, StoredTest
 from ._canvas import GREY, Save, axes, default_styles, finish, literal
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-#: For each function that stores p-values: what is tested, and the columns to draw with their legends.
-_TESTS: dict[str, tuple[str, Mapping[str, str]]] = {
-    "tl.oasis_test": ("tables", {"pvalue": "OASIS bound", "chi2_pvalue": "Pearson's χ²"}),
-    "tl.dm_test": ("tests", {"pvalue": "DM test"}),
-    "tl.dm_regression": ("tests", {"pvalue": "DM regression"}),
-    "tl.composition_test": ("tests", {"pvalue": "Composition test"}),
-    "tl.screen_test": ("genes", {"pvalue": "Screen test"}),
-    "tl.exchangeability_test": ("tests", {"pvalue": "V test"}),
-    "tl.dm_evalues": ("samples", {"pvalue": "1 / e-value"}),
-    "tl.oasis_iter": ("components", {"pvalue": "OASIS bound"}),
-    "tl.counts_aggregation": ("components", {"pvalue": "OASIS bound"}),
-}
 #: The logarithmic axis ends here; smaller p-values are counted at its edge.
 _SMALLEST = 1e-20
 _DASHES = ("-", "-.", ":")
@@ -48,6 +36,8 @@ class _Result(NamedTuple):
     unit: str
     #: The columns of p-values, and the name of each one's test.
     columns: Mapping[str, str]
+    #: The column of ``var`` that names the rows, if each is of several features.
+    table_key: str | None = None
 
 
 class _Curve(NamedTuple):
@@ -139,7 +129,8 @@ def pvalue_ecdf(
 
 
 def _default_key(adata: AnnData) -> str:
-    available = final_keys(adata, *_TESTS) or [key for key in adata.uns if _is_scanpys(adata, key)]
+    ours = current_keys(adata, *functions_that(lambda method: method.pvalues))
+    available = ours or [key for key in adata.uns if _is_scanpys(adata, key)]
     if len(available) > 1 and "oasis" not in available:
         raise ValueError(f"Several results have p-values ({listing(available)}): name one as key, or a list of them.")
     return available[0] if len(available) == 1 else "oasis"
@@ -147,10 +138,10 @@ def _default_key(adata: AnnData) -> str:
 
 def _read_curves(adata: AnnData, key: str, subset: Any, group: Any, within: Any, level: Level) -> list[_Curve]:
     read = _read_scanpys if _is_scanpys(adata, key) else _read_ours
-    rows, unit, columns = read(adata, key, group, within, level)
+    rows, unit, columns, table_key = read(adata, key, group, within, level)
     rows = _without_mirror_images(rows)
     if subset is not None:
-        rows = rows[_in_subset(adata, key, rows["feature"], unit, subset)]
+        rows = rows[_in_subset(adata, key, rows["feature"], table_key, subset)]
     pvalues = {name: np.sort(rows[column].dropna().to_numpy(np.float64)) for column, name in columns.items()}
     curves = [_Curve(key, name, unit, values) for name, values in pvalues.items() if len(values)]
     if not curves:
@@ -159,16 +150,12 @@ def _read_curves(adata: AnnData, key: str, subset: Any, group: Any, within: Any,
 
 
 def _read_ours(adata: AnnData, key: str, group: Any, within: Any, level: Level) -> _Result:
-    test = StoredTest.find(adata, key, list(_TESTS))
-    unit, columns = _TESTS[str(test.entry["function"])]
-    if test.entry["function"] in TESTS:
-        rows = chosen(test, test.table(level), group=group, within=within)
-        rows = rows[rows["tested"].to_numpy()]
-    elif group is None and within is None and level == "features":
-        rows = pd.DataFrame(test.entry["results"]).rename_axis("feature").reset_index()
-    else:
-        raise ValueError(f"adata.uns[{key!r}] has no comparisons to choose from: leave out group, within and level.")
-    return _Result(rows, "tables" if level == "tables" else unit, columns)
+    test = StoredTest.find(adata, key, functions_that(lambda method: method.pvalues))
+    rows = test.table(level, group=group, within=within)
+    unit = "tables" if level == "tables" else test.method.unit
+    table_key = test.table_key if unit in ("tables", "genes") else None
+    counted = "tests" if unit in ("features", "cell types", "groups") else unit
+    return _Result(rows[rows["tested"].to_numpy()], counted, test.method.pvalues, table_key)
 
 
 def _is_scanpys(adata: AnnData, key: str) -> bool:
@@ -213,13 +200,11 @@ def _without_mirror_images(rows: pd.DataFrame) -> pd.DataFrame:
     return rows[is_kept]
 
 
-def _in_subset(adata: AnnData, key: str, tested: pd.Series, unit: str, subset: Any) -> Bools:
+def _in_subset(adata: AnnData, key: str, tested: pd.Series, table_key: str | None, subset: Any) -> Bools:
     """Say which of the ``tested`` features, tables or samples ``subset`` selects."""
     if isinstance(subset, str) or pd.api.types.infer_dtype(subset) == "boolean":
-        params = adata.uns[key]["params"]
         source = as_read_for(adata, adata.uns[key])
-        column = (params.get("table_key") or params.get("gene_key")) if unit in ("tables", "genes") else None
-        owners = source.var_names if column is None else read_column(source, "var", column, "table_key")
+        owners = source.var_names if table_key is None else read_column(source, "var", table_key, "table_key")
         is_selected = pd.Series(read_mask(source, subset, "subset")).groupby(np.asarray(owners, str)).all()
         subset = is_selected.index[is_selected]
     is_in = tested.astype(str).isin([str(name) for name in subset]).to_numpy()

@@ -12,17 +12,18 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Array, Bools, Floats, Ints
+from ..._core.checks import about
 from ..._core.design.comparisons import UntestableError, sort_out
 from ..._core.design.covariates import Covariates
 from ..._core.design.replicates import Replicates
 from ..._core.design.results import Findings, significance, spread
 from ..._core.engine.threads import progress
 from ..._core.numerics.pvalues import Correction, simes
+from ..._core.numerics.shrinkage import as_sure_as_the_test, shrink
 from .hypothesis import Hypothesis, state
 from .model import Restated, restate
 from .procedure import Procedure
 from .references import Usage
-from .shrinkage import as_sure_as_the_test, shrink
 from .subjects import require_independence
 
 #: The columns that say what a fold change is of.
@@ -115,6 +116,7 @@ class Analysis:
         tables = self._test_tables(keys, tests.log_pvalue, tested, n_counts)
         return Stratum(Findings(keys, columns, summary), tables, _describe(replicates, members, answer.sizes, keys))
 
+    @about("normalize")
     def _given_sizes(self, replicates: Replicates, members: Ints) -> Floats | None:
         """Add up the rows' sizes. One that is the same in all cells of every replicate is the replicate's own."""
         if self.row_sizes is None:
