@@ -59,7 +59,8 @@ def cells():
 
 
 def rank_genes(cells, groupby, **options):
-    logged = sc.pp.log1p(cells, copy=True)
+    logged = cells.copy()
+    sc.pp.log1p(logged)
     sc.tl.rank_genes_groups(logged, groupby, **({"method": "wilcoxon"} | options))
     cells.uns["rank_genes_groups"] = logged.uns["rank_genes_groups"]
 

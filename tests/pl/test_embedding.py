@@ -179,6 +179,7 @@ def test_a_list_of_colours_gives_the_panels_of_single_calls(counted):
         cw.pl.embedding(counted, color=colors, ax=panels[0])
 
 
+@pytest.mark.filterwarnings("ignore:The argument key_added is deprecated")  # scanpy 1.11 has no other spelling.
 @pytest.mark.parametrize("key_added", [None, "other"])
 def test_the_axes_give_the_variance_of_scanpys_components(key_added, tmp_path):
     adata = ad.AnnData(POINTS * [1, 2, 3])

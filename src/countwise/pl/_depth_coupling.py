@@ -88,8 +88,9 @@ def depth_coupling(
     ax = axes(ax, (6.0, 1.5 + 0.4 * len(places)))
     rows = np.arange(len(places))
     bars = ax.barh(rows, [each.max() for each in correlations], height=0.6, color=PALETTE[5], label="The largest")
+    n_drawn = max(map(len, correlations))
     dots = np.concatenate(correlations), np.repeat(rows, [len(each) for each in correlations])
-    ax.scatter(*dots, s=12, color="black", clip_on=False, zorder=3, label=f"Each of the first {n_comps} components")
+    ax.scatter(*dots, s=12, color="black", clip_on=False, zorder=3, label=f"Each of the first {n_drawn} components")
     worst = [f"{each.max():.2f} (component {each.argmax() + 1})" for each in correlations]
     ax.bar_label(bars, worst, padding=6, fontsize="small")
     names = [literal(place.key or "X") + " (the counts)" * (place == counts_place) for place in places]
