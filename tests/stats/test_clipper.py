@@ -13,7 +13,7 @@ from scipy import sparse, stats
 
 from countwise.stats import clipper
 from countwise.stats._clipper import scores as scoring
-from countwise.stats._clipper.design import draw_relabellings
+from countwise.stats._clipper.scores import draw_relabellings
 from tests.shared import reference
 from tests.storage import FORMATS
 

@@ -13,10 +13,9 @@ from countwise._core.numerics.jit import vectors
 from countwise._core.numerics.jit.vectors import if_positive, load, store, zero
 from countwise.stats._oasis import batches, gram
 from countwise.stats._oasis.batches import Layout, check_running, map_tables
-from countwise.stats._oasis.products import FREE, masses
-from countwise.stats._oasis.random_pairs import best_pair
-from countwise.stats._oasis.search import search
-from countwise.stats._oasis.splits import composition, split
+from countwise.stats._oasis.search import best_pair, search
+from countwise.stats._oasis.splits import split
+from countwise.stats._oasis.tables import FREE, composition, masses
 
 
 def as_tables(counts):
@@ -120,25 +119,25 @@ def test_the_gram_kernels_agree_with_dense_algebra(width, mean, alpha0):
     rng = np.random.default_rng(width)
     counts = rng.poisson(mean, (12, width)) + np.eye(12, width, dtype=int)
     expected = dense_gram(counts, alpha0)
-    whole, room = as_tables(counts).whole(np.array([alpha0])), gram.Gram.allocate()
+    whole, own = as_tables(counts).whole(np.array([alpha0])), gram.Gram.allocate()
     mass = masses(whole)[0]
-    for _ in range(2):  # The room is left ready for the next table.
-        gram.fill(room, *whole, 0, mass)
-        np.testing.assert_allclose(room.matrix[:width, :width], expected, atol=1e-5 * expected.max())
+    for _ in range(2):  # It is left ready for the next table.
+        gram.fill(own, *whole, 0, mass)
+        np.testing.assert_allclose(own.matrix[:width, :width], expected, atol=1e-5 * expected.max())
 
     f, found = vectors.allocate(width), vectors.allocate(3)
     f[:] = rng.choice([-1, 1], f.shape)
     before = np.einsum("jl,jk,kl->l", f, expected, f)
-    one_sweep(room.matrix, f, found)
+    one_sweep(own.matrix, f, found)
     after = np.einsum("jl,jk,kl->l", f, expected, f)
     np.testing.assert_allclose(found[[0, 2]], [before, after - before], atol=1e-4 * after.max())
     while found[2].any():
-        one_sweep(room.matrix, f, found)
+        one_sweep(own.matrix, f, found)
     np.testing.assert_allclose(found[1], np.einsum("jl,jk,kl->l", f, expected, f), rtol=1e-4)
     assert (f * (expected @ f) >= np.diag(expected)[:, None] - 1e-4 * expected.max()).all()
 
     start = f[:, 0].astype(float)
-    gram.round_eigenvector(room, mass, 2, f)
+    gram.round_eigenvector(own, mass, 2, f)
     np.testing.assert_array_equal(
         f[:, 0], np.sign(expected @ np.linalg.matrix_power(expected / mass[:, None], 2) @ start)
     )

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse, stats
 
 import countwise as cw
-from countwise.stats._vtest import features, squared
+from countwise.stats._vtest import api, squared
 from tests.stats.vtest import oracle
 from tests.storage import OUT_OF_CORE, assert_same, dense, out_of_core, round_trip
 
@@ -83,7 +83,7 @@ def test_out_of_core_gives_the_same_result(adata, how, options, tmp_path):
 
 def test_a_wide_group_too_large_for_one_task_is_streamed(adata, tmp_path, monkeypatch):
     expected = run(adata, within="cluster", block_key="pathway")
-    monkeypatch.setattr(features, "TASK_ENTRIES", 0)
+    monkeypatch.setattr(api, "TASK_ENTRIES", 0)
     monkeypatch.setattr(squared, "PASS_ENTRIES", 200)
     stored = out_of_core(adata, "dask_csr", tmp_path)
     assert_same(run(stored, within="cluster", block_key="pathway"), expected, rtol=1e-9)

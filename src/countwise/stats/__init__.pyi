@@ -1,5 +1,6 @@
-from ._clipper import ClipperResult, clipper
-from ._clipper.api import ClipperGroupsResult, clipper_groups
+from ._clipper.analysis import clipper
+from ._clipper.groups import ClipperGroupsResult, clipper_groups
+from ._clipper.result import ClipperResult
 from ._deviance import DMDeviance, dm_deviance
 from ._dm.fit import fit_dm
 from ._dm.model import DMFit
@@ -9,25 +10,20 @@ from ._dtm.spatial import SpatialResiduals, spatial_residuals
 from ._evalues import DMEValues, dm_evalues
 from ._families.api import FamilyResiduals, family_residuals
 from ._nulls import AlphaProfile, NullComparison, alpha_profile, compare_nulls
-from ._oasis import (
-    OasisCorrelation,
-    OasisResult,
-    OasisStatistic,
-    oasis_correlation,
-    oasis_statistic,
-    oasis_test,
-)
 from ._oasis.aggregate import OasisAggregate
+from ._oasis.api import OasisResult, OasisStatistic, OasisTables, oasis_statistic, oasis_tables, oasis_test
+from ._oasis.correlation import OasisCorrelation, oasis_correlation
 from ._oasis.iterate import OasisComponents, oasis_iter
 from ._oasis.joint import counts_aggregation, embedding_aggregation
-from ._oasis.many import OasisTables, oasis_tables
 from ._pca.api import dm_pca
 from ._pca.model import DMPCA
 from ._regression.api import DMRegressionResult, dm_regression
-from ._screen.api import ScreenTestResult, screen_test
+from ._screen import ScreenTestResult, screen_test
 from ._split import CountSplit, split_counts
 from ._tree import Tree
-from ._vtest import VTestResult, VTestWithinResult, v_test, v_test_distances, v_test_within
+from ._vtest.api import VTestWithinResult, v_test, v_test_within
+from ._vtest.distances import v_test_distances
+from ._vtest.null import VTestResult
 
 __all__ = [
     "DMPCA",

@@ -5,8 +5,8 @@ import pytest
 from scipy import sparse, stats
 
 import countwise as cw
-from countwise.stats._vtest.fragments import Fragments, deal
-from countwise.stats._vtest.resample import routes
+from countwise.stats._vtest.columns import Fragments
+from countwise.stats._vtest.resample import deal, routes
 from tests.shared import real_data
 from tests.stats.vtest import oracle
 

@@ -10,8 +10,8 @@ from scipy import sparse, stats
 
 import countwise as cw
 from countwise._core.engine import block
-from countwise.stats._vtest import cost, gram, squared
-from countwise.stats._vtest.mixture import log_upper_tail
+from countwise.stats._vtest import cost, squared
+from countwise.stats._vtest.null import log_upper_tail
 from tests.shared import reference
 from tests.stats.vtest import oracle
 from tests.storage import FORMATS, assert_same
@@ -64,7 +64,7 @@ def test_any_small_matrix_matches_the_definition(X, power, n_blocks):
 def test_tiles_and_passes_change_nothing(monkeypatch, shape, blas_operation):
     monkeypatch.setattr(squared, "PASS_ENTRIES", 200)
     monkeypatch.setattr(block, "BLOCK_ENTRIES", 150)
-    monkeypatch.setattr(gram, "SLAB_ENTRIES", 30)
+    monkeypatch.setattr(squared, "SLAB_ENTRIES", 30)
     monkeypatch.setattr(cost, "BLAS_OPERATION", blas_operation)
     assert_matches_definition(oracle.example("counts", *shape), np.arange(shape[1]) % 6, n_jobs=2)
 

@@ -25,8 +25,7 @@ from ..._core.numerics.adjustment import Adjustment
 from ..._core.numerics.pvalues import Correction
 from ..._core.numerics.random import draw_seed
 from ..._slots import check_key, read_column, read_labels, record, scanpy_jobs, scanpy_verbosity, write
-from ...stats._oasis.options import Options
-from ...stats._oasis.procedure import Findings, Overdispersion, Plan, examine_seeded
+from ...stats._oasis.procedure import Findings, Options, Overdispersion, Plan, examine_seeded
 from .._files.folders import Paths
 from .._files.source import PathLike
 from .._layout.metadata import Metadata, join_samples, read_sheet

@@ -1,27 +1,26 @@
-"""A Clipper analysis from start to end: normalise, score, cut."""
+"""A Clipper analysis from start to end: choose the variant, normalise, score, cut."""
 
 from __future__ import annotations
 
 import logging
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Bools, Floats, Ints, MatrixLike, Seed
-from ..._core.checks import listing
+from ..._core.checks import check_choice, check_fraction, check_integer, listing
 from ..._core.design.choices import ClipperAnalysis, ClipperProcedure, ClipperScore, Normalization, domain_of
+from ..._core.design.comparisons import UntestableError
 from ..._core.engine.matrix import Matrix, as_matrix
 from ..._core.engine.origin import Origin
 from ..._core.engine.stack import Stack
-from .design import Options, Variant, count_classes
-from .normalize import normalize as balance_and_size
-from .result import ClipperResult
-from .scores import contrast, describe_means
-from .threshold import rank_scores
+from .normalize import normalize as normalize_counts
+from .result import ClipperResult, rank_scores
+from .scores import Variant, contrast_scores, count_classes, sum_sets
 
 logger = logging.getLogger("countwise")
 
@@ -158,6 +157,61 @@ def _match_names(first: Any, second: Any) -> tuple[Any, Any]:
     return first, second[first.columns]
 
 
+@dataclass(frozen=True)
+class Options:
+    """The user's choices, checked as far as they can be without the data."""
+
+    analysis: ClipperAnalysis
+    fdr: float
+    normalize: Normalization
+    procedure: ClipperProcedure | None
+    score: ClipperScore | None
+    n_permutations: int | None
+
+    def __post_init__(self) -> None:
+        check_choice("analysis", self.analysis, ClipperAnalysis)
+        check_fraction("fdr", self.fdr)
+        check_choice("normalize", self.normalize, Normalization)
+        check_choice("procedure", self.procedure, Literal[ClipperProcedure, None])
+        check_choice("score", self.score, Literal[ClipperScore, None])
+        if self.n_permutations is not None:
+            check_integer("n_permutations", self.n_permutations)
+        if self.procedure in ("bc", "abh") and self.analysis == "differential":
+            raise ValueError(
+                f"procedure={self.procedure!r} is for enrichment analysis only: it takes negative differences "
+                "for noise. Use procedure='gz', or analysis='enrichment'."
+            )
+        if self.procedure in ("bc", "abh") and self.n_permutations is not None:
+            raise ValueError(
+                f"procedure={self.procedure!r} permutes nothing. Leave out n_permutations, or use procedure='gz'."
+            )
+
+    def variant(self, m: int, n: int, n_pairs: int) -> Variant:
+        """Fill in the paper's defaults for ``m`` experimental and ``n`` background replicates."""
+        if self.analysis == "differential" and m == n == 1:
+            raise UntestableError(
+                "Differential analysis needs at least 3 replicates in all, and this is 1 against 1: swapping the "
+                "two gives the same difference. Add a replicate, or test one direction with analysis='enrichment'."
+            )
+        symmetric = self.analysis == "enrichment" and m == n and self.n_permutations is None
+        procedure = self.procedure or ("bc" if symmetric else "gz")
+        if procedure != "gz":
+            if m != n:
+                raise UntestableError(
+                    f"procedure={procedure!r} needs equal numbers of replicates, and this is {m:,} against {n:,}. "
+                    "Use procedure='gz'."
+                )
+            return Variant(self.analysis, procedure, self.score or "minus", 0)
+        wanted = int(self.n_permutations or 1)
+        possible = count_classes(m, n, self.analysis, wanted + 1, n_pairs) - 1
+        if possible < wanted:
+            logger.warning(
+                "%d against %d replicates can be relabelled in only %d ways, so n_permutations=%d uses them all.",
+                *(m, n, possible, wanted),
+            )
+        return Variant(self.analysis, "gz", self.score or "max", possible)
+
+
 def analyse(
     given: Stack, sides: Ints, paired: Bools, options: Options, rng: Seed, scored: Stack | None = None, name: str = ""
 ) -> ClipperResult:
@@ -171,28 +225,30 @@ def analyse(
     scored = scored or given
     scored_factors = size_factors = None
     if options.normalize is not None:
-        normalized = balance_and_size(given, scored, conditions, paired, options.normalize, rng)
+        normalized = normalize_counts(given, scored, conditions, paired, options.normalize, rng)
         scored, conditions, paired, scored_factors, size_factors = normalized
     m, n = np.count_nonzero(conditions, axis=0).tolist()
     n_pairs = int(np.count_nonzero(paired & conditions[:, 0]))
     variant = options.variant(m, n, n_pairs)
-    found = contrast(scored, conditions, paired, scored_factors, options.analysis, variant, rng)
+    scores, noise, sums = contrast_scores(scored, conditions, paired, scored_factors, variant, rng)
     if scored is not given:
-        found = describe_means(found, given, conditions, size_factors)
+        sums = sum_sets(given, conditions, size_factors)
+    with np.errstate(invalid="ignore", divide="ignore"):  # A condition with no value has a mean of NaN.
+        means = sums.linear / sums.sizes[:2]
     approximate = variant.procedure == "abh"
-    ladder, qvalues = rank_scores(found.scores, found.noise, variant.n_permutations, approximate=approximate)
+    ladder, qvalues = rank_scores(scores, noise, variant.n_permutations, approximate=approximate)
     discoveries = qvalues <= options.fdr
-    note = "" if discoveries.any() else _why_none(found.scores, qvalues, options, variant, m, n, n_pairs)
+    note = "" if discoveries.any() else _why_none(scores, qvalues, options.fdr, variant, m, n, n_pairs)
     if note:
         logger.warning("%s%s", name and f"{name}: ", note)
     return ClipperResult(
-        scores=found.scores,
+        scores=scores,
         threshold=None if approximate else ladder.cutoff(options.fdr),
         qvalues=qvalues,
         discoveries=discoveries,
-        log2_fold_changes=found.log2_fold_changes,
-        mean_experimental=found.means[0],
-        mean_background=found.means[1],
+        log2_fold_changes=_log2_ratio(means, sums.shift, noise),
+        mean_experimental=means[0],
+        mean_background=means[1],
         size_factors=size_factors,
         fdr=float(options.fdr),
         analysis=options.analysis,
@@ -207,18 +263,29 @@ def analyse(
     )
 
 
-def _why_none(scores: Floats, qvalues: Floats, options: Options, variant: Variant, m: int, n: int, n_pairs: int) -> str:
-    opening = f"Clipper discovered nothing at fdr={options.fdr:g}"
+def _log2_ratio(means: Floats, shift: float, noise: Floats) -> Floats:
+    """Compare the shifted means, with half the smallest positive mean standing in for zero."""
+    levels = means + shift
+    positive = levels > noise if shift else levels > 0.0
+    floor = levels.min(initial=np.inf, where=positive) / 2
+    if not positive.all():
+        levels[~positive & ~np.isnan(levels)] = floor if floor < np.inf else 1.0
+    np.log2(levels, out=levels)
+    return levels[0] - levels[1]
+
+
+def _why_none(scores: Floats, qvalues: Floats, fdr: float, variant: Variant, m: int, n: int, n_pairs: int) -> str:
+    opening = f"Clipper discovered nothing at fdr={fdr:g}"
     if not scores.any():
         return f"{opening}: every score is 0, so no feature tells the conditions apart."
     best = f"The lowest q-value is {qvalues.min():.3g}."
     if variant.procedure == "abh":
         return f"{opening}: no positive score stands out from the negative ones. {best}"
     h = max(variant.n_permutations, 1)
-    fewest = math.ceil(1 / (h * options.fdr) - 1e-9)
+    fewest = math.ceil(1 / (h * fdr) - 1e-9)
     clear = np.count_nonzero(scores > max(-scores.min(), 0.0))
     cures = ["a higher fdr"]
-    if count_classes(m, n, options.analysis, h + 2, n_pairs) == h + 2:
+    if count_classes(m, n, variant.analysis, h + 2, n_pairs) == h + 2:
         cures.append("a larger n_permutations")
     if variant.procedure == "gz" and m == n > 1 and not n_pairs:
         cures.append(

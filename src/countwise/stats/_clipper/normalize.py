@@ -16,7 +16,7 @@ from ..._core.engine.stack import Stack
 from ..._core.numerics.random import State, draw_seed
 from .._sizes.library import library_sizes
 from .balance import Thinned, depth_shares, row_keys
-from .sums import sum_sets
+from .scores import sum_sets
 
 logger = logging.getLogger("countwise")
 

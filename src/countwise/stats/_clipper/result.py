@@ -1,4 +1,4 @@
-"""What Clipper found, and the scoring of regions against its cutoff."""
+"""From scores to discoveries: cutoffs and q-values from one sort, and the result, which also scores regions."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ..._core.arrays import Bools, Floats
+from ..._core.arrays import Bools, Floats, Ints
 from ..._core.design.choices import ClipperAnalysis, ClipperProcedure, ClipperScore
 from ..._core.design.labels import Labels, LabelsLike
-from .threshold import Ladder
+from ..._core.numerics.pvalues import adjust
+
+#: Scores that differ by more than this share are never tied, however noisy one of them is.
+_WIDEST_TIE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,3 +138,71 @@ def _medians_of_intervals(scores: Floats, regions: LabelsLike) -> pd.DataFrame:
     medians = np.array([np.median(scores[start:stop]) for start, stop in zip(starts, stops, strict=True)])
     index = regions.index if isinstance(regions, pd.DataFrame) else None
     return pd.DataFrame({"score": medians, "n_features": stops - starts}, index=index)
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """Candidate cutoffs in rising order, each with the lowest FDR at which a score that high is discovered."""
+
+    cutoffs: Floats
+    levels: Floats
+
+    def cutoff(self, fdr: float) -> float | None:
+        """Return the lowest cutoff that holds ``fdr``, if any does."""
+        rung = int(np.count_nonzero(self.levels > fdr))
+        return float(self.cutoffs[rung]) if rung < len(self.cutoffs) else None
+
+    def qvalues(self, scores: Floats) -> Floats:
+        """Return the lowest FDR whose cutoff each of ``scores`` reaches."""
+        return np.append(1.0, self.levels)[np.searchsorted(self.cutoffs, scores, side="right")]
+
+
+def rank_scores(scores: Floats, noise: Floats, n_permutations: int, *, approximate: bool) -> tuple[Ladder, Floats]:
+    """Return the ladder and the features' q-values: of aBH if ``approximate``, or else of BC or GZ.
+
+    Scores whose sizes differ by no more than their ``noise`` are first made equal, in place.
+    """
+    sizes = np.abs(scores)
+    order = np.argsort(sizes)[len(scores) - np.count_nonzero(sizes) :]
+    ranked = _merge_ties(scores, order, noise)
+    if approximate:
+        return _approximate_bh(scores, ranked, order)
+    cutoffs = np.abs(ranked)
+    is_positive = ranked > 0
+    # The scores at or beyond each cutoff. Of equal cutoffs, only the first counts them all.
+    n_positive = np.cumsum(is_positive[::-1])[::-1]
+    n_negative = np.arange(len(ranked), 0, -1) - n_positive
+    estimates = (1 + n_negative) / (max(n_permutations, 1) * np.maximum(n_positive, 1))
+    estimates[1:][cutoffs[1:] == cutoffs[:-1]] = 1.0
+    levels = np.minimum.accumulate(np.minimum(estimates, 1.0))
+    qvalues = np.ones(len(scores))
+    qvalues[order] = np.where(is_positive, levels, 1.0)
+    return Ladder(cutoffs, levels), qvalues
+
+
+def _approximate_bh(scores: Floats, ranked: Floats, order: Ints) -> tuple[Ladder, Floats]:
+    """Take the negative scores and their mirror images as the null distribution, and correct by BH."""
+    negative = ranked < 0
+    mirror = -ranked[negative]
+    above = len(mirror) - np.searchsorted(mirror, ranked, side="left")
+    below = np.searchsorted(mirror, -ranked, side="right")
+    # With no negative score the paper's p-value is 0 for every feature, even for a constant one.
+    pvalues = np.full(len(scores), 0.5 if len(mirror) else 1.0)
+    pvalues[order] = (above + below) / max(2 * len(mirror), 1)
+    qvalues = adjust(pvalues, "bh")
+    # BH's product of fractions can round to just above a level that it meets exactly.
+    qvalues = np.round(qvalues, 14)
+    return Ladder(ranked[~negative], qvalues[order[~negative]]), qvalues
+
+
+def _merge_ties(scores: Floats, order: Ints, noise: Floats) -> Floats:
+    """Give each run of tied sizes its smallest, in place, and return ``scores[order]``."""
+    ranked = scores[order]
+    sizes = np.abs(ranked)
+    gaps = np.diff(sizes, prepend=0.0)
+    near = np.flatnonzero(gaps <= _WIDEST_TIE * sizes)
+    tied = near[gaps[near] <= noise[order[near]] + noise[order[near - 1]]]
+    sizes[tied] = 0.0
+    smallest = np.maximum.accumulate(sizes)
+    scores[order[tied]] = ranked[tied] = np.copysign(smallest[tied], ranked[tied])
+    return ranked

@@ -17,11 +17,10 @@ from ..._core.engine.matrix import Matrix
 from ..._core.numerics.random import draw_seed
 from .batches import Batch, Layout, map_tables
 from .iterate import held_out_evidence, refit, tabulate
-from .options import Options
 from .overlaps import families
-from .products import gradients
-from .splits import composition, split
-from .tables import Counts, Part, Tables, Weights, reciprocal, segment_sums
+from .procedure import Options
+from .splits import split
+from .tables import Counts, Part, Tables, Weights, composition, gradients, reciprocal, segment_sums
 
 #: The cut by effect size keeps at least this many tables.
 _FEWEST_TABLES = 50

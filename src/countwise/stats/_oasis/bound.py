@@ -1,4 +1,4 @@
-"""The statistic for given f and c, its finite-sample bound, its asymptotic p-value and its effect size."""
+"""The statistic for given f and c, with its bound, its asymptotic p-value and its effect size; and Pearson's X^2."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ from scipy.special import log_ndtr
 
 from ..._core.arrays import Floats
 from ..._core.numerics.jit import kernel
-from .tables import Counts, Part, Weights, reciprocal
+from .tables import Counts, Part, Tables, Weights, reciprocal
+
+# Rows of what `_evaluate_each` fills. The bound is 2 exp(-exponent).
+_STATISTIC, _LENGTH, _EFFECT_SIZE, _EXPONENT, _Z_SCORE = range(5)
 
 
 class Evidence(NamedTuple):
@@ -33,6 +36,7 @@ def evaluate(part: Part, f: Floats, c: Floats) -> Evidence:
 
 @kernel
 def _evaluate_each(counts: Counts, weights: Weights, all_f: Floats, c: Floats, out: Floats) -> None:
+    """Fill each table's column of ``out``, which is zero."""
     indptr, columns, values, row_starts, column_starts = counts
     inverse, root, spread = weights
     for table in range(len(row_starts) - 1):
@@ -45,7 +49,7 @@ def _evaluate_each(counts: Counts, weights: Weights, all_f: Floats, c: Floats, o
             length += c[row] * c[row] * (root[row] > 0.0)
             least = min(least, c[row] * root[row])
             most = max(most, c[row] * root[row])
-        out[1, table] = math.sqrt(length)
+        out[_LENGTH, table] = math.sqrt(length)
         if depth == 0.0:
             continue
         along /= depth
@@ -69,18 +73,18 @@ def _evaluate_each(counts: Counts, weights: Weights, all_f: Floats, c: Floats, o
             side = c[row] if least < 0.0 < most else centred
             above = v * (side > 0.0)
             below = v * (side < 0.0)
-            high = high + above * mean
-            high_depth = high_depth + above
-            low = low + below * mean
-            low_depth = low_depth + below
+            high += above * mean
+            high_depth += above
+            low += below * mean
+            low_depth += below
         if high_depth > 0.0 and low_depth > 0.0:
-            out[2, table] = abs(high / high_depth - low / low_depth)
+            out[_EFFECT_SIZE, table] = abs(high / high_depth - low / low_depth)
         variance = moment2 / depth - (moment1 / depth) ** 2
         # Otherwise gamma is 1 or f is constant, to rounding: the statistic is 0 whatever the counts.
         if free > 1e-20 * length and variance > 1e-14 * moment2 / depth:
-            out[0, table] = statistic
-            out[3, table] = 2.0 * statistic * statistic / proxy
-            out[4, table] = abs(statistic) / math.sqrt(variance * free)
+            out[_STATISTIC, table] = statistic
+            out[_EXPONENT, table] = 2.0 * statistic * statistic / proxy
+            out[_Z_SCORE, table] = abs(statistic) / math.sqrt(variance * free)
 
 
 def best_of(trials: list[Evidence], n_tried: int) -> Evidence:
@@ -95,3 +99,29 @@ def best_of(trials: list[Evidence], n_tried: int) -> Evidence:
         best.log_bound + math.log(n_tried),
         stacked.log_asymptotic.min(axis=0) + math.log(n_tried),
     )
+
+
+def pearson_statistics(tables: Tables, shares: Floats) -> Floats:
+    """Return X^2 of each table, given each column's share of it."""
+    statistics = np.empty(len(tables))
+    _sum_squares(tables.counts, tables.depths, shares, statistics)
+    return statistics
+
+
+@kernel
+def _sum_squares(counts: Counts, depths: Floats, shares: Floats, statistics: Floats) -> None:
+    """Write each table's X^2, from its nonzeros alone."""
+    indptr, columns, values, row_starts, column_starts = counts
+    for table in range(len(statistics)):
+        own = shares[column_starts[table] : column_starts[table + 1]]
+        total = 0.0
+        for row in range(row_starts[table], row_starts[table + 1]):
+            squares = covered = 0.0
+            for k in range(indptr[row], indptr[row + 1]):
+                share = own[columns[k]]
+                squares += (values[k] - depths[row] * share) ** 2 / share
+                covered += share
+            total += squares / depths[row]
+            if np.int64(indptr[row + 1] - indptr[row]) < len(own):
+                total += depths[row] * max(1.0 - covered, 0.0)  # The zeros add their expected counts.
+        statistics[table] = total

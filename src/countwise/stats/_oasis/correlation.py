@@ -16,8 +16,7 @@ from ..._core.checks import check_integer
 from ..._core.design.labels import Labels
 from ..._core.engine.matrix import as_matrix
 from .batches import Layout
-from .options import Options
-from .procedure import Findings, Plan, examine_tables
+from .procedure import Findings, Options, Plan, examine_tables
 
 #: Pairs in all shuffles together. Chance effects shrink with the root of the pairs, so this fixes their mean's error.
 _SHUFFLED_PAIRS = 6000
@@ -112,9 +111,9 @@ def _cross_tabulate(rows: Ints, columns: Ints) -> sparse.coo_matrix:
 def _beyond_chance(effect: float, shuffled: Floats) -> float:
     """Rescale an effect so that the shuffles' mean is 0, and neither 1 nor the least of them is beyond 1 in size."""
     chance = shuffled.mean()
-    room = max(1 - chance, chance - min(shuffled.min(), effect))
+    reach = max(1 - chance, chance - min(shuffled.min(), effect))
     # Where every shuffle separates as well, as when no label repeats, the pairs say nothing.
-    return float((effect - chance) / room) if room > 0 else 0.0
+    return float((effect - chance) / reach) if reach > 0 else 0.0
 
 
 def _shuffled_effects(rows: Ints, columns: Ints, generator: np.random.Generator) -> Floats:

@@ -1,6 +1,8 @@
 """The Gram matrix of a narrow table, with which the search for f need not pass over the counts again.
 
-With D the centred table, whose product with f is :func:`.products.deviations`, the best free contrast is D f, and the
+It is for many tables of some tens of features and a hundred samples or more, whose test it makes twice as fast.
+
+With D the centred table, whose product with f is :func:`.tables.deviations`, the best free contrast is D f, and the
 objective is f'G f for G = D'D. G is held in float32, in the corner of a square that suits the widest table.
 """
 
@@ -28,7 +30,7 @@ _ENTRIES_A_NONZERO, _ENTRIES_A_ROW = 6, 30
 
 
 class Gram(NamedTuple):
-    """Room for G, and for one vector that is multiplied by it. ``*_lanes`` are views of the same memory."""
+    """G, and one vector that is multiplied by it. ``*_lanes`` are views of the same memory."""
 
     matrix: Array
     matrix_lanes: Array
@@ -38,7 +40,7 @@ class Gram(NamedTuple):
 
     @classmethod
     def allocate(cls) -> Gram:
-        """Make room for the widest table."""
+        """Make arrays that suit the widest table."""
         matrix = allocate(_SIDE**2 // WIDTH)
         product = allocate(_SIDE // WIDTH)
         square = (_SIDE, _SIDE)

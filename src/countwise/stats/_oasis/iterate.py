@@ -18,11 +18,9 @@ from ..._core.engine.matrix import as_matrix
 from ..._core.numerics.random import draw_seed
 from .batches import Batch, Layout, map_tables, run_tasks
 from .bound import Evidence, best_of, evaluate
-from .options import Options
-from .procedure import avoiding, choose_f, concentrations, orient, pvalue_columns
-from .products import FREE, contrasts, masses
-from .splits import composition, split
-from .tables import Part, Tables, unit_length
+from .procedure import Options, avoiding, choose_f, concentrations, orient, pvalue_columns
+from .splits import split
+from .tables import FREE, Part, Tables, composition, contrasts, masses, unit_length
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,9 +15,9 @@ from ..._core.design.choices import Group
 from ..._core.engine.matrix import Matrix, as_matrix
 from ..._core.engine.totals import column_totals
 from .aggregate import OasisAggregate, aggregate_counts, aggregate_embeddings, select_tables
+from .api import OasisTables
 from .batches import Layout
-from .many import OasisTables
-from .options import Options
+from .procedure import Options
 
 
 def embedding_aggregation(

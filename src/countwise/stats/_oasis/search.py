@@ -1,4 +1,8 @@
-"""Find the f in {0, 1} that maximises the statistic, by enumeration or by ascent from several starts."""
+"""Choose each table's f.
+
+``method="opt"`` finds the f in {0, 1} that maximises the statistic, by enumeration or by ascent from several starts.
+``"asymptotic"`` takes an eigenvector, and ``"rand"`` the best of many pairs of f and c that are drawn blindly.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +10,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Array, Floats, frozen
-from ..._core.numerics.jit import kernel
+from ..._core.arrays import Array, Floats, Ints, frozen
+from ..._core.numerics.jit import kernel, simd_kernel
 from ..._core.numerics.jit.vectors import WIDTH, Value, allocate, if_positive, load, store
 from ..._core.numerics.random import bits, branch
 from . import gram
 from .batches import check_running
-from .products import Constraint, constrain, deviations, gradient, masses
-from .tables import Part
+from .tables import (
+    Constraint,
+    Counts,
+    Part,
+    Tables,
+    Weights,
+    constrain,
+    contrasts,
+    deviations,
+    gradient,
+    gradients,
+    masses,
+    reciprocal,
+    segment_sums,
+    unit_length,
+)
 
 _MAX_STEPS = 100
 #: The search goes on while a step raises some lane's objective by this factor,
@@ -30,13 +48,23 @@ _COUNTING = (0xAAAA, 0xCCCC, 0xF0F0, 0xFF00)
 #: Row 16 j + v has the bits of v in lanes 4 j to 4 j + 3.
 _NIBBLES = np.kron(np.eye(WIDTH // 4), np.arange(16)[:, None] >> np.arange(4) & 1).astype(np.float32)
 
-# Rows of `_Room.lanes`.
+# Rows of `_Workspace.lanes`.
 _N_LANE_ROWS = 5
 _VALUE, _RECORD, _REACH, _ALIVE, _SMOOTH = range(_N_LANE_ROWS)
 
+#: Lanczos steps before a restart, and the most restarts.
+_KRYLOV = 12
+_MAX_CYCLES = 12
+#: A table is done when its residual is this small against its eigenvalue.
+_PRECISE, _ROUGH = 1e-8, 1e-2
+_GOLDEN = (5**0.5 - 1) / 2
 
-class _Room(NamedTuple):
-    """Working space for the largest table of a batch. In the lanes, f is -1 or 1, or 0 in a lane that is not used."""
+#: Contrasts tried with every f, as in the paper.
+_N_CONTRASTS = 50
+
+
+class _Workspace(NamedTuple):
+    """Arrays for the largest table of a batch. In the lanes, f is -1 or 1, or 0 in a lane that is not used."""
 
     f: Array
     g: Array
@@ -61,9 +89,9 @@ def search(
 ) -> Floats:
     """Return the best f found for each table. A column with no counts here gets the table's mean of f."""
     narrow = part._replace(counts=part.counts._replace(values=part.counts.values.astype(np.float32)))
-    height, width = (int(np.diff(starts).max()) for starts in (part.counts.row_starts, part.counts.column_starts))
+    height, width = _largest_shape(part.counts)
     n_groups = constraint.n_groups
-    room = _Room(
+    workspace = _Workspace(
         f=allocate(width),
         g=allocate(width),
         c=allocate(height),
@@ -72,12 +100,12 @@ def search(
         boldness=allocate(_N_PATTERNS),
         norms=np.empty(n_groups),
     )
-    room.boldness[:] = 0.0 if n_groups else _BOLDNESS
+    workspace.boldness[:] = 0.0 if n_groups else _BOLDNESS
     if n_groups in (1, 2) and not constraint.signs:
         max_enumerated = min(max_enumerated, 5)  # With one contrast to follow, a single step is exact.
     f = np.zeros(part.counts.column_starts[-1])
     starts = _Starts(streams, key, n_restarts, max_enumerated)
-    _search_each(narrow, masses(part), constraint, starts, room, gram.Gram.allocate(), frozen(stop), f)
+    _search_each(narrow, masses(part), constraint, starts, workspace, gram.Gram.allocate(), frozen(stop), f)
     check_running(stop)
     return f
 
@@ -88,7 +116,7 @@ def _search_each(
     masses: tuple[Floats, Floats],
     constraint: Constraint,
     starts: _Starts,
-    room: _Room,
+    workspace: _Workspace,
     own_gram: gram.Gram,
     stop: Array,
     all_f: Floats,
@@ -97,7 +125,7 @@ def _search_each(
     counts, weights = part
     all_mass, all_energy = masses
     streams, key, n_restarts, max_enumerated = starts
-    f, g, c, sums, lanes, boldness, norms = room
+    f, g, c, sums, lanes, boldness, norms = workspace
     is_free = constraint.n_groups == 0 and len(constraint.basis) == 0
     for table in range(len(streams)):
         first, last = counts.row_starts[table], counts.row_starts[table + 1]
@@ -242,3 +270,137 @@ def _fill_unseen(mass: Floats, f: Floats) -> None:
     for column in range(len(f)):
         if mass[column] == 0.0:
             f[column] = marked / total
+
+
+def _largest_shape(counts: Counts) -> tuple[int, int]:
+    return int(np.diff(counts.row_starts).max()), int(np.diff(counts.column_starts).max())
+
+
+def leading_f(part: Part, constraint: Constraint, stop: Array, *, precise: bool) -> Floats:
+    """Return the f that minimises each table's asymptotic p-value, moved and scaled to fill [0, 1].
+
+    It is an eigenvector. Restarted Lanczos runs on all tables at once, from products with their nonzeros: a library
+    call for each of many small tables takes several times as long, and a wide table has no dense matrix to decompose.
+    """
+    starts = part.counts.column_starts
+    sizes = np.diff(starts)
+    scale = reciprocal(np.sqrt(masses(part)[0]))
+    linear = constraint._replace(signs=False)
+
+    def apply(vector: Floats) -> Floats:
+        check_running(stop)
+        return scale * gradients(part, contrasts(part, linear, scale * vector))
+
+    # An irregular start that depends on nothing but a column's place in its table.
+    places = np.arange(1, starts[-1] + 1) - np.repeat(starts[:-1], sizes)
+    vector = unit_length(apply(places**2 * _GOLDEN % 1), starts)
+    moving = np.ones(len(sizes), bool)
+    tolerance = _PRECISE if precise else _ROUGH
+    for _ in range(_MAX_CYCLES):
+        basis = np.zeros((_KRYLOV + 1, len(vector)))
+        projected = np.zeros((len(sizes), _KRYLOV + 1, _KRYLOV + 1))
+        basis[0] = vector
+        for k in range(_KRYLOV):
+            image = apply(basis[k])
+            projected[:, k, k] = segment_sums(image * basis[k], starts)
+            for earlier in basis[k::-1]:
+                image -= earlier * np.repeat(segment_sums(image * earlier, starts), sizes)
+            length = np.sqrt(segment_sums(image * image, starts))
+            length *= length > 1e-7 * projected[:, 0, 0]  # Otherwise the table has no direction left.
+            projected[:, k + 1, k] = length
+            basis[k + 1] = image * np.repeat(reciprocal(length), sizes)
+        values, vectors = np.linalg.eigh(projected[:, :-1, :-1])
+        improved = sum(basis[k] * np.repeat(vectors[:, k, -1], sizes) for k in range(_KRYLOV))
+        # A finished table is left alone, so that its result does not depend on the others in its batch.
+        vector = np.where(np.repeat(moving, sizes), improved, vector)
+        residuals = np.abs(projected[:, -1, -2] * vectors[:, -1, -1])
+        moving &= residuals > tolerance * values[:, -1]
+        if not moving.any():
+            break
+    f = scale * vector
+    filled = starts[:-1][sizes > 0]
+    f -= np.repeat(np.minimum.reduceat(f, filled), sizes[sizes > 0])
+    return f * np.repeat(reciprocal(np.maximum.reduceat(f, filled)), sizes[sizes > 0])
+
+
+def best_pair(tables: Tables, whole: Part, constraint: Constraint, n_f: int, stop: Array) -> tuple[Floats, Floats, int]:
+    """Return each table's f and c with the smallest bound, and the number of pairs that were tried."""
+    n_c = 1 if constraint.n_groups in (1, 2) else _N_CONTRASTS
+    counts = whole.counts
+    f = np.zeros(counts.column_starts[-1])
+    c = np.zeros(counts.row_starts[-1])
+    height, width = _largest_shape(counts)
+    trials = np.empty((n_f, width)), np.empty((n_f, height)), np.empty(height), np.empty(height, np.int64)
+    _try_pairs(*whole, constraint, tables.samples, tables.streams, n_c, *trials, frozen(stop), f, c)
+    check_running(stop)
+    return f, c, n_f * n_c
+
+
+@kernel
+def _try_pairs(
+    counts: Counts,
+    weights: Weights,
+    constraint: Constraint,
+    samples: Ints,
+    streams: Array,
+    n_c: int,
+    trial_f: Floats,
+    trial_deviations: Floats,
+    trial_c: Floats,
+    words: Ints,
+    stop: Array,
+    f: Floats,
+    c: Floats,
+) -> None:
+    """Bit k of a sample's word is its sign in contrast k; the samples of a group share a word."""
+    groups, loadings, n_groups, _, _basis = constraint
+    for table in range(len(streams)):
+        first, last = counts.row_starts[table], counts.row_starts[table + 1]
+        start, end = counts.column_starts[table], counts.column_starts[table + 1]
+        root = weights.root[first:last]
+        spread = weights.spread[first:last]
+        state = branch(streams[table], ~np.uint64(0))
+        for k in range(len(trial_f)):
+            if stop[0]:
+                return
+            for column in range(end - start):
+                state, word = bits(state)
+                trial_f[k, column] = word >> np.uint64(63)
+            deviations(counts, weights, table, trial_f[k], trial_deviations[k])
+        for row in range(first, last):
+            drawn = branch(streams[table], groups[row] if n_groups > 0 else samples[row]) >> np.uint64(1)
+            words[row - first] = groups[row] if n_c == 1 else np.int64(drawn)
+        record = 0.0
+        for bit in range(n_c):
+            for row in range(last - first):
+                sign = 2.0 * ((words[row] >> bit) & 1) - 1.0
+                trial_c[row] = sign * root[row] * loadings[first + row] if n_groups > 0 else sign
+            k, score = _best_f(trial_c, trial_deviations, root, spread)
+            if score > record:
+                record = score
+                for column in range(end - start):
+                    f[start + column] = trial_f[k, column]
+                for row in range(last - first):
+                    c[first + row] = trial_c[row]
+
+
+@simd_kernel
+def _best_f(c: Floats, trial_deviations: Floats, root: Floats, spread: Floats) -> tuple[int, float]:
+    """Return the f that suits ``c`` best, and a score that rises as the bound falls."""
+    along = depth = variance = 0.0
+    for row in range(len(root)):
+        along += c[row] * root[row]
+        depth += root[row] * root[row]
+    along /= max(depth, 1.0)
+    for row in range(len(root)):
+        variance += ((c[row] - along * root[row]) * root[row]) ** 2 * spread[row]
+    winner = 0
+    largest = 0.0
+    for k in range(len(trial_deviations)):
+        statistic = 0.0
+        for row in range(len(root)):
+            statistic += c[row] * trial_deviations[k, row]
+        if abs(statistic) > largest:
+            winner = k
+            largest = abs(statistic)
+    return winner, largest * largest / (variance + 1e-9)

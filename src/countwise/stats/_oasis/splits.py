@@ -1,4 +1,4 @@
-"""Split each table into two halves that are independent under the null."""
+"""Fit each table's concentration, and split it into two halves that are independent under the null."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ..._core.numerics.bits import count_bits
 from ..._core.numerics.concentration import maximise
 from ..._core.numerics.jit import kernel
 from ..._core.numerics.random import binomial, bits, branch, polya, uniform
-from .tables import Counts, Part, Tables, segment_sums, weigh
+from .tables import Counts, Part, Tables, weigh
 
 #: A row with fewer counts than this gives an exact share to training. Its reads are the bits of one word.
 _SHALLOW = 64
@@ -21,82 +21,38 @@ _SHALLOW = 64
 _ROWS_AT_ONCE = 256
 #: Counts below this are split by look-up.
 _TABULATED = 64
-#: Counts below this are pooled in a histogram for the fit.
-_POOLED = 16
-
-
-def column_totals(counts: Counts) -> Floats:
-    """Sum each column."""
-    totals = np.zeros(counts.column_starts[-1])
-    _add_columns(counts, totals)
-    return totals
-
-
-@kernel
-def _add_columns(counts: Counts, totals: Floats) -> None:
-    """Add each entry to its column of ``totals``."""
-    indptr, columns, values, row_starts, column_starts = counts
-    for table in range(len(row_starts) - 1):
-        own = totals[column_starts[table] :]
-        for k in range(indptr[row_starts[table]], indptr[row_starts[table + 1]]):
-            own[columns[k]] += values[k]
-
-
-def composition(tables: Tables) -> Floats:
-    """Return each column's share of its table's counts."""
-    return column_totals(tables.counts) / tables.by_column(segment_sums(tables.depths, tables.counts.row_starts))
 
 
 def fit_concentrations(tables: Tables, shares: Floats) -> Floats:
     """Return each table's maximum-likelihood concentration, with its composition fixed at ``shares``."""
     counts = tables.counts
-    alpha0 = np.empty(len(tables))
-    width = int(np.diff(counts.column_starts).max())
-    room = int(np.diff(counts.indptr[counts.row_starts]).max()) + int(np.diff(counts.row_starts).max())
-    _fit_each(counts, tables.depths, shares, np.zeros((width + 1, _POOLED), np.int64), np.empty((3, room)), alpha0)
+    alpha0 = np.full(len(tables), np.inf)
+    n_terms = np.diff(counts.indptr[counts.row_starts]).astype(np.int64) + np.diff(counts.row_starts)
+    _fit_each(counts, tables.depths, shares, np.empty((3, n_terms.max())), alpha0)
     return alpha0
 
 
 @kernel
-def _fit_each(counts: Counts, depths: Floats, shares: Floats, pooled: Ints, terms: Floats, alpha0: Floats) -> None:
-    """Write each table's likelihood as the terms that `maximise` takes; row totals pool in the last histogram."""
+def _fit_each(counts: Counts, depths: Floats, shares: Floats, terms: Floats, alpha0: Floats) -> None:
+    """Write each table's likelihood as the ``terms`` that `maximise` takes. A count or a total of 1 adds nothing."""
     indptr, columns, values, row_starts, column_starts = counts
     share = terms[0]
     count = terms[1]
     weight = terms[2]
     for table in range(len(alpha0)):
         own = shares[column_starts[table] : column_starts[table + 1]]
+        first, last = row_starts[table], row_starts[table + 1]
         n = 0
-        for k in range(indptr[row_starts[table]], indptr[row_starts[table + 1]]):
-            if values[k] < _POOLED:
-                pooled[columns[k], np.uint64(values[k])] += 1
-            else:
+        for k in range(indptr[first], indptr[last]):
+            if values[k] > 1:
                 share[n], count[n], weight[n] = own[columns[k]], values[k], 1.0
                 n += 1
-        for row in range(row_starts[table], row_starts[table + 1]):
-            if depths[row] < _POOLED:
-                pooled[len(own), int(depths[row])] -= 1
-            else:
+        for row in range(first, last):
+            if depths[row] > 1:
                 share[n], count[n], weight[n] = 1.0, depths[row], -1.0
                 n += 1
-        for column in range(len(own) + 1):
-            for x in range(1, _POOLED):
-                if x > 1 and pooled[column, x] != 0:
-                    share[n], count[n], weight[n] = own[column] if column < len(own) else 1.0, x, pooled[column, x]
-                    n += 1
-                pooled[column, x] = 0
-        testable = len(own) > 1 and row_starts[table + 1] - row_starts[table] > 1
-        alpha0[table] = maximise(share[:n], count[:n], weight[:n])[0] if testable else math.inf
-
-
-@lru_cache(maxsize=8)
-def _binomial_cdf(fraction: float) -> Floats:
-    """Return P(Binomial(n, fraction) <= k) at [n, k]."""
-    mass = np.zeros((_TABULATED, _TABULATED))
-    mass[0, 0] = 1.0
-    for n in range(1, _TABULATED):
-        mass[n] = (1 - fraction) * mass[n - 1] + fraction * np.roll(mass[n - 1], 1)
-    return np.where(np.tri(_TABULATED, k=-1, dtype=bool), np.cumsum(mass, axis=1), 1.0)
+        if len(own) > 1 and last - first > 1:
+            alpha0[table] = maximise(share[:n], count[:n], weight[:n])[0]
 
 
 class _Law(NamedTuple):
@@ -122,13 +78,13 @@ def split(tables: Tables, number: int, fraction: float, alpha0: Floats, shares: 
     """
     whole = tables.counts
     law = _Law(number, fraction, _binomial_cdf(fraction), alpha0, shares)
-    room = whole._replace(
+    packed = whole._replace(
         indptr=np.empty_like(whole.indptr), columns=np.empty_like(whole.columns), values=np.empty_like(whole.values)
     )
     rest = np.empty_like(whole.values)
     depths = np.empty_like(tables.depths)
-    n_entries = _split_each(whole, tables.depths, tables.samples, tables.streams, law, room, depths, rest)
-    train = room._replace(columns=room.columns[:n_entries], values=room.values[:n_entries])
+    n_entries = _split_each(whole, tables.depths, tables.samples, tables.streams, law, packed, depths, rest)
+    train = packed._replace(columns=packed.columns[:n_entries], values=packed.values[:n_entries])
     held_out = whole._replace(values=rest)
     return weigh(train, depths, fraction * alpha0), weigh(held_out, tables.depths - depths, (1 - fraction) * alpha0)
 
@@ -232,6 +188,16 @@ def _choose_reads(states: Array, depths: Floats, fraction: float, chosen: Array)
             is_taken = (chosen[row] >> read) & np.uint64(1)
             marks = (np.uint64(1) << read) | (is_taken << last)
             chosen[row] |= marks if next_reads[row] + step < n_reads[row] else np.uint64(0)
+
+
+@lru_cache(maxsize=8)
+def _binomial_cdf(fraction: float) -> Floats:
+    """Return P(Binomial(n, fraction) <= k) at [n, k]."""
+    mass = np.zeros((_TABULATED, _TABULATED))
+    mass[0, 0] = 1.0
+    for n in range(1, _TABULATED):
+        mass[n] = (1 - fraction) * mass[n - 1] + fraction * np.roll(mass[n - 1], 1)
+    return np.where(np.tri(_TABULATED, k=-1, dtype=bool), np.cumsum(mass, axis=1), 1.0)
 
 
 @kernel

@@ -13,12 +13,15 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from ..._core.arrays import Bools, Floats, Indices, Ints, frozen
+from ..._core.arrays import Array, Bools, Floats, Indices, Ints, frozen
 from ..._core.checks import check_allocation
 from ..._core.engine.block import Block, stack
 from ..._core.engine.jobs import assemble
 from ..._core.engine.matrix import Matrix
 from ..._core.numerics.jit import kernel
+
+# Rows of a survey.
+_COUNT, _SUM, _LOW, _HIGH = range(4)
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,14 @@ def survey(matrix: Matrix, codes: Ints, n_groups: int) -> Floats:
     shape = (4, n_groups, matrix.shape[1])
     cure = "Use fewer groups, or fewer features."
     check_allocation(8.0 * np.prod(shape) * (matrix.n_jobs + 2), f"Describing {n_groups:,} groups", cure)
-    return matrix.scan(partial(empty_survey, shape), _survey_block, codes, merge=_merge_surveys)[0]
+    return matrix.scan(partial(_empty_survey, shape), _survey_block, codes, merge=_merge_surveys)[0]
+
+
+def survey_array(values: Floats) -> Floats:
+    """Return the :func:`survey` of a dense array that is one group."""
+    return np.array([np.count_nonzero(values, axis=0), values.sum(axis=0), values.min(axis=0), values.max(axis=0)])[
+        :, None
+    ]
 
 
 def describe(summary: Floats, codes: Ints, blocks: Ints, place: str) -> list[Columns]:
@@ -124,10 +134,11 @@ def is_binary(sample: sparse.csr_matrix) -> bool:
     return bool((np.abs(sample.data) == 1.0).all())
 
 
-def empty_survey(shape: tuple[int, int, int]) -> Floats:
+def _empty_survey(shape: tuple[int, int, int]) -> Floats:
     """Return the survey of no rows."""
     summary = np.zeros(shape)
-    summary[2], summary[3] = np.inf, -np.inf
+    summary[_LOW] = np.inf
+    summary[_HIGH] = -np.inf
     return summary
 
 
@@ -136,7 +147,8 @@ def _survey_block(summary: Floats, block: Block, codes: Ints) -> None:
 
 
 def _merge_surveys(left: Floats, right: Floats) -> Floats:
-    return np.stack([*(left[:2] + right[:2]), np.minimum(left[2], right[2]), np.maximum(left[3], right[3])])
+    counts_and_sums = left[:_LOW] + right[:_LOW]
+    return np.stack([*counts_and_sums, np.minimum(left[_LOW], right[_LOW]), np.maximum(left[_HIGH], right[_HIGH])])
 
 
 @kernel
@@ -145,10 +157,10 @@ def _survey_rows(indptr: Ints, indices: Indices, data: Floats, codes: Ints, summ
     for row in range(len(codes)):
         group = codes[row]
         if group >= 0:
-            counts = summary[0, group]
-            sums = summary[1, group]
-            lows = summary[2, group]
-            highs = summary[3, group]
+            counts = summary[_COUNT, group]
+            sums = summary[_SUM, group]
+            lows = summary[_LOW, group]
+            highs = summary[_HIGH, group]
             columns = indices[indptr[row] : indptr[row + 1]]
             values = data[indptr[row] : indptr[row + 1]]
             for k in range(len(columns)):
@@ -162,6 +174,7 @@ def _survey_rows(indptr: Ints, indices: Indices, data: Floats, codes: Ints, summ
 
 @kernel
 def _find_nearest(indices: Indices, data: Floats, targets: Floats, nearest: Floats) -> None:
+    """Update each column's value that is ``nearest`` to its target."""
     for k in range(len(data)):
         column = indices[k]
         if abs(data[k] - targets[column]) < abs(nearest[column] - targets[column]):
@@ -201,3 +214,34 @@ def _standardise(
                     end += 1
         lengths[r] = end - start
     return end
+
+
+@dataclass(frozen=True)
+class Fragments:
+    """A sample cut into fragments, each the nonzeros of one row in one block.
+
+    ``matrix`` has a row for each fragment; those of block b run from ``starts[b]`` to ``starts[b + 1]``.
+    """
+
+    matrix: sparse.csr_matrix
+    starts: Ints
+
+    @classmethod
+    def of(cls, sample: sparse.csr_matrix, blocks: Ints) -> Fragments:
+        """Cut a sample along its blocks of columns."""
+        n_blocks = int(blocks.max()) + 1
+        # Transposing a matrix whose columns are the blocks sorts the entries by block, then row, in linear time.
+        entries = (np.arange(sample.nnz), blocks[sample.indices], sample.indptr)
+        by_block = sparse.csr_matrix(entries, shape=(sample.shape[0], n_blocks)).tocsc()
+        opens = np.append(True, by_block.indices[1:] != by_block.indices[:-1])
+        opens[by_block.indptr[:-1]] = True
+        bounds = np.append(np.flatnonzero(opens), sample.nnz)
+        order = by_block.data
+        matrix = assemble(np.diff(bounds), sample.indices[order], sample.data[order], sample.shape[1])
+        return cls(matrix, np.searchsorted(bounds, by_block.indptr).astype(np.int64))
+
+
+def wide_arrays(matrix: sparse.csr_matrix | sparse.csc_matrix) -> tuple[Ints, Array, Floats]:
+    """Return a compressed matrix's arrays in the types that kernels take. Unsigned indices need no wrapping."""
+    indices = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
+    return frozen(matrix.indptr.astype(np.int64)), frozen(indices), frozen(matrix.data)

@@ -16,15 +16,14 @@ from ..._core.arrays import Array, Floats, Seed
 from ..._core.checks import check_allocation, check_integer
 from ..._core.design.choices import VTestMethod
 from ..._core.engine.threads import resolve_jobs
-from .options import RESAMPLED, Options
+from .null import RESAMPLED, Options, Spread, VTestResult, conclude
 from .resample import table_route
-from .result import VTestResult, conclude
-from .spread import Spread
 
 _NOT_A_LIST = (
     "distances must be a list of distance matrices, one for each independent block of features. One matrix cannot "
     "be tested, since permuting it leaves V as it is."
 )
+
 
 logger = logging.getLogger("countwise")
 

@@ -15,10 +15,10 @@ from ..._core.arrays import Array, Floats, Ints
 from ..._core.engine.block import balanced_bounds
 from ..._core.engine.threads import map_tasks
 from ..._core.numerics.jit import simd_kernel
+from .columns import Fragments, wide_arrays
 from .cost import power_operations
-from .fragments import Fragments
-from .gram import wide_arrays
-from .spread import Spread, central_sums
+from .null import Spread
+from .squared import central_sums
 
 
 def power_spread(sample: sparse.csr_matrix, blocks: Ints, power: float, n_jobs: int) -> Spread:

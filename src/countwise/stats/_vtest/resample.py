@@ -1,4 +1,8 @@
-"""The distances' sum of squares in permuted or bootstrapped data, by whichever of four routes is cheapest."""
+"""The distances' sum of squares in permuted or bootstrapped data.
+
+:func:`_from_sparse` takes any data. Each of the three other routes is for one kind of job, where it is several times
+as fast as all the rest; ``benchmarks/speed/vtest.py`` measures that.
+"""
 
 from __future__ import annotations
 
@@ -14,13 +18,11 @@ from ..._core.arrays import Array, Floats, Ints
 from ..._core.engine.threads import map_tasks
 from ..._core.numerics.bits import count_bits
 from ..._core.numerics.jit import kernel, simd_kernel
-from ..._core.numerics.random import State
+from ..._core.numerics.random import State, below, binomial, branch
 from . import cost
-from .columns import is_binary
-from .fragments import Fragments, deal
-from .gram import SLAB_ENTRIES, wide_arrays
+from .columns import Fragments, is_binary, wide_arrays
 from .powers import power_total
-from .squared import centred_squares, sample_total
+from .squared import SLAB_ENTRIES, centred_squares, sample_total
 
 #: The most entries of distance matrices that are made in order to save time.
 TABLE_ENTRIES = 1 << 27
@@ -32,6 +34,9 @@ THREAD_OPERATIONS = 1e7
 #: The sparse route builds a scipy matrix for each resample: a fixed cost, and this many passes over the values.
 SCIPY_OPERATIONS = 1e6
 SCIPY_PASSES = 5
+
+# Columns of the sums of a binary resample, in the order that `centred_squares` takes them.
+_T, _T_SQUARED, _PROJECTION, _MEAN_SQUARED, _GRAM = range(5)
 
 
 class Draws(NamedTuple):
@@ -67,12 +72,6 @@ class Route:
             outer = 1
             inner = n_jobs
         return np.concatenate(map_tasks(lambda draws: totals(draws, inner), batches, n_jobs=outer, label="V test"))
-
-
-def table_route(n_blocks: int, n: int, tables: Callable[[], Floats]) -> Route:
-    """Look distances up in ``tables()``, one N x N matrix a block."""
-    operations = n_blocks * n * (n + 2 * cost.DEAL_OPERATIONS)
-    return Route(operations, 16 * n_blocks * n, lambda: partial(_from_tables, tables()))
 
 
 def routes(sample: sparse.csr_matrix, blocks: Ints, power: float, count: int) -> dict[str, Route]:
@@ -113,7 +112,55 @@ def routes(sample: sparse.csr_matrix, blocks: Ints, power: float, count: int) ->
     return found
 
 
+def table_route(n_blocks: int, n: int, tables: Callable[[], Floats]) -> Route:
+    """Look distances up in ``tables()``, one N x N matrix a block."""
+    operations = n_blocks * n * (n + 2 * cost.DEAL_OPERATIONS)
+    return Route(operations, 16 * n_blocks * n, lambda: partial(_from_tables, tables()))
+
+
+@kernel
+def deal(stream: State, draw: int, starts: Ints, n: int, replace: bool) -> tuple[Array, Array]:
+    """Return which fragments make up resample number ``draw``, and the row that each lands in.
+
+    Each block is permuted over the ``n`` rows or, with ``replace``, drawn with replacement. The work is
+    proportional to the fragments, since rows that are empty in a block need not be placed.
+    """
+    state = branch(stream, draw)
+    counts = np.empty(len(starts) - 1, np.int64)
+    total = 0
+    for block in range(len(counts)):
+        count = starts[block + 1] - starts[block]
+        if replace:
+            state, count = binomial(state, n, count / n)
+        counts[block] = count
+        total += count
+    sources = np.empty(total, np.uint64)
+    targets = np.empty(total, np.uint32)
+    order = np.empty(n, np.uint32)
+    for row in range(n):
+        order[row] = row
+    end = 0
+    for block in range(len(counts)):
+        first = starts[block]
+        size = starts[block + 1] - starts[block]
+        chosen = sources[end : end + counts[block]]
+        rows = targets[end : end + counts[block]]
+        end += counts[block]
+        for k in range(len(rows)):
+            state, step = below(state, n - k)
+            other = np.uint32(k + step)
+            rows[k] = order[other]
+            order[other] = order[k]
+            order[k] = rows[k]
+            source = k
+            if replace:
+                state, source = below(state, size)
+            chosen[k] = first + source
+    return sources, targets
+
+
 def _from_sparse(fragments: Fragments, n: int, power: float, draws: Draws, n_jobs: int) -> Floats:
+    """Build each resample as a sparse matrix, and measure it as the data were."""
     totals = []
     for draw in range(draws.first, draws.last):
         sources, targets = deal(draws.stream, draw, fragments.starts, n, draws.replace)
@@ -125,34 +172,130 @@ def _from_sparse(fragments: Fragments, n: int, power: float, draws: Draws, n_job
 
 
 def _from_dense(fragments: Fragments, n: int, draws: Draws, n_jobs: int) -> Floats:
+    """Multiply dense resamples through BLAS, many at a time. For few features or few samples at power 2."""
     width = fragments.matrix.shape[1]
     samples = np.zeros((draws.last - draws.first, width, n))
-    sums = np.zeros((draws.last - draws.first, 4))
-    _fill_dense(
-        draws.stream, draws.first, draws.replace, fragments.starts, *wide_arrays(fragments.matrix), samples, sums
-    )
+    _fill_centred(draws, fragments.starts, *wide_arrays(fragments.matrix), samples)
+    t = np.einsum("rji,rji->ri", samples, samples)
     sides = samples if width <= n else samples.swapaxes(1, 2)
     grams = sides @ sides.swapaxes(1, 2)
-    t, t_squares, projections, mean_squares = sums.T
-    return centred_squares(n, t, t_squares, projections, mean_squares, np.einsum("rij,rij->r", grams, grams))
+    none = np.zeros(len(samples))
+    return centred_squares(n, t.sum(axis=1), (t * t).sum(axis=1), none, none, np.einsum("rij,rij->r", grams, grams))
+
+
+@simd_kernel
+def _fill_centred(draws: Draws, starts: Ints, indptr: Ints, indices: Array, data: Floats, samples: Floats) -> None:
+    """Write the resamples into ``samples`` (draws, width, n), which is zero, and centre each feature."""
+    n = samples.shape[2]
+    stops = indptr[1:]
+    for draw in range(len(samples)):
+        sample = samples[draw]
+        sources, targets = deal(draws.stream, draws.first + draw, starts, n, draws.replace)
+        for k in range(len(sources)):
+            for entry in range(np.uint64(indptr[sources[k]]), np.uint64(stops[sources[k]])):
+                sample[indices[entry], targets[k]] = data[entry]
+        for column in range(len(sample)):
+            values = sample[column]
+            total = 0.0
+            for row in range(n):
+                total += values[row]
+            for row in range(n):
+                values[row] -= total / n
 
 
 def _from_bits(fragments: Fragments, n: int, draws: Draws, n_jobs: int) -> Floats:
+    """Pack resamples into words and count shared bits. For 0/1 data, such as carriers of variants or open peaks."""
     sums = np.zeros((draws.last - draws.first, 5))
-    pattern = wide_arrays(fragments.matrix)[:2]
-    _count_bits(
-        draws.stream, draws.first, draws.replace, fragments.starts, *pattern, n, fragments.matrix.shape[1], sums
-    )
+    indptr, indices, _ = wide_arrays(fragments.matrix)
+    _sum_binary(draws, fragments.starts, indptr, indices, n, fragments.matrix.shape[1], sums)
     return centred_squares(n, *sums.T)
 
 
+@simd_kernel
+def _sum_binary(draws: Draws, starts: Ints, indptr: Ints, indices: Array, n: int, width: int, sums: Floats) -> None:
+    """Fill a row of ``sums`` for each resample of 0/1 data."""
+    stops = indptr[1:]
+    for draw in range(len(sums)):
+        sources, targets = deal(draws.stream, draws.first + draw, starts, n, draws.replace)
+        bits = np.zeros(((max(n, width) + 63) // 64, min(n, width)), np.uint64)
+        counts = np.zeros(width, np.int64)
+        squares = np.zeros(n)
+        dots = np.zeros(n)
+        for k in range(len(sources)):
+            for entry in range(np.uint64(indptr[sources[k]]), np.uint64(stops[sources[k]])):
+                counts[indices[entry]] += 1
+        for k in range(len(sources)):
+            row = targets[k]
+            for entry in range(np.uint64(indptr[sources[k]]), np.uint64(stops[sources[k]])):
+                column = indices[entry]
+                squares[row] += 1.0
+                dots[row] += counts[column] * (1.0 / n)
+                place, vector = (row, column) if width <= n else (column, row)
+                bits[np.uint64(place) >> np.uint64(6), vector] |= np.uint64(1) << (np.uint64(place) & np.uint64(63))
+        for row in range(n):
+            t = squares[row] - 2.0 * dots[row]
+            sums[draw, _T] += t
+            sums[draw, _T_SQUARED] += t * t
+            sums[draw, _PROJECTION] += dots[row] * dots[row]
+        for column in range(width):
+            sums[draw, _MEAN_SQUARED] += (counts[column] / n) * (counts[column] / n)
+        sums[draw, _GRAM] = _bit_gram_squares(bits)
+
+
+@simd_kernel
+def _bit_gram_squares(bits: Array) -> float:
+    """Return the sum of squares of the Gram matrix of the vectors packed down the columns of ``bits``."""
+    shared = np.zeros(bits.shape[1], np.int64)
+    total = 0.0
+    for i in range(len(shared)):
+        for word in range(len(bits)):
+            others = bits[word]
+            own = bits[word, i]
+            for j in range(i + 1):
+                shared[j] += count_bits(own & others[j])
+        total -= float(shared[i]) * shared[i]
+        for j in range(i + 1):
+            total += 2.0 * shared[j] * shared[j]
+            shared[j] = 0
+    return total
+
+
 def _from_tables(tables: Floats, draws: Draws, n_jobs: int) -> Floats:
+    """Look each block's distances up. For a few wide blocks, such as chromosomes, and for given distances."""
     totals = np.empty(draws.last - draws.first)
-    _look_up(draws.stream, draws.first, draws.replace, np.arange(len(tables) + 1) * tables.shape[1], tables, totals)
+    _look_up(draws, np.arange(len(tables) + 1) * tables.shape[1], tables, totals)
     return totals
 
 
+@simd_kernel
+def _look_up(draws: Draws, starts: Ints, tables: Floats, totals: Floats) -> None:
+    """Write the total of each resample of ``tables`` (n_blocks, n, n)."""
+    n_blocks, n = tables.shape[:2]
+    origins = np.empty((n_blocks, n), np.uint32)
+    distances = np.zeros(n)
+    for draw in range(len(totals)):
+        sources, targets = deal(draws.stream, draws.first + draw, starts, n, draws.replace)
+        for block in range(n_blocks):
+            for k in range(block * n, (block + 1) * n):
+                origins[block, targets[k]] = np.int64(sources[k]) - block * n
+        # One of the distances serves as a centre, which keeps the sums from cancelling.
+        centre = total = squares = 0.0
+        for block in range(n_blocks):
+            centre += tables[block, origins[block, 1], origins[block, 0]]
+        for i in range(1, n):
+            for block in range(n_blocks):
+                row = origins[block, i]
+                for j in range(i):
+                    distances[j] += tables[block, row, origins[block, j]]
+            for j in range(i):
+                total += distances[j] - centre
+                squares += (distances[j] - centre) * (distances[j] - centre)
+                distances[j] = 0.0
+        totals[draw] = squares - total * total / (n * (n - 1) / 2)
+
+
 def _make_tables(sample: sparse.csr_matrix, blocks: Ints, power: float) -> Floats:
+    """Return each block's distances, (n_blocks, n, n)."""
     n = sample.shape[0]
     columns = sample.T.tocsr()
     tables = np.zeros((blocks.max() + 1, n, n))
@@ -180,130 +323,3 @@ def _add_distances(columns: Floats, blocks: Ints, power: float, tables: Floats) 
             else:
                 for j in range(i):
                     target[j] += abs(values[i] - values[j]) ** power
-
-
-@simd_kernel
-def _look_up(stream: State, first: int, replace: bool, starts: Ints, tables: Floats, totals: Floats) -> None:
-    n_blocks, n = tables.shape[:2]
-    origins = np.empty((n_blocks, n), np.uint32)
-    distances = np.zeros(n)
-    for draw in range(len(totals)):
-        sources, targets = deal(stream, first + draw, starts, n, replace)
-        for block in range(n_blocks):
-            for k in range(block * n, (block + 1) * n):
-                origins[block, targets[k]] = np.int64(sources[k]) - block * n
-        # One of the distances serves as a centre, which keeps the sums from cancelling.
-        centre = total = squares = 0.0
-        for block in range(n_blocks):
-            centre += tables[block, origins[block, 1], origins[block, 0]]
-        for i in range(1, n):
-            for block in range(n_blocks):
-                row = origins[block, i]
-                for j in range(i):
-                    distances[j] += tables[block, row, origins[block, j]]
-            for j in range(i):
-                total += distances[j] - centre
-                squares += (distances[j] - centre) * (distances[j] - centre)
-                distances[j] = 0.0
-        totals[draw] = squares - total * total / (n * (n - 1) / 2)
-
-
-@simd_kernel
-def _finish_rows(squares: Floats, dots: Floats, sums: Floats) -> None:
-    """Add up t, t^2 and (x.m)^2 from each row's |x|^2 and x.m."""
-    for row in range(len(squares)):
-        t = squares[row] - 2.0 * dots[row]
-        sums[0] += t
-        sums[1] += t * t
-        sums[2] += dots[row] * dots[row]
-
-
-@simd_kernel
-def _fill_dense(
-    stream: State,
-    first: int,
-    replace: bool,
-    starts: Ints,
-    indptr: Ints,
-    indices: Array,
-    data: Floats,
-    samples: Floats,
-    sums: Floats,
-) -> None:
-    """Write resamples into ``samples`` (draws, width, n), and their sums of t, t^2, (x.m)^2 and |m|^2."""
-    n = samples.shape[2]
-    for draw in range(len(samples)):
-        sample = samples[draw]
-        squares = np.zeros(n)
-        dots = np.zeros(n)
-        sources, targets = deal(stream, first + draw, starts, n, replace)
-        stops = indptr[1:]
-        for k in range(len(sources)):
-            for entry in range(np.uint64(indptr[sources[k]]), np.uint64(stops[sources[k]])):
-                sample[indices[entry], targets[k]] = data[entry]
-        for column in range(len(sample)):
-            values = sample[column]
-            mean = 0.0
-            for row in range(n):
-                mean += values[row]
-            mean /= n
-            for row in range(n):
-                squares[row] += values[row] * values[row]
-                dots[row] += values[row] * mean
-            sums[draw, 3] += mean * mean
-        _finish_rows(squares, dots, sums[draw])
-
-
-@simd_kernel
-def _bit_gram_squares(bits: Array) -> float:
-    """Return the sum of squares of the Gram matrix of the vectors packed down the columns of ``bits``."""
-    shared = np.zeros(bits.shape[1], np.int64)
-    total = 0.0
-    for i in range(len(shared)):
-        for word in range(len(bits)):
-            others = bits[word]
-            own = bits[word, i]
-            for j in range(i + 1):
-                shared[j] += count_bits(own & others[j])
-        total -= float(shared[i]) * shared[i]
-        for j in range(i + 1):
-            total += 2.0 * shared[j] * shared[j]
-            shared[j] = 0
-    return total
-
-
-@kernel
-def _count_bits(
-    stream: State,
-    first: int,
-    replace: bool,
-    starts: Ints,
-    indptr: Ints,
-    indices: Array,
-    n: int,
-    width: int,
-    sums: Floats,
-) -> None:
-    """Fill ``sums`` (draws, 5) with the sums of t, t^2, (x.m)^2, |m|^2 and |X'X|^2 of binary resamples."""
-    stops = indptr[1:]
-    for draw in range(len(sums)):
-        sources, targets = deal(stream, first + draw, starts, n, replace)
-        bits = np.zeros(((max(n, width) + 63) // 64, min(n, width)), np.uint64)
-        counts = np.zeros(width, np.int64)
-        squares = np.zeros(n)
-        dots = np.zeros(n)
-        for k in range(len(sources)):
-            for entry in range(np.uint64(indptr[sources[k]]), np.uint64(stops[sources[k]])):
-                counts[indices[entry]] += 1
-        for k in range(len(sources)):
-            row = targets[k]
-            for entry in range(np.uint64(indptr[sources[k]]), np.uint64(stops[sources[k]])):
-                column = indices[entry]
-                squares[row] += 1.0
-                dots[row] += counts[column] * (1.0 / n)
-                place, vector = (row, column) if width <= n else (column, row)
-                bits[np.uint64(place) >> np.uint64(6), vector] |= np.uint64(1) << (np.uint64(place) & np.uint64(63))
-        _finish_rows(squares, dots, sums[draw])
-        for column in range(width):
-            sums[draw, 3] += (counts[column] / n) * (counts[column] / n)
-        sums[draw, 4] = _bit_gram_squares(bits)

@@ -1,4 +1,4 @@
-"""The V test of a matrix of samples x features, whole or in groups of rows."""
+"""The V test of a matrix of samples x features, whole or in groups of rows (Aw, Spence and Song)."""
 
 from __future__ import annotations
 
@@ -10,30 +10,44 @@ from operator import attrgetter
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..._core.arrays import Floats, Ints, MatrixLike, Seed
+from ..._core.checks import check_choice, listing
 from ..._core.design.choices import VTestMethod
-from ..._core.design.labels import Labels
+from ..._core.design.labels import Labels, LabelsLike, row_labels
+from ..._core.design.results import spread as fill_in
 from ..._core.engine.block import Block
 from ..._core.engine.matrix import Matrix, as_matrix
-from . import dense
-from .columns import Columns, deal_rows, describe, gather, is_binary, join_rows, survey
+from ..._core.numerics.pvalues import Correction, adjust
+from .columns import Columns, deal_rows, describe, gather, is_binary, join_rows, survey, survey_array
 from .cost import gram_operations, overlap_operations
-from .options import MIN_BLOCKS, RESAMPLED, Options, check_positive
+from .null import MIN_BLOCKS, RESAMPLED, Options, Spread, VTestResult, check_positive, conclude
 from .powers import power_spread
 from .resample import Route, routes
-from .result import VTestResult, conclude
-from .spread import Spread
-from .squared import PASS_ENTRIES, sample_spread, streamed_spreads
+from .squared import PASS_ENTRIES, array_spread, sample_spread, small_array, streamed_spreads, suits_array
 
 #: The most nonzeros of a group on disk that one task may hold, to use the Gram matrix of its few samples.
 TASK_ENTRIES = 1 << 24
 #: Operations to read, check and standardise one value in a pass over the data.
 PASS_OPERATIONS = 20
 
+
 logger = logging.getLogger("countwise")
+
+
+@dataclass(frozen=True, eq=False)
+class VTestWithinResult:
+    """The result of :func:`v_test_within`. :func:`countwise.tl.exchangeability_test` describes the columns."""
+
+    #: A row for each group.
+    results: pd.DataFrame
+    #: For each group, a histogram of V under the null.
+    null_probabilities: Floats
+    #: The edges of its bins.
+    null_edges: Floats
 
 
 def v_test(
@@ -103,14 +117,91 @@ def v_test(
     options = Options.of(method, n_perms, unbiased, max_hours, rng)
     matrix = as_matrix(X, "v_test", domain="real", n_jobs=n_jobs)
     options.check_samples(matrix.shape[0])
-    codes = None if blocks is None else block_codes(blocks, matrix.shape[1])
-    (result,) = v_test_groups(matrix, np.zeros(matrix.shape[0], np.int64), 1, codes, power, options)
+    codes = _block_codes(blocks, matrix.shape[1])
+    (result,) = _test_groups(matrix, np.zeros(matrix.shape[0], np.int64), 1, codes, power, options)
     if result.n_blocks < 2:
         logger.warning("The distances vary in fewer than two blocks of features, so nothing can be tested: p = 1.")
     return result
 
 
-def block_codes(blocks: Any, n_features: int) -> Ints:
+def v_test_within(
+    X: MatrixLike,
+    within: LabelsLike | None,
+    blocks: ArrayLike | None = None,
+    *,
+    power: float = 2,
+    method: VTestMethod = "auto",
+    n_perms: int = 1000,
+    unbiased: bool = False,
+    correction: Correction = "bh",
+    max_hours: float = 1.0,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+) -> VTestWithinResult:
+    """Test each group of samples for structure with :func:`v_test`, and correct across the groups.
+
+    :func:`countwise.tl.exchangeability_test` describes the method and the other arguments.
+
+    Parameters
+    ----------
+    X
+        Finite values, samples x features, as :func:`v_test` takes them.
+    within
+        A label for each row; rows with none are left out. ``None`` makes the one group ``"all"``.
+    blocks
+        A label for each feature. Features with the same label are permuted together.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(120, 200))
+    >>> X[:30] += 1
+    >>> results = cw.stats.v_test_within(X, ["mixed"] * 60 + ["pure"] * 60).results
+    >>> (results["pvalue_adj"] < 0.001).to_dict()
+    {'mixed': True, 'pure': False}
+    """
+    options = Options.of(method, n_perms, unbiased, max_hours, rng)
+    check_choice("correction", correction, Correction)
+    matrix = as_matrix(X, "v_test_within", domain="real", n_jobs=n_jobs)
+    n_samples, n_features = matrix.shape
+    options.check_samples(n_samples)
+    groups = Labels(np.zeros(n_samples, np.int64), ["all"], "") if within is None else row_labels(within, "within", X)
+    if not groups.names:
+        raise ValueError("within gives no groups: every label is missing.")
+    codes = _block_codes(blocks, n_features)
+    results = _test_groups(matrix, groups.codes, len(groups.names), codes, power, options)
+    probabilities, edges = map(np.array, zip(*(result.null_histogram() for result in results), strict=True))
+    return VTestWithinResult(_table(results, groups.names, correction), probabilities, edges)
+
+
+def _table(results: list[VTestResult], names: list[str], correction: Correction) -> pd.DataFrame:
+    fields = (
+        "statistic",
+        "pvalue",
+        "neg_log10_pvalue",
+        "method",
+        "z_score",
+        "null_mean",
+        "null_sd",
+        "n_samples",
+        "n_blocks",
+    )
+    table = pd.DataFrame({name: [getattr(result, name) for result in results] for name in fields}, index=names)
+    tested = table["n_blocks"].to_numpy() > 1
+    if not tested.all():
+        logger.warning(
+            "Not tested (p = 1), for too few samples or under two blocks of features that vary: %s.",
+            listing(table.index[~tested]),
+        )
+    adjusted = fill_in(adjust(table["pvalue"].to_numpy()[tested], correction), tested, 1.0)
+    table.insert(2, "pvalue_adj", adjusted)
+    return table.astype({"method": "category"})
+
+
+def _block_codes(blocks: Any, n_features: int) -> Ints:
+    if blocks is None:
+        return np.arange(n_features)
     if isinstance(blocks, list | tuple) and any(np.ndim(label) for label in blocks[:1]):
         raise ValueError("blocks must hold one label for each feature, not a list of the features of each block.")
     labels = Labels.of(blocks, "blocks")
@@ -124,8 +215,8 @@ def block_codes(blocks: Any, n_features: int) -> Ints:
     return labels.codes
 
 
-def v_test_groups(
-    matrix: Matrix, codes: Ints, n_groups: int, blocks: Ints | None, power: float, options: Options
+def _test_groups(
+    matrix: Matrix, codes: Ints, n_groups: int, blocks: Ints, power: float, options: Options
 ) -> list[VTestResult]:
     """Test each group of rows; a code of -1 is left out. A group that is too small has no blocks and p = 1."""
     power = check_positive("power", power)
@@ -133,13 +224,15 @@ def v_test_groups(
         matrix.require_memory(f"The V test with method={options.method!r}, unlike method='chi2',")
     if power != 2:
         matrix.require_memory(f"The V test with power={power:g}, unlike power=2,")
-    array = dense.small_array(matrix, codes) if power == 2 and n_groups == 1 else None
-    summary = survey(matrix, codes, n_groups) if array is None else dense.survey_array(array)
-    described = describe(summary, codes, np.arange(matrix.shape[1]) if blocks is None else blocks, matrix.origin.place)
+
+    array = small_array(matrix, codes) if power == 2 and n_groups == 1 else None
+    summary = survey(matrix, codes, n_groups) if array is None else survey_array(array)
+    described = describe(summary, codes, blocks, matrix.origin.place)
     live = {group: columns for group, columns in enumerate(described) if columns.n > 2 and columns.n_blocks}
-    work = _Work(matrix, codes, live, power, options, array)
-    work.plan([g for g, c in live.items() if c.n_blocks > 1 and options.surely_resamples(c.n, c.n_blocks)])
-    found = work.measure()
+    groups = _Groups(matrix, codes, live, power, options, array)
+    # Resampling that is certain is priced first, so that a refusal does not wait for the measuring.
+    groups.plan([g for g, c in live.items() if c.n_blocks > 1 and options.surely_resamples(c.n, c.n_blocks)])
+    found = groups.measure()
     spreads = [found.get(group, Spread.flat(columns.n)) for group, columns in enumerate(described)]
     spreads = [Spread.flat(s.n, s.total) if s.n < options.min_samples else s for s in spreads]
     if any(spread.decorrelated for spread in spreads):
@@ -147,11 +240,12 @@ def v_test_groups(
             "The features are exactly uncorrelated, as principal components are over the samples they were computed "
             "from. The V test then misses even plain clusters. Test the features themselves, or within clusters."
         )
+
     methods = [options.resolve(spread) for spread in spreads]
     resampled = [g for g in live if methods[g] in RESAMPLED and spreads[g].n_blocks > 1]
-    work.plan([group for group in resampled if group not in work.routes])
+    groups.plan([group for group in resampled if group not in groups.routes])
     resamples = {
-        group: work.routes[group].run(
+        group: groups.routes[group].run(
             options.stream(group), options.n_perms, replace=methods[group] == "bootstrap", n_jobs=matrix.n_jobs
         )
         for group in resampled
@@ -170,14 +264,15 @@ def v_test_groups(
 
 
 @dataclass
-class _Work:
-    """Decides how each group is read, and prices the work before it is done."""
+class _Groups:
+    """The groups that can be tested. Decides how each is read, and prices the work before it is done."""
 
     matrix: Matrix
     codes: Ints
-    groups: dict[int, Columns]
+    columns: dict[int, Columns]
     power: float
     options: Options
+    #: The values of a single small group that is a dense array.
     array: Floats | None
     samples: dict[int, sparse.csr_matrix] = field(default_factory=dict)
     routes: dict[int, Route] = field(default_factory=dict)
@@ -198,20 +293,24 @@ class _Work:
         self._load(groups, cure)
         count = self.options.n_perms
         for group in groups:
-            known = routes(self.samples[group], self.groups[group].blocks, self.power, count)
+            known = routes(self.samples[group], self.columns[group].blocks, self.power, count)
             self.routes[group] = min(known.values(), key=attrgetter("operations"))
         self.options.afford(count * sum(route.operations for route in self.routes.values()), cure)
 
     def measure(self) -> dict[int, Spread]:
-        """Return the spread of every group."""
+        """Return the spread of every group.
+
+        A tall group is streamed through the Gram matrix of its features. A wide one is copied out, in memory or in a
+        task of its own, since the Gram matrix of its few samples is far smaller.
+        """
         matrix = self.matrix
-        groups = self.groups
+        groups = self.columns
         cure = "Use fewer features (mask_var), their principal components, or fewer samples."
         if self.power != 2:
             cure = f"Use power=2 with method='chi2', which never compares all pairs of samples. {cure}"
-        if self.array is not None and groups and not self.samples and dense.suits(groups[0]):
+        if self.array is not None and groups and not self.samples and suits_array(groups[0]):
             self.options.afford(self._operations(0, streamed=False, powered=False), cure)
-            return {0: dense.array_spread(self.array, groups[0])}
+            return {0: array_spread(self.array, groups[0])}
         wide = [group for group, columns in groups.items() if columns.n < len(columns.positions)]
         if matrix.in_memory:
             self._load(wide if self.power == 2 else list(groups), cure)
@@ -237,11 +336,11 @@ class _Work:
         return spreads
 
     def _load(self, groups: list[int], cure: str) -> None:
-        missing = {group: self.groups[group] for group in groups if group not in self.samples}
+        missing = {group: self.columns[group] for group in groups if group not in self.samples}
         self.samples.update(gather(self.matrix, self.codes, missing, cure))
 
     def _operations(self, group: int, *, streamed: bool, powered: bool) -> float:
-        columns = self.groups[group]
+        columns = self.columns[group]
         n = columns.n
         counts = columns.counts
         width = len(columns.counts)

@@ -1,1 +1,0 @@
-"""Genes from the guides of a pooled screen."""
