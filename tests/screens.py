@@ -29,9 +29,10 @@ def screen(seed, *, n_genes=500, guides=(1, 10), n_controls=0, n_depleted=0, n_e
     cells = 1 / (0.03 + 5 / start)
     counts = rng.poisson(means * rng.gamma(cells, 1 / cells, means.shape))
     genes = np.where(owner < n_genes, np.char.add("gene", owner.astype(str)), "control")
-    var = pd.DataFrame({"gene": genes, "is_control": owner >= n_genes, "effect": effects[owner]})
-    obs = pd.DataFrame({"day": np.repeat(["start", "end"], n_each)})
-    return ad.AnnData(counts, obs=obs.rename(index="s{}".format), var=var.rename(index="guide{}".format))
+    names = [f"guide{k}" for k in range(n_guides)]
+    var = pd.DataFrame({"gene": genes, "is_control": owner >= n_genes, "effect": effects[owner]}, index=names)
+    obs = pd.DataFrame({"day": np.repeat(["start", "end"], n_each)}, index=[f"s{k}" for k in range(len(counts))])
+    return ad.AnnData(counts, obs=obs, var=var)
 
 
 def genes_of(adata, **options):
@@ -40,5 +41,7 @@ def genes_of(adata, **options):
     controls = adata.var["is_control"] if adata.var["is_control"].any() else None
     options = {"controls": controls, "abundance": start + end, **options}
     found = cw.stats.screen_test(np.log2((end + 0.5) / (start + 0.5)), adata.var["gene"], **options).results
-    effects = adata.var.groupby("gene")["effect"].first()
-    return found.assign(effect=effects[found["feature"]].to_numpy(), called=found["pvalue_adj"] <= 0.05)
+    effects = dict(zip(adata.var["gene"].tolist(), adata.var["effect"].tolist(), strict=True))
+    return found.assign(
+        effect=[effects[gene] for gene in found["feature"].tolist()], called=found["pvalue_adj"] <= 0.05
+    )

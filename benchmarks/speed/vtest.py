@@ -1,14 +1,16 @@
-"""The V test against flintypy, and at single-cell scale."""
+"""The V test against flintypy, at single-cell scale, and its fast paths against its general one."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
+from unittest.mock import patch
 
 import anndata as ad
 import numpy as np
 
 import countwise as cw
+from countwise.stats._vtest import api, resample
 
 from ..harness import Table, Verdict, load, median_times, peak_memory, stacked, timing
 
@@ -58,6 +60,37 @@ def at_scale() -> Table:
     return Table("V test at single-cell scale", method, rows)
 
 
+def permute_by(route: str, data: np.ndarray, blocks: np.ndarray | None, n_perms: int) -> None:
+    with patch.object(api, "routes", lambda *job: {route: resample.routes(*job)[route]}):
+        cw.stats.v_test(data, blocks, method="permutation", n_perms=n_perms, n_jobs=1)
+
+
+def through_blocks(data: np.ndarray) -> None:
+    with patch.object(api, "small_array", return_value=None):
+        cw.stats.v_test(data, method="chi2", n_jobs=1)
+
+
+def fast_paths() -> Table:
+    yeast = load("yeast_snf2").X
+    carriers = load("genotypes_1000g_eur").X[:, :2000] > 0
+    pairs = {}
+    for route, job, *arguments in [
+        ("bits", "200 permutations, carriers of 2,000 variants in `genotypes_1000g_eur`", carriers, None, 200),
+        ("dense", "1,000 permutations, `covid_composition`", load("covid_composition").X, None, 1000),
+        ("tables", "100 permutations, `yeast_snf2` in 16 blocks", yeast, np.arange(yeast.shape[1]) % 16, 100),
+    ]:
+        pairs[route, job] = partial(permute_by, route, *arguments), partial(permute_by, "sparse", *arguments)
+    as_array = partial(cw.stats.v_test, yeast, method="chi2", n_jobs=1)
+    pairs["small array", "chi-square, `yeast_snf2`"] = as_array, partial(through_blocks, yeast)
+    rows = []
+    for (path, job), calls in pairs.items():
+        fast, general = median_times(*calls, runs=3)
+        times = {"seconds": fast, "general path (s)": general, "times faster": general / fast}
+        rows.append({"path": path, "job": job, **times, "target": Verdict(general >= 2 * fast, "2x")})
+    return Table("Fast paths of the V test", f"Whole calls on one thread. {timing(3)}", rows)
+
+
 def tables() -> Iterator[Table]:
     yield against_peer()
     yield at_scale()
+    yield fast_paths()

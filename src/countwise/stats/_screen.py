@@ -289,9 +289,12 @@ def _rank_test(values: Floats, genes: Ints, pool: Bools) -> tuple[Floats, Floats
     n_ranked = len(pooled) + np.bincount(genes[is_outside], minlength=len(n_guides))
 
     # Tied guides hold the ranks from first to last.
-    among_own = pd.Series(values).groupby(genes)
-    first = np.searchsorted(pooled, values, "left") + np.where(is_outside, among_own.rank(method="min"), 1)
-    last = np.searchsorted(pooled, values, "right") + np.where(is_outside, among_own.rank(method="max"), 0)
+    first = np.searchsorted(pooled, values, "left").astype(float) + 1
+    last = np.searchsorted(pooled, values, "right").astype(float)
+    if is_outside.any():
+        among_own = pd.Series(values[is_outside]).groupby(genes[is_outside])
+        first[is_outside] += among_own.rank(method="min").to_numpy() - 1
+        last[is_outside] += among_own.rank(method="max").to_numpy()
     scores = ndtri((first + last) / 2 / (n_ranked[genes] + 1))
 
     variance = _score_variance(n_ranked) * n_guides * (n_ranked - n_guides) / (n_ranked - 1)

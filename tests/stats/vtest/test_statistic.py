@@ -140,6 +140,13 @@ def test_tail_with_equal_weights_is_one_chi_square(degrees, z):
     assert log_upper_tail(value, (0.0, 1.0), (5, df)) == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.parametrize("degrees", [(3, 2), (246, 30_134), (99_999, 4_999_850_000)])
+@pytest.mark.parametrize("share", [1e-300, 1e-30, 1e-15, 1e-12, 1e-9])
+def test_tail_is_one_within_rounding_of_zero(share, degrees):
+    mean = degrees[0] + 0.3 * degrees[1]
+    assert log_upper_tail(share * mean, (1.0, 0.3), degrees) == pytest.approx(0, abs=1e-12)
+
+
 @given(st.floats(1e-6, 0.95), st.floats(0.01, 1e9))
 def test_tail_of_two_exponentials_has_a_closed_form(weight, value):
     with mpmath.workdps(40):

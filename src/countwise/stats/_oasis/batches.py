@@ -278,8 +278,16 @@ def _deal(
 
 def _process_batch(process: Callable[[Tables, Batch], R], batch: Batch, pieces: list[_Entries]) -> R:
     check_running(batch.stop)
-    streams = np.array([branch(batch.seed, key) for key in batch.keys.tolist()], np.uint64)
+    streams = np.empty(len(batch.keys), np.uint64)
+    _open_streams(batch.seed, frozen(batch.keys), streams)
     return process(_arrange(pieces, batch.first, batch.width, streams), batch)
+
+
+@kernel
+def _open_streams(seed: State, keys: Ints, streams: Array) -> None:
+    """Give each table the random stream that its key names."""
+    for table in range(len(keys)):
+        streams[table] = branch(seed, keys[table])
 
 
 def _arrange(pieces: Sequence[_Entries], first_table: int, width: int, streams: Array) -> Tables:

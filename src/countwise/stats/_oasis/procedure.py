@@ -67,6 +67,11 @@ class Options:
         if self.method == "rand" and self.contrast == "signs":
             raise ValueError("contrast='signs' learns weights from a split, and method='rand' makes none. Use 'opt'.")
 
+    def check_grouping(self, has_groupby: bool) -> None:
+        """Refuse a contrast that needs a grouping which is not there."""
+        if self.contrast == "signs" and not has_groupby:
+            raise ValueError("contrast='signs' keeps c to the signs of a grouping: pass groupby with it.")
+
     @property
     def known_alpha0(self) -> float | None:
         """The concentration of every table, or ``None`` if each is to be fitted."""
@@ -85,9 +90,8 @@ class Plan:
 
     def without_unlabelled(self, layout: Layout) -> Layout:
         """Leave out the samples that the design has no value for."""
+        self.options.check_grouping(self.design is not None)
         if self.design is None:
-            if self.options.contrast == "signs":
-                raise ValueError("contrast='signs' keeps c to the signs of a grouping: pass groupby with it.")
             return layout
         return replace(layout, sample_groups=np.where(self.design.groups.codes < 0, -1, layout.sample_groups))
 

@@ -279,8 +279,8 @@ def _largest_shape(counts: Counts) -> tuple[int, int]:
 def leading_f(part: Part, constraint: Constraint, stop: Array, *, precise: bool) -> Floats:
     """Return the f that minimises each table's asymptotic p-value, moved and scaled to fill [0, 1].
 
-    It is an eigenvector. Restarted Lanczos runs on all tables at once, from products with their nonzeros: a library
-    call for each of many small tables takes several times as long, and a wide table has no dense matrix to decompose.
+    It is an eigenvector. Restarted Lanczos runs on all tables at once, from products with their nonzeros: a wide
+    table has no dense matrix to decompose, and power iteration takes hundreds of steps on a table with no structure.
     """
     starts = part.counts.column_starts
     sizes = np.diff(starts)

@@ -10,6 +10,7 @@ lanes.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -99,12 +100,23 @@ FREE = Constraint.orthogonal_to(np.empty((0, 0)))
 
 def weigh(counts: Counts, depths: Floats, alpha0: Floats) -> Part:
     """Attach the weights for these row totals and each table's concentration."""
-    has_counts = depths > 0
-    divisors = np.maximum(depths, 1.0)
-    excess = np.repeat(1.0 / (alpha0 + 1.0), np.diff(counts.row_starts))
-    inverse = has_counts / divisors
-    effective_depths = depths / (1.0 + (divisors - 1.0) * excess)
-    return Part(counts, Weights(inverse, np.sqrt(effective_depths), inverse + excess * has_counts))
+    weights = Weights(*np.empty((3, len(depths))))
+    _fill_weights(counts.row_starts, depths, alpha0, *weights)
+    return Part(counts, weights)
+
+
+@kernel
+def _fill_weights(
+    row_starts: Ints, depths: Floats, alpha0: Floats, inverse: Floats, root: Floats, spread: Floats
+) -> None:
+    """Write the three fields of :class:`Weights` for each row."""
+    for table in range(len(alpha0)):
+        excess = 1.0 / (alpha0[table] + 1.0)
+        for row in range(np.uint64(row_starts[table]), np.uint64(row_starts[table + 1])):
+            n = depths[row]
+            inverse[row] = 1.0 / n if n > 0.0 else 0.0
+            root[row] = math.sqrt(n / (1.0 + (n - 1.0) * excess)) if n > 0.0 else 0.0
+            spread[row] = inverse[row] + excess if n > 0.0 else 0.0
 
 
 def segment_sums(values: Array, starts: Ints) -> Array:

@@ -44,6 +44,8 @@ _STEP = 0.04
 _NODES = np.arange(_STEP / 2, 7.0, _STEP)
 _PATH = 1j * np.sinh(_NODES) + 0.5 * (np.cosh(_NODES) - 1.0)
 _TANGENT = 1j * np.cosh(_NODES) + 0.5 * np.sinh(_NODES)
+#: The log of a chance that is lost in rounding beside 1.
+_NEGLIGIBLE = -40.0
 
 
 logger = logging.getLogger("countwise")
@@ -319,13 +321,15 @@ def log_upper_tail(value: float, weights: Sequence[float], degrees: Sequence[flo
     scales, shapes = np.array([(weight / largest, df / 2) for weight, df in zip(weights, degrees, strict=True)]).T
     excess = value / (2 * largest) - shapes @ scales
     saddle = _saddle(excess, scales, shapes)
+    peak = shapes @ _deficit(scales * saddle) - saddle * excess
+    if saddle < 0 and peak < _NEGLIGIBLE:  # By Chernoff's bound, the lower tail is at most exp(peak).
+        return 0.0
     rates = scales / (1.0 - scales * saddle)
     width = (shapes @ rates**2 + saddle**-2) ** -0.5
     z = width * _PATH
     slope = shapes @ (scales * saddle * rates) - excess
     exponent = slope * z + shapes @ _deficit(np.outer(rates, z))
     integral = (np.exp(exponent) / (saddle + z) * _TANGENT).imag.sum() * width * _STEP / math.pi
-    peak = shapes @ _deficit(scales * saddle) - saddle * excess
     log_mass = min(float(peak) + math.log(abs(integral)), 0.0)
     return log_mass if saddle > 0 else math.log1p(-math.exp(log_mass))
 

@@ -1,7 +1,7 @@
 """The distances' sum of squares in permuted or bootstrapped data.
 
 :func:`_from_sparse` takes any data. Each of the three other routes is for one kind of job, where it is several times
-as fast as all the rest; ``benchmarks/speed/vtest.py`` measures that.
+as fast; ``benchmarks/speed/vtest.py`` measures that.
 """
 
 from __future__ import annotations
