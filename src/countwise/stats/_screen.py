@@ -194,7 +194,7 @@ def _check_controls(guides: _Guides) -> None:
             logger.warning(
                 "%.0f%% of the targeting guides are %s the controls' median. Unless most genes do have an effect, "
                 "the controls are unlike the other guides, as those that cut nowhere can be, and genes are called "
-                "for that alone. Use controls that cut, or leave controls out.",
+                "for that alone. Use controls that cut, or pass controls=None.",
                 100 * share,
                 word,
             )
