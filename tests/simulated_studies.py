@@ -8,6 +8,13 @@ def draw(rng, means, dispersion=0.05):
     return rng.poisson(means * rng.gamma(1 / dispersion, dispersion, np.shape(means)))
 
 
+def bursty(n_cells, n_genes, seed):
+    """Cells of one kind, in which some genes are silent in most cells and loud in a few."""
+    rng = np.random.default_rng(seed)
+    shapes = rng.choice([0.02, 0.5, 20.0], n_genes)
+    return rng.poisson(np.geomspace(0.01, 5, n_genes) * rng.gamma(shapes, 1 / shapes, (n_cells, n_genes)))
+
+
 def two_groups(rng, sizes, log2_changes, mean, spread, *, lognormal=False):
     """Return counts and their design. The first group is the changed one, and depths differ up to fourfold.
 

@@ -59,6 +59,8 @@ LIMITS = {
     "f for 10,000 groups": many_groups(cw.tl.oasis_test, within="group"),
     "Describing 10,000 groups": many_groups(cw.tl.exchangeability_test, within="group"),
     "Summing": lambda: partial(cw.tl.clipper, thin(20_000, 20_000), "group", group=0, sample_key="donor", n_jobs=2),
+    "Regressing 20,000 features": lambda: partial(cw.tl.dm_regression, thin(2000, 20_000), "~ group", n_jobs=2),
+    "a term of 20,000 levels": lambda: partial(cw.tl.dm_regression, thin(20_000, 3), "~ donor + group", n_jobs=2),
     "counts of nodes": lambda: on_a_ladder(20_000, [2, 2]),
     "nonzero branches": lambda: on_a_ladder(60_000, [0, 1]),
     "An OASIS table with": lambda: partial(cw.stats.oasis_test, repeated(np.ones(1000, np.int32), 17_000), n_jobs=2),

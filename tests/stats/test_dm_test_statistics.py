@@ -13,11 +13,10 @@ import countwise as cw
 from countwise._core.design.comparisons import Design
 from countwise._core.design.labels import Labels
 from countwise._core.engine.matrix import as_matrix
-from countwise.stats._dm_test.detection import chance_of_missing, detection_score, highest_level, preferred_levels
-from countwise.stats._dm_test.differences import compare_pairs
-from countwise.stats._dm_test.pairs import log_sign_flip_tail
+from countwise.stats._dm_test.permutation import log_sign_flip_tail, log_tail
+from countwise.stats._dm_test.replicates import compare_pairs
 from countwise.stats._dm_test.rows import compare_rows
-from countwise.stats._dm_test.tail import log_tail
+from countwise.stats._dm_test.scores import chance_of_missing, detection_score, highest_level, preferred_levels
 
 
 def cumulants_of(counts, sides):
@@ -125,7 +124,7 @@ def test_features_share_a_score_only_if_they_have_the_same_count_and_draws(seed)
     pairs = np.arange(6).reshape(2, 3)
     _, terms = compare_pairs(totals, depths, pairs, sums)
     for pair, found in zip(pairs.T, terms.T, strict=True):
-        draws = np.minimum(2.0 ** preferred_levels(*sums, depths), max(depths[pair].min() // 2, 1))
+        draws = np.minimum(2.0 ** preferred_levels(*sums, 6, depths.mean()), max(depths[pair].min() // 2, 1))
         score = np.vectorize(lambda *given: detection_score(*map(float, given), False)[0] if given[0] else 0.0)
         first, second = score(totals[pair], draws, depths[pair, None])
         weight = np.sqrt(stats.hmean(depths[pair]))

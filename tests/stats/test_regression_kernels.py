@@ -10,12 +10,11 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 from scipy.special import digamma, expit
 
-from countwise._core.design.counting import log_counting_tail
+from countwise._core.design.depth import log_counting_tail
 from countwise._core.numerics.lanes import lane_exp
 from countwise._core.numerics.pvalues import log_f_tail, simes
-from countwise.stats._regression.fitting import Regression
+from countwise.stats._regression.fitting import Regression, Scales, scale_prior
 from countwise.stats._regression.model import restate
-from countwise.stats._regression.moderation import Scales, scale_prior
 from countwise.stats._regression.newton import Workspace, fill_dm_scores
 from countwise.stats._regression.references import Features
 from countwise.stats._regression.shrinkage import shrink

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import countwise as cw
-from countwise.stats._regression import analysis, balance, fitting, model, moderation, procedure, sizes
+from countwise._core.design import depth
+from countwise.stats._regression import analysis, fitting, model, references
 from tests.simulated_studies import draw, two_groups
 
 pytestmark = pytest.mark.compiled
@@ -126,8 +127,9 @@ def pvalue_of_a_feature_that_every_treated_sample_lacks(rng):
 
 
 def false_in_tables_of_two_features(rng):
-    tables = (draw(rng, np.full((4, 2), 1000.0), 0.1) for _ in range(100))
-    return np.mean([run(table, design_of(2, 2), normalize="total")["pvalue"][0] < 0.05 for table in tables])
+    counts = np.vstack([draw(rng, np.full((4, 2), 1000.0), 0.1) for _ in range(100)])
+    results = run(counts, np.tile(design_of(2, 2), (100, 1)), within=np.arange(400) // 4, normalize="total")
+    return (results["pvalue"][::2] < 0.05).mean()
 
 
 def missed_between_two_single_samples(rng):
@@ -167,8 +169,8 @@ def centres_missed_among_noisy_changes_that_go_one_way(rng):
     for _ in range(100):
         errors = rng.uniform(0.25, 0.8, 150)
         changes = rng.normal(0.3 - (np.arange(150) < 55) * rng.uniform(0.3, 1.2, 150), errors)
-        centre, unchanged_share, _ = sizes.centre_of_changes(changes, errors)
-        missed += sizes.of_a_majority(centre, unchanged_share) == 0
+        centre, unchanged_share, _ = references.centre_of_changes(changes, errors)
+        missed += references.of_a_majority(centre, unchanged_share) == 0
     return missed
 
 
@@ -238,7 +240,7 @@ RULES = {
         0.67,
         fitting,
         "scales_under_the_null",
-        lambda residuals, _: moderation.Scales.of(residuals),
+        lambda residuals, _: fitting.Scales.of(residuals),
     ),
     "as sure as the test": (
         shrinkage_of_a_clear_rise_with_one_bloom,
@@ -250,9 +252,9 @@ RULES = {
     "counting noise": (evidence_of_a_repeated_library, 10, fitting, "at_least_counting_noise", unchanged),
     "skewness": (tail_in_a_small_group, 2, fitting, "unskewed", lambda scores, scale: scores.chi_square / scale),
     "compared samples": (tail_beside_a_steady_third_group, 3, model, "NEGLIGIBLE_LEVERAGE", -1.0),
-    "hint": (missed_beside_groups_that_vary_alike, 0.3, moderation, "hint_of_other_samples", lambda *_: 1.0),
-    "lost df": (evidence_of_one_outlying_pair, 2, moderation, "lost_df_discount", lambda df: 1.0),
-    "pairs": (evidence_of_an_erratic_feature_in_three_pairs, 7.6, moderation, "pairs_discount", lambda restated: 1.0),
+    "hint": (missed_beside_groups_that_vary_alike, 0.3, fitting, "hint_of_other_samples", lambda *_: 1.0),
+    "lost df": (evidence_of_one_outlying_pair, 2, fitting, "lost_df_discount", lambda df: 1.0),
+    "pairs": (evidence_of_an_erratic_feature_in_three_pairs, 7.6, fitting, "pairs_discount", lambda restated: 1.0),
     "support": (
         pvalue_of_a_feature_that_every_treated_sample_lacks,
         1e-5,
@@ -260,21 +262,21 @@ RULES = {
         "support_of",
         lambda own, _: own.df,
     ),
-    "single df": (evidence_of_an_erratic_feature_in_two_pairs, 5, moderation, "single_df_discount", lambda _: 1.0),
-    "few features": (false_in_tables_of_two_features, 0.1, moderation, "most_prior_df", lambda n_features: np.inf),
+    "single df": (evidence_of_an_erratic_feature_in_two_pairs, 5, fitting, "single_df_discount", lambda _: 1.0),
+    "few features": (false_in_tables_of_two_features, 0.1, fitting, "most_prior_df", lambda n_features: np.inf),
     "no replicates": (missed_between_two_single_samples, 0.2, model, "FEWEST_COMPARED_DF", -1.0),
-    "enough df": (missed_among_steady_features_of_erratic_peers, 0.13, moderation, "ENOUGH_DF", np.inf),
-    "thinning": (false_at_unequal_depth, 2, balance, "HARMLESS_DRIFT", np.inf),
-    "bursts": (false_between_few_cells_and_many, 2, procedure, "HARMLESS_CELL_GAP", np.inf),
-    "centring": (false_share_when_changes_go_one_way, 0.1, sizes, "centred", unchanged),
-    "centre of a majority": (worst_bias_when_most_change_both_ways, 0.4, sizes, "of_a_majority", unchanged),
-    "least unchanged": (centres_missed_among_noisy_changes_that_go_one_way, 3, sizes, "LEAST_UNCHANGED", 0.0),
-    "symmetric scores": (bias_in_a_small_shallow_group, 0.05, sizes, "MOST_SKEWNESS", np.inf),
-    "steady features": (missed_beside_a_large_erratic_feature, 0.3, sizes, "FEWEST_TO_WEIGH", np.inf),
-    "bounded sizes": (spread_of_sizes_when_one_feature_takes_a_sample, 1.2, sizes, "MOST_SIZE_FACTOR", np.inf),
-    "common features": (spread_of_sizes_when_few_features_are_common, 0.3, sizes, "FEWEST_TO_WEIGH", 0),
-    "majority": (wrong_way_when_everything_changes, 0.5, sizes, "MAJORITY", 0.0),
-    "setting aside": (false_when_the_commonest_type_grows, 3, sizes, "CHANGED_BELOW", 1e-300),
+    "enough df": (missed_among_steady_features_of_erratic_peers, 0.13, fitting, "ENOUGH_DF", np.inf),
+    "thinning": (false_at_unequal_depth, 2, depth, "REGRESSION_DEPTH_DRIFT", np.inf),
+    "bursts": (false_between_few_cells_and_many, 2, depth, "REGRESSION_CELL_GAP", np.inf),
+    "centring": (false_share_when_changes_go_one_way, 0.1, references, "centred", unchanged),
+    "centre of a majority": (worst_bias_when_most_change_both_ways, 0.4, references, "of_a_majority", unchanged),
+    "least unchanged": (centres_missed_among_noisy_changes_that_go_one_way, 3, references, "LEAST_UNCHANGED", 0.0),
+    "symmetric scores": (bias_in_a_small_shallow_group, 0.05, references, "MOST_SKEWNESS", np.inf),
+    "steady features": (missed_beside_a_large_erratic_feature, 0.3, references, "FEWEST_TO_WEIGH", np.inf),
+    "bounded sizes": (spread_of_sizes_when_one_feature_takes_a_sample, 1.2, references, "MOST_SIZE_FACTOR", np.inf),
+    "common features": (spread_of_sizes_when_few_features_are_common, 0.3, references, "FEWEST_TO_WEIGH", 0),
+    "majority": (wrong_way_when_everything_changes, 0.5, references, "MAJORITY", 0.0),
+    "setting aside": (false_when_the_commonest_type_grows, 3, references, "CHANGED_BELOW", 1e-300),
 }
 
 

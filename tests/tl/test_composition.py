@@ -49,7 +49,10 @@ def test_one_type_that_grows_does_not_make_the_others_fall(reference):
 
 @pytest.mark.compiled
 def test_level():
-    assert np.mean([(run(table(seed, 4, 1))["pvalue_adj"] <= 0.05).any() for seed in range(100)]) <= 0.08
+    studies = ad.concat([table(seed, 4, 1) for seed in range(100)], label="study", index_unique="-")
+    least = run(studies, within="study").groupby("within", observed=True)["pvalue_adj"].min()
+    assert len(least) == 100
+    assert (least <= 0.05).mean() <= 0.08
 
 
 @pytest.mark.compiled

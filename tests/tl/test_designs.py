@@ -10,6 +10,7 @@ import pytest
 import countwise as cw
 from countwise._core.engine.executor import ThreadEngine
 from tests.shared import real_data
+from tests.simulated_studies import bursty
 from tests.storage import OUT_OF_CORE, assert_same, out_of_core, round_trip
 
 METHODS = ["dm_test", "clipper"]
@@ -58,8 +59,8 @@ def test_a_type_that_cannot_be_tested_is_reported_and_skipped(method, sample_key
     assert entry["skipped"]["within"].tolist() == ["T/NK"]
     assert "reference 'ctrl'" in entry["skipped"]["reason"][0]
     assert "'T/NK|stim' cannot be tested" in caplog.text
-    for suffix in ("h5ad", "zarr"):
-        assert_same(round_trip(adata, tmp_path, suffix).uns[method], entry)
+    # The entry has the same layout with and without sample_key.
+    assert_same(round_trip(ad.AnnData(uns=adata.uns), tmp_path, "zarr" if sample_key else "h5ad").uns[method], entry)
     adata.obs["copy"] = adata.obs["condition"]
     with pytest.raises(ValueError, match="cannot be tested"):
         run(method, adata, within="copy", sample_key=sample_key)
@@ -167,13 +168,6 @@ def test_the_array_function_is_the_wrapper():
         cw.stats.dm_test(adata.X, list("abc"))
 
 
-def bursty(n_cells, n_genes, seed):
-    """Cells of one kind, in which some genes are silent in most cells and loud in a few."""
-    rng = np.random.default_rng(seed)
-    shapes = rng.choice([0.02, 0.5, 20.0], n_genes)
-    return rng.poisson(np.geomspace(0.01, 5, n_genes) * rng.gamma(shapes, 1 / shapes, (n_cells, n_genes)))
-
-
 @pytest.mark.compiled
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("n_donors", "share"), [(8, 0.01), (20, 0.05), (30, 0.03)])
@@ -212,10 +206,23 @@ def test_shuffled_cell_types_within_donors_give_nothing_and_stimulation_much(cap
 
 
 def test_the_pooled_fold_change_shares_out_one_count():
-    adata = ad.AnnData(np.array([[0, 60], [0, 40], [7, 143], [2, 148]]), obs={"group": list("aabb")})
+    adata = ad.AnnData(np.array([[1, 59], [0, 40], [7, 143], [2, 148]]), obs={"group": list("aabb")})
     results = run("dm_test", adata, "group", groups="a")["results"].set_index("feature")
     # Of the one count, the group gets a quarter, as it has a quarter of the depth.
-    assert results.loc["0", "log2_fold_change_pooled"] == pytest.approx(np.log2((0.25 / 100) / (9.75 / 300)))
+    assert results.loc["0", "log2_fold_change_pooled"] == pytest.approx(np.log2((1.25 / 100) / (9.75 / 300)))
+
+
+@pytest.mark.parametrize("sample_key", [None, "row"])
+def test_a_small_group_that_lacks_a_gene_gets_half_a_count(sample_key):
+    counts = np.tile([2, 0, 1, 497], (1000, 1))
+    counts[:2] = [0, 0, 1, 349]
+    counts[2] = [2, 1, 1, 496]
+    adata = ad.AnnData(counts, obs={"small": np.arange(1000) < 2, "row": np.arange(1000)})
+    results = run("dm_test", adata, "small", sample_key=sample_key)["results"].sort_values("feature")
+    small, large = (results.loc[results["group"] == name, "log2_fold_change_pooled"] for name in ("True", "False"))
+    # Of the first gene 2.8 counts are expected. Of the second so few that half a count would be a rise.
+    np.testing.assert_allclose(small[:3], np.log2([0.5 / 2.8, 1 / 2, 500 / 350]), atol=0.01)
+    np.testing.assert_allclose(large, -small)
 
 
 @pytest.mark.compiled

@@ -1,5 +1,7 @@
 """tl.dm_regression: designs, questions, error rates and bad input."""
 
+import tracemalloc
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -354,7 +356,7 @@ def test_real_effects_are_found():
     [
         ("~ copy + condition", {}, r"confounded: 'condition\[T.stim\]' cannot be told from 'copy\[T.stim\]'"),
         ("~ donor * condition", {}, "as many coefficients as there are replicates"),
-        ("~ patchy + condition", {}, r"'patchy' of adata.obs has missing or infinite values, in 1 rows"),
+        ("~ patchy + condition", {}, r"'patchy' of adata.obs has missing or infinite values, in 1 row"),
         ("~ log(zero) + condition", {}, "not finite"),
         ("~ log(donor) + condition", {}, "holds labels"),
         ("~ same + donor", {"contrast": "same"}, "takes only one value"),
@@ -432,3 +434,21 @@ def test_a_trend_can_be_forced_in_numbers_of_any_type(adata, caplog):
         assert_same(run(adata, "~ I(time)", contrast=None), expected)
     run(adata, "~ time", contrast=None)
     assert "numbers as objects" in caplog.text
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize("options", [{}, {"normalize": "tmm"}, {"tree": "lineage"}])
+def test_the_regression_is_refused_a_limit_that_it_would_pass(options, monkeypatch):
+    deep = np.arange(200) % 2 == 0
+    adata = ad.AnnData(np.random.default_rng(0).poisson(np.where(deep, 6, 2)[:, None], (200, 3000)), obs={"deep": deep})
+    adata.var["lineage"] = [f"k;f{j // 4};g{j // 2}" for j in range(3000)]
+    cw.tl.dm_regression(adata[:8, :200].copy(), "~ deep", **options)
+    tracemalloc.start()
+    try:
+        cw.tl.dm_regression(adata, "~ deep", n_jobs=1, **options)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    monkeypatch.setenv("COUNTWISE_MEMORY_LIMIT", str(peak))
+    with pytest.raises(MemoryError, match=r"Regressing [\d,]+ features on 200 replicates.*sample_key"):
+        cw.tl.dm_regression(adata, "~ deep", n_jobs=1, **options)

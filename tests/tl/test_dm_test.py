@@ -9,7 +9,7 @@ from scipy import sparse, stats
 import countwise as cw
 from countwise._core.engine.executor import ThreadEngine
 from countwise.stats._dm_test import rows as row_tests
-from countwise.stats._dm_test.detection import preferred_levels
+from countwise.stats._dm_test.scores import preferred_levels
 from tests.shared import real_data
 from tests.storage import FORMATS, OUT_OF_CORE, assert_same, out_of_core
 
@@ -55,7 +55,7 @@ def test_default_is_the_test_written_out_densely():
     found = run(make(x, group=inside), groups=True, min_counts=1).loc["True"]
     present = x > 0
     rarity = np.sqrt(np.divide(64, x, out=np.zeros(x.shape), where=present)).sum(axis=0)
-    draws = 2 ** np.minimum(preferred_levels(x.sum(axis=0), present.sum(axis=0), rarity, n), 5)
+    draws = 2 ** np.minimum(preferred_levels(x.sum(axis=0) + 0.0, present.sum(axis=0) + 0.0, rarity, 48, 64.0), 5)
     scores = sum(w * stats.hypergeom.sf(0, 64, x, np.maximum(draws // k, 1)) for w, k in ((1, 1), (0.5, 8)))
     u, e = inside - inside.mean(), scores - scores.mean(axis=0)
     alpha0 = cw.stats.fit_dm(x).alpha0

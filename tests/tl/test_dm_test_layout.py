@@ -110,17 +110,17 @@ def test_scanpy_plots_comparisons_within_a_label(adata):
 
 
 @pytest.mark.compiled
-@pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
 @pytest.mark.parametrize(
     ("n_groups", "prefix", "kept"), [(1000, "g/", False), (400, "g" * 120, False), (700, "g", True)]
 )
-def test_any_number_of_groups_can_be_saved(n_groups, prefix, kept, suffix, tmp_path):
+def test_any_number_of_groups_can_be_saved(n_groups, prefix, kept, tmp_path):
     names = [f"{prefix}{k}" for k in range(n_groups)]
     adata = ad.AnnData(np.random.default_rng(0).poisson(9, (2 * n_groups, 4)), obs={"guide": pd.Categorical(names * 2)})
     cw.tl.dm_test(adata, "guide", alpha0=100.0)
     adata = pickle.loads(pickle.dumps(adata.copy()))
     assert len(sc.get.rank_genes_groups_df(adata, names[7], key="dm_test")) == 4
     assert set(adata.uns["dm_test"]["names"].dtype.names) == set(names)
-    back = round_trip(adata, tmp_path, suffix).uns["dm_test"]
-    assert_same(back["results"], adata.uns["dm_test"]["results"])
-    assert isinstance(back["names"], str) != kept
+    for suffix in ("h5ad", "zarr"):
+        back = round_trip(adata, tmp_path, suffix).uns["dm_test"]
+        assert_same(back["results"], adata.uns["dm_test"]["results"])
+        assert isinstance(back["names"], str) != kept

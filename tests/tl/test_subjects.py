@@ -70,15 +70,17 @@ def test_the_cures_hold_their_level_when_animals_have_their_own_levels_and_slope
     assert (run(study(visits, 2000), design)["pvalue"] < 0.01).mean() < 0.02
 
 
-def test_two_conditions_may_be_paired_in_any_part():
+@pytest.mark.parametrize(("design", "fewest_pairs"), [("~ period", 1), ("~ animal + period", 2)])
+def test_two_conditions_may_be_paired_in_any_part(design, fewest_pairs):
+    layouts = []
     for n_pairs, n_early, n_late in itertools.product([1, 2, 3, 8], [0, 1, 6], [0, 1, 2]):
         periods = ["early", "late"] * n_pairs + ["early"] * n_early + ["late"] * n_late
         animals = [*np.repeat(range(n_pairs), 2), *range(n_pairs, n_pairs + n_early + n_late)]
-        adata = study(pd.DataFrame({"animal": animals, "period": periods, "week": 0}))
-        if adata.n_obs > 2:
-            assert run(adata, "~ period")["tested"].all()
-        if n_pairs > 1:
-            assert run(adata, "~ animal + period")["tested"].all()
+        if n_pairs >= fewest_pairs and len(animals) > 2:
+            layouts.append(pd.DataFrame({"animal": animals, "period": periods, "week": 0, "layout": len(layouts)}))
+    results = run(study(pd.concat(layouts)), design, within="layout")
+    assert results["within"].nunique() == len(layouts)
+    assert results["tested"].all()
 
 
 def test_the_error_rate_is_that_of_simulated_f_tests(visits):
@@ -99,8 +101,9 @@ def test_the_cures_seldom_give_a_discovery_for_real_subjects_in_random_arms(desi
     adata = real_data("dietswap")
     adata.obs["animal"] = pd.factorize(adata.obs["subject"])[0]
     adata.obs["period"] = np.where(adata.obs["timepoint"].astype(int) > 3, "late", "early")
-    n_with_discovery = 0
-    for seed in range(40):
-        adata.obs["diet"] = np.random.default_rng(seed).permutation(["chow", "fat"] * 19)[adata.obs["animal"]]
-        n_with_discovery += (run(adata, design)["pvalue_adj"] < 0.05).any()
-    assert n_with_discovery <= 7
+    arms = [np.random.default_rng(seed).permutation(["chow", "fat"] * 19)[adata.obs["animal"]] for seed in range(40)]
+    obs = pd.concat([adata.obs.assign(diet=diet, seed=seed) for seed, diet in enumerate(arms)], ignore_index=True)
+    labellings = ad.AnnData(sparse.vstack([sparse.csr_matrix(adata.X)] * 40), obs=obs.rename(index=str))
+    least = run(labellings, design, within="seed").groupby("within", observed=True)["pvalue_adj"].min()
+    assert len(least) == 40
+    assert (least < 0.05).sum() <= 7

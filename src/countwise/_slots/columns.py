@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._core.arrays import Bools
 from .._core.checks import alternatives
-from .._core.design.labels import Labels
+from .._core.design.labels import Labels, without_dictionary
 from .containers import refuse_container
 from .sources import StandIn
 
@@ -44,7 +44,7 @@ def read_column(adata: AnnData, axis: Axis, key: str, argument: str) -> pd.Serie
         raise ValueError(
             f"{argument}={key!r} names {column.shape[1]} columns of adata.{axis}. Rename or drop the rest."
         )
-    return column
+    return without_dictionary(column)
 
 
 def read_labels(adata: AnnData, axis: Axis, key: str, argument: str) -> Labels:

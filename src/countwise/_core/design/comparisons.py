@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..arrays import Floats, Ints
 from ..checks import about, listing
-from .labels import Labels
+from .labels import Labels, without_dictionary
 
 R = TypeVar("R")
 
@@ -91,7 +91,7 @@ class Design:
         """Contrast all groups at once, or follow a trend if ``values`` are numbers or dates."""
         if np.ndim(values) != 1:
             raise ValueError(f"{source} must hold one label or number per sample, but has shape {np.shape(values)}.")
-        column = pd.Series(values)
+        column = pd.Series(without_dictionary(values))
         if column.dtype.kind in "mM":
             column = (column - column.min()).dt.total_seconds()
         if column.dtype.kind == "f" and np.isinf(column).any():
@@ -172,14 +172,15 @@ def sort_out(keys: Sequence[dict[str, str]], outcomes: Sequence[R | UntestableEr
     """Return the outcomes of :meth:`Design.attempt` that are results, and a table of the others, which are logged."""
     done = [outcome for outcome in outcomes if not isinstance(outcome, UntestableError)]
     failed = [(key, str(why)) for key, why in zip(keys, outcomes, strict=True) if isinstance(why, UntestableError)]
-    skipped = pd.DataFrame([{**key, "reason": why} for key, why in failed], columns=[*keys[0], "reason"])
+    rows = [{**key, "reason": why} for key, why in failed]
+    skipped = {name: pd.Categorical(pd.Index([row[name] for row in rows], dtype=str)) for name in (*keys[0], "reason")}
     if failed:
         names = [joined(key) for key, _ in failed]
         message = f"{listing(names)} cannot be tested. In {names[0]!r}: {failed[0][1]}"
         if not done:
             raise ValueError(message)
         logger.warning("Skipped: %s", message)
-    return done, skipped.astype(str).astype("category")
+    return done, pd.DataFrame(skipped)
 
 
 def joined(keys: dict[str, str]) -> str:

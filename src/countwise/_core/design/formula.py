@@ -1,4 +1,4 @@
-"""Read a formula without running any code of the user's.
+"""Read a formula without running any code of the user's, and check and type the covariates that it names.
 
 formulaic evaluates what stands in a formula as Python. So every column and every quoted text is first replaced by a
 placeholder, and any word that is left must be on a short list. That also lets a column's name hold spaces or hyphens.
@@ -6,17 +6,21 @@ placeholder, and any word that is left must be on a short list. That also lets a
 
 from __future__ import annotations
 
+import logging
+import math
 import re
-import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..checks import alternatives
+from ..arrays import Bools, Ints
+from ..checks import alternatives, listing
+from .choices import Contrast
+from .labels import Labels, spelled_as_in, without_dictionary
 
 TRANSFORMS = ("C", "I", "log", "log2", "log10", "log1p", "sqrt", "exp", "center", "scale", "poly", "bs", "cr")
 _CODINGS = (
@@ -29,6 +33,15 @@ _KEYWORDS = (
     *("df", "degree", "constraints", "raw", "ddof", "knots"),
     *("levels", "contrasts", "base", "reference", "reverse", "scale", "backward", "scores", "names"),
 )
+_ALLOWED = f"A formula can name columns and use {', '.join(TRANSFORMS)}. Compute anything else as a new column."
+#: What to write for functions that users bring from R.
+_FROM_R = {
+    "ns": "The natural spline is cr: for R's ns(x, 3), write cr(x, df=3, constraints='center').",
+    "factor": "To take a column as labels, write C(x).",
+    "as.factor": "To take a column as labels, write C(x).",
+    "as.numeric": "To take a column as numbers, write I(x).",
+    "relevel": "To choose the first level, write C(x, contr.treatment(base='level')).",
+}
 #: A column, or one call of it that keeps its order.
 _RISING = re.compile(r"_column\d+_|(np\.)?(I|log|log2|log10|log1p|sqrt|exp|center|scale)\(_column\d+_\)")
 #: As in ``(1 | donor)``.
@@ -43,6 +56,23 @@ _TOKENS = r"""
     | (?P<sign>[-+*/:^~(),\[\]<>=!&|\s])
     | (?P<other>.)
 """
+
+_IDENTIFIER = re.compile(
+    r"(^|[\W_])(donor|patient|subject|participant|individual|person|sample|animal|mouse|litter|cage|pair|block|"
+    r"family|batch|plate|lane|run|rep|replicate|line|ind|id)[\W_]?(id|no|nr|num|number)?$",
+    re.IGNORECASE,
+)
+_NUMERIC = ("boolean", "integer", "floating", "mixed-integer-float")
+#: A numeric column whose levels a contrast names is a factor if it has no more values than this.
+_MOST_CODED_LEVELS = 10
+#: Text is mostly numbers if it has this many different ones for each value that is no number.
+_NUMBERS_PER_STRAY = 4
+#: Labels such as donors and doses are dealt out evenly: this share of them has the same number of replicates.
+_EVEN_SHARE = 0.75
+#: A number with more values than this in one sample describes its cells, not its treatment.
+_MOST_VALUES_IN_A_SAMPLE = 50
+
+logger = logging.getLogger("countwise")
 
 
 @dataclass(frozen=True)
@@ -67,13 +97,13 @@ class Formula:
 
         def translate(token: re.Match[str]) -> str:
             if token["other"]:
-                raise ValueError(f"The design {written!r} holds {token[0]!r}, which a formula cannot. {_allowed()}")
+                raise ValueError(f"The design {written!r} holds {token[0]!r}, which a formula cannot. {_ALLOWED}")
             if token["text"]:
                 texts.append(token["text"][1:-1])
                 return f" _text{len(texts) - 1}_ "
             word, follower = token["word"], (token["follower"] or "").strip()
             if follower == "(" and word not in (*TRANSFORMS, *_OTHER_CALLS):
-                raise ValueError(f"The design {written!r} calls {word!r}. {_allowed()}")
+                raise ValueError(f"The design {written!r} calls {word!r}. {_FROM_R.get(word, _ALLOWED)}")
             if follower == "=" and word not in _KEYWORDS:
                 raise ValueError(f"The design {written!r} sets {word!r}, but can set only {', '.join(_KEYWORDS)}.")
             name = token["quoted"] or token["by_q"] or token["awkward"] or word
@@ -118,6 +148,12 @@ class Formula:
         factors = set(self.factors(name))
         return len(factors) == 1 and _RISING.fullmatch(factors.pop()) is not None
 
+    def most_levels(self, table: pd.DataFrame) -> int:
+        """Return the most combinations of levels that a term has, which is about its number of columns."""
+        n_levels = {name: table[name].nunique() for name in self.variables if self.is_factor(name, table)}
+        widths = (math.prod(n_levels.get(name, 1) for name in self.used_by(term)) for term in _parse(self))
+        return max(widths, default=1)
+
     def evaluate(self, table: pd.DataFrame, spec: Any = None) -> Any:
         """Return formulaic's matrix for a table of the variables, coded afresh or by an earlier matrix's ``spec``."""
         import formulaic
@@ -125,10 +161,12 @@ class Formula:
         data = table.set_axis([placeholder(number) for number in range(table.shape[1])], axis=1).reset_index(drop=True)
         coding = _parse(self) if spec is None else spec
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with np.errstate(all="ignore"):  # Callers refuse what is not finite.
                 return formulaic.model_matrix(coding, data, context=self.context, na_action="ignore", output="numpy")
         except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
-            raise ValueError(f"The design {self.written!r} cannot be evaluated: {self.restore(error)}") from None
+            powers = [factor for name in self.variables for factor in self.factors(name) if "^" in factor]
+            reason = f"a power is written with **, as in {powers[0].replace(' ^ ', '**')}." if powers else error
+            raise ValueError(f"The design {self.written!r} cannot be evaluated: {self.restore(reason)}") from None
 
     def used_by(self, text: object) -> set[str]:
         """Return the columns that a term or a factor uses."""
@@ -164,13 +202,6 @@ def _refuse_random_effect(formula: Formula) -> None:
         ) from None
 
 
-def _allowed() -> str:
-    return (
-        f"A formula can name columns and use {', '.join(TRANSFORMS)} (the natural spline, ns in R). "
-        "Compute anything else as a new column."
-    )
-
-
 @lru_cache(maxsize=16)
 def _parse(formula: Formula) -> Any:
     import formulaic
@@ -185,3 +216,187 @@ def _parse(formula: Formula) -> Any:
         _refuse_random_effect(formula)
         raise ValueError(f"The design {formula.written!r} has several parts. Join its terms with '+'.")
     return parsed
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """A row for each row of the counts. Without a formula, ``table`` is the design matrix itself."""
+
+    table: pd.DataFrame
+    formula: Formula | None
+    contrast: Any
+    source: str
+    #: What messages call the rows.
+    row_names: pd.Index
+
+    @classmethod
+    def read(
+        cls, design: Any, contrast: Contrast, table: pd.DataFrame | None, source: str, samples: Labels | None
+    ) -> Covariates:
+        """Read a formula on ``table``, a design matrix, or a DataFrame whose columns are all to be used."""
+        if not isinstance(design, str):
+            if np.ndim(design) != 2:
+                raise TypeError("design must be a formula such as '~ batch + condition', or a design matrix.")
+            table = pd.DataFrame(design).rename(columns=str)
+            source = "design"
+            if all(map(pd.api.types.is_numeric_dtype, table.dtypes)):
+                return cls(table.astype(np.float64), None, contrast, source, table.index)
+            design = "~ " + " + ".join(f"`{name}`" for name in table.columns)
+        if table is None:
+            raise TypeError("A formula needs covariates=, a DataFrame with a row for each row of the counts.")
+        formula = Formula.read(design, table.columns, source)
+        for name in formula.variables:
+            if (n_named := list(table.columns).count(name)) > 1:
+                raise ValueError(f"{name!r} names {n_named} columns of {source}. Rename or drop the rest.")
+        columns = pd.DataFrame(
+            {name: without_dictionary(table[name].reset_index(drop=True)) for name in formula.variables}
+        )
+        raw = cls(columns, formula, contrast, source, table.index)
+        return replace(raw, table=pd.DataFrame({name: raw._typed(name, samples) for name in formula.variables}))
+
+    def _typed(self, name: str, samples: Labels | None) -> Any:
+        """Return a column as numbers, or as categories that are text."""
+        assert self.formula is not None
+        column = self.table[name]
+        source = f"{self.source}[{name!r}]"
+        if column.dtype.kind in "mM":
+            column = (column - column.min()) / pd.Timedelta(days=1)
+        calls = [factor for factor in self.formula.factors(name) if "(" in factor]
+        is_computed = any(not re.fullmatch(r"C\(_column\d+_\)", call) for call in calls)
+        if is_computed and pd.api.types.infer_dtype(column.astype(object).dropna()) in _NUMERIC:
+            return column.astype(object).where(column.notna(), np.nan).to_numpy(np.float64)
+        is_forced = any(re.fullmatch(r"I\(_column\d+_\)", call) for call in calls)
+        if is_forced and not len(_strays(column)):
+            return pd.to_numeric(column.astype(object), "coerce").to_numpy(np.float64)
+        # C(age) asks for labels, and a call such as I(age == '>89') shows that the user knows of the text.
+        if column.dtype.kind in "OU" and not any(call.startswith("C(") or "_text" in call for call in calls):
+            self._refuse_stray_text(name, samples, is_computed=is_computed)
+        if any(not call.startswith(("C(", "I(")) for call in calls):
+            raise ValueError(f"The design computes with {source}, which holds labels. Convert it to numbers.")
+        if column.dtype.kind in "iuf" and not calls and not self._is_coded(name, column, samples):
+            return column.to_numpy(np.float64, na_value=np.nan)
+        if column.dtype == object and not calls and pd.api.types.infer_dtype(column) in _NUMERIC[1:]:
+            logger.warning(
+                "%r holds numbers as objects, which are taken as labels. For a trend, write I(%s).", name, name
+            )
+        labels = Labels.of(column, source)
+        labels.warn_of_near_duplicates()
+        return pd.Categorical.from_codes(labels.codes, pd.Index(labels.names, dtype=object))
+
+    def _refuse_stray_text(self, name: str, samples: Labels | None, *, is_computed: bool) -> None:
+        """Refuse a column of measurements that a few cells, such as ``45y`` or ``>89``, have turned into text."""
+        column = self.table[name].astype(object)
+        strays = _strays(column)
+        n_numbers = column.nunique() - len(strays)
+        if not len(strays) or n_numbers < (1 if is_computed else _NUMBERS_PER_STRAY * len(strays)):
+            return
+        source = f"{self.source}[{name!r}]"
+        first = np.flatnonzero(column.isin(strays))[:1]
+        found = f"{source} holds numbers, but also {listing(strays, 5)}, first in row {self._name_rows(first, samples)}"
+        cure = f"Correct that to a number, or drop the row. If these are labels, write C({name})."
+        if is_computed:
+            raise ValueError(f"{found}, so the design cannot compute with it. {cure}")
+        is_named = is_levels(self.contrast) and self.contrast[0] == name and strays.isin(self.contrast[1:]).any()
+        if is_named or _IDENTIFIER.search(name) or (samples is not None and samples.source == source):
+            return
+        sizes = _value_counts(column, samples, [])
+        if n_numbers <= _MOST_CODED_LEVELS and _mostly_shared(sizes.drop(strays)):
+            return
+        is_even = sizes[sizes > 1].value_counts().max() >= _EVEN_SHARE * len(sizes)
+        are_names = all(sizes[stray] > 1 and re.fullmatch(r"\w[\w -]*", str(stray)) for stray in strays)
+        if not (is_even and are_names):
+            raise ValueError(f"{found}, so each of its {column.nunique():,} values would be a level. {cure}")
+        # Where each donor has two rows, their ages look just like their identifiers.
+        logger.warning("%s, so all are taken as labels. If they are labels, write C(%s).", found, name)
+
+    def _name_rows(self, rows: Ints, samples: Labels | None) -> str:
+        """Name some rows for a message, and their samples if they have any."""
+        names = listing(self.row_names[rows], 5)
+        if samples is None or not (codes := [code for code in pd.unique(samples.codes[rows]) if code >= 0]):
+            return names
+        return f"{names} ({listing((samples.names[code] for code in codes), 5)} of {samples.source})"
+
+    def _is_coded(self, name: str, column: pd.Series, samples: Labels | None) -> bool:
+        """Say whether the numbers of a column stand for labels."""
+        if samples is not None and samples.source == f"{self.source}[{name!r}]":
+            return True
+        if is_levels(self.contrast) and self.contrast[0] == name:
+            return _has_levels(name, _value_counts(column, samples, []), self.contrast[1:])
+        sizes = _value_counts(column, samples, [values for _, values in self.table.items()])
+        if len(sizes) < 3 or (sizes.index.to_numpy(np.float64) % 1).any():
+            return False
+        is_identifier = _IDENTIFIER.search(name) is not None
+        if is_identifier and sizes.max() > 1:
+            logger.warning("%r holds numbers, which are taken as labels. For a trend in them, write I(%s).", name, name)
+            return True
+        if (is_identifier or _mostly_shared(sizes)) and not (isinstance(self.contrast, str) and self.contrast == name):
+            logger.warning("%r holds numbers, so a trend is fitted. If they are labels, write C(%s).", name, name)
+        return False
+
+    def distinct_rows(self, used: Bools, samples: Labels | None) -> Labels:
+        """Give rows with the same covariates one code, after checking those of the ``used`` rows."""
+        table = self.table[used]
+        is_number = (table.dtypes == np.float64).to_numpy()
+        numbers = table.loc[:, is_number]
+        lacking = table.isna().to_numpy(copy=True)
+        lacking[:, is_number] |= np.isinf(numbers.to_numpy())
+        if len(rows := np.flatnonzero(used)[lacking.any(axis=1)]):
+            raise ValueError(
+                f"{listing(table.columns[lacking.any(axis=0)])} of {self.source} has missing or infinite values, in "
+                f"{len(rows):,} row(s): {self._name_rows(rows, samples)}. Fill them in, or drop those rows first."
+            )
+        if samples is not None:
+            for name, column in numbers.items():
+                _require_few_values(f"{self.source}[{name!r}]", column, samples, used)
+        codes = np.full(len(used), -1, np.int64)
+        codes[used] = table.groupby(list(table.columns), observed=True, sort=True).ngroup()
+        return Labels(codes, [str(code) for code in range(codes.max() + 1)], "the design")
+
+
+def _strays(column: pd.Series) -> pd.Index:
+    """Return the different values of a column that do not read as numbers."""
+    values = pd.Series(column.dropna().unique(), dtype=object)
+    return pd.Index(values[pd.to_numeric(values, "coerce").isna()], dtype=object)
+
+
+def _value_counts(column: pd.Series, samples: Labels | None, splitting: list[pd.Series]) -> pd.Series:
+    """Count the rows that have each value, or the parts into which the ``splitting`` columns cut the samples."""
+    if samples is None:
+        return column.value_counts()
+    parts = pd.DataFrame(dict(enumerate([column.array, samples.codes, *(other.array for other in splitting)])))
+    return parts.drop_duplicates()[0].value_counts()
+
+
+def _mostly_shared(sizes: pd.Series) -> bool:
+    """Say whether most replicates have a value that another has too."""
+    return bool(2 * sizes[sizes > 1].sum() > sizes.sum())
+
+
+def _has_levels(name: str, sizes: pd.Series, wanted: Sequence[Any]) -> bool:
+    """Say whether a contrast names levels of a column whose values have these ``sizes``, or points on a trend."""
+    if len(sizes) > _MOST_CODED_LEVELS:
+        return False
+    if sizes.min() > 1:
+        return True
+    # A time point that has lost all its replicates but one is still a time point.
+    known = Labels.of(sizes.index, name).names
+    if _mostly_shared(sizes) and all(spelled_as_in(known, level) in known for level in wanted):
+        return True
+    if len(sizes) > 2:
+        logger.warning("%r holds numbers, so a trend is fitted. If they are labels, write C(%s).", name, name)
+    return False
+
+
+def is_levels(contrast: Any) -> bool:
+    """Say whether a contrast is (column, level, reference level)."""
+    return isinstance(contrast, tuple | list) and len(contrast) == 3 and isinstance(contrast[0], str)
+
+
+def _require_few_values(source: str, column: pd.Series, samples: Labels, used: Bools) -> None:
+    """Refuse a number that differs from cell to cell, which would make every cell a replicate."""
+    most = column.groupby(samples.codes[used]).nunique().max()
+    if most > _MOST_VALUES_IN_A_SAMPLE or (most > 1 and 2 * column.nunique() > len(column)):
+        raise ValueError(
+            f"{source} varies within a sample of {samples.source}, so its rows cannot be summed to a replicate. "
+            "Keep sample_key, and replace it by its mean in each sample, or drop it."
+        )

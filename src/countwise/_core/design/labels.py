@@ -32,7 +32,7 @@ class Labels:
         """Encode labels of any type. Categories keep their order, less the unused ones; others are sorted."""
         if np.ndim(values) != 1:
             raise ValueError(f"{source} must be one-dimensional, but has shape {np.shape(values)}.")
-        categorical = pd.Categorical(values).remove_unused_categories()
+        categorical = pd.Categorical(without_dictionary(values)).remove_unused_categories()
         levels = categorical.categories
         # An Index yields float32 as Python floats, which spell 0.1 with seventeen digits.
         spelled = [str(name) for name in (levels.to_numpy() if levels.dtype == np.float32 else levels)]
@@ -80,6 +80,18 @@ class Labels:
 
 #: A label for each row or column. The wrappers pass theirs encoded, so that errors name the user's column.
 LabelsLike: TypeAlias = ArrayLike | Labels
+
+
+def without_dictionary(values: Any) -> Any:
+    """Turn an Arrow dictionary column, on which much of pandas fails, into a categorical. Others pass as they are."""
+    dtype = getattr(values, "dtype", None)
+    if not (isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type")):
+        return values
+    encoded = getattr(values, "array", values).__arrow_array__().combine_chunks()
+    categories = encoded.dictionary.drop_null().unique().to_pandas()
+    entries = pd.Categorical(encoded.dictionary.to_pandas(), categories, ordered=encoded.type.ordered)
+    labels = entries.take(encoded.indices.cast("int64").fill_null(-1).to_numpy(), allow_fill=True)
+    return pd.Series(labels, values.index, name=values.name) if isinstance(values, pd.Series) else labels
 
 
 def row_labels(values: Any, source: str, counts: Any) -> Labels:

@@ -9,10 +9,12 @@ import pandas as pd
 
 from ..arrays import Floats, Ints
 from ..checks import listing
+from .labels import without_dictionary
 
 
 def sort_features(column: pd.Series, source: str) -> Ints:
     """Return the positions of the features by rising value; ties keep their order."""
+    column = without_dictionary(column)
     ranked = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
     if not (ranked or column.dtype.kind in "iufmM"):
         raise ValueError(f"{source} must hold numbers, dates or an ordered categorical, but has dtype {column.dtype}.")

@@ -33,11 +33,6 @@ class Sides:
     #: The row of ``totals`` that each of all `Replicates` went into, or -1.
     of_replicates: Ints
 
-    def log_gap(self, sizes: Array) -> float:
-        """Return by how much the group's replicates exceed the reference's in the mean logarithm of ``sizes``."""
-        logs = np.log(sizes)
-        return float(logs[self.in_group].mean() - logs[~self.in_group].mean())
-
 
 @dataclass(frozen=True)
 class Replicates:
@@ -63,13 +58,14 @@ class Replicates:
         return firsts[codes >= 0]
 
     @cached_property
-    def _depths(self) -> Array:
+    def depths(self) -> Array:
+        """The sum of each row of ``totals``."""
         return self.totals.sum(axis=1)
 
     @cached_property
     def _has_counts(self) -> Bools:
         # Real values can cancel in a sum.
-        return np.asarray(self.totals.any(axis=1) if self.totals.dtype.kind == "f" else self._depths > 0)
+        return np.asarray(self.totals.any(axis=1) if self.totals.dtype.kind == "f" else self.depths > 0)
 
     @cached_property
     def _by_sample(self) -> tuple[Array, Ints]:
@@ -98,7 +94,7 @@ class Replicates:
         paired = on_both & (self.design.paired is not False)
         of_replicates = np.full(len(self.totals), -1)
         of_replicates[rows] = places
-        n_cells, depths = (_join(sizes, rows, places, len(side)) for sizes in (self.n_cells, self._depths))
+        n_cells, depths = (_join(sizes, rows, places, len(side)) for sizes in (self.n_cells, self.depths))
         totals = self._joined_totals(rows, places, side, samples)
         return Sides(totals, depths, side == 0, samples, n_cells, paired, of_replicates)
 
@@ -114,7 +110,8 @@ class Replicates:
         joined = np.empty((len(side), self.totals.shape[1]), self.totals.dtype)
         np.take(self.totals, a_member[:n_own], axis=0, out=joined[:n_own], mode="clip")
         np.take(whole, whole_rows[a_member[n_own:]], axis=0, out=joined[n_own:], mode="clip")
-        _subtract_rows(joined, n_own + rest, own)
+        for target, source in zip(n_own + rest, own, strict=True):
+            joined[target] -= joined[source]
         return joined
 
     @about("paired")
@@ -128,22 +125,10 @@ class Replicates:
                 f"{listing(labels.names[code] for code in lone)}. Drop them, or leave paired out."
             )
 
-    def burst_sizes(self, members: Ints, totals: Array, depths: Array, n_cells: Ints, cell_gap: float) -> Floats:
-        """Return how many times more than Poisson counts each feature varies among the cells of a replicate.
-
-        A sum of few cells is noisier than its counts suggest, by this factor. Replicates show the part of that noise
-        which they all have. So only the excess of those with fewer cells is counted, given the gap in log numbers.
-        ``totals``, ``depths`` and ``n_cells`` are those of the ``members``, some of which may have been joined.
-        """
+    def cell_squares(self, members: Ints) -> Floats:
+        """Return each feature's sum of count^2 / depth over the cells of a comparison's replicates."""
         assert self.squares is not None  # Only counts are asked for it.
-        within_cells = self.squares[np.flatnonzero(np.bincount(self.square_rows[members]))].sum(axis=0)
-        of_sums, expected = _pearson_sums(np.ascontiguousarray(totals), depths, n_cells)
-        pearson = within_cells - of_sums
-        factors = np.divide(pearson, expected, out=np.ones(len(pearson)), where=expected > 0)
-        # Bursts grow with a cell's depth. They are measured in the replicates of many cells, and matter in the others.
-        has_few = np.log(n_cells) <= np.log(n_cells).mean()
-        deeper_by = (depths[has_few].sum() / n_cells[has_few].sum()) / (depths.sum() / n_cells.sum())
-        return 1.0 - np.expm1(-cell_gap) * max(deeper_by, 1.0) * np.maximum(factors - 1.0, 0.0)
+        return self.squares[np.unique(self.square_rows[members])].sum(axis=0)
 
 
 def sum_replicates(matrix: Matrix, design: Design) -> Replicates:
@@ -178,54 +163,6 @@ def _distinct(*codes: Ints) -> tuple[tuple[Ints, ...], Ints]:
 def _join(values: Array, rows: Ints, places: Ints, n_places: int) -> Array:
     """Sum some rows of ``values`` by their places."""
     return sparse.csr_matrix((np.ones(len(rows), np.int64), (places, rows)), (n_places, len(values))) @ values
-
-
-@kernel
-def _subtract_rows(totals: Ints, targets: Ints, sources: Ints) -> None:
-    """Take each source row from its target row."""
-    for k in range(len(targets)):
-        target = totals[targets[k]]
-        source = totals[sources[k]]
-        for feature in range(len(target)):
-            target[feature] -= source[feature]
-
-
-@kernel
-def _pearson_sums(totals: Array, depths: Array, n_cells: Ints) -> Floats:
-    """Return each feature's sums over replicates of count^2 / depth and of (n_cells - 1) count / depth."""
-    sums = np.zeros((2, totals.shape[1]))
-    squares = sums[0]
-    expected = sums[1]
-    for row in range(len(totals)):
-        counts = totals[row]
-        per_count = 1.0 / depths[row]
-        degrees = n_cells[row] - 1.0
-        for feature in range(len(counts)):
-            share = counts[feature] * per_count
-            squares[feature] += share * counts[feature]
-            expected[feature] += share * degrees
-    return sums
-
-
-def weighted_sums(weights: Floats, totals: Array) -> Floats:
-    """Return ``weights @ totals``, without a copy of the counts as floats."""
-    sums = np.zeros((len(weights), totals.shape[1]))
-    _add_weighted(weights, np.ascontiguousarray(totals), sums)
-    return sums
-
-
-@kernel
-def _add_weighted(weights: Floats, totals: Array, sums: Floats) -> None:
-    """Add ``weights`` (n_sums, n_rows) times ``totals`` (n_rows, n_features) to ``sums``."""
-    for row in range(len(totals)):
-        counts = totals[row]
-        for place in range(len(weights)):
-            weight = weights[place, row]
-            if weight == 0.0:
-                continue
-            target = sums[place]
-            for feature in range(len(counts)):
-                target[feature] += weight * counts[feature]
 
 
 def _add_block(square_rows: Ints, squares: Floats, block: Block, codes: Ints) -> None:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Bools, Floats, Ints, frozen
+from ..arrays import Array, Bools, Floats, Ints
 from ..engine.threads import map_tasks
-from ..numerics.jit import kernel
 from ..numerics.pvalues import Correction, adjust, neg_log10
 from .comparisons import joined
 
@@ -34,29 +33,19 @@ class Findings(NamedTuple):
 def spread(values: Array, mask: Bools, fill: Any) -> Array:
     """Widen a result that has an entry, or a row, for each feature of ``mask`` to all features."""
     full = np.full((len(mask), *values.shape[1:]), fill, values.dtype)
-    full[mask] = values
+    full[np.flatnonzero(mask)] = values  # Faster than the mask itself, and a screen does this for every group.
     return full
 
 
 def significance(log_pvalues: Floats, tested: Bools, correction: Correction) -> dict[str, Array]:
     """Return the columns of p-values, given those of the ``tested`` features. The others get 1 and are not counted."""
     pvalues = np.exp(np.minimum(log_pvalues, 0.0))
-    of_tested = (pvalues, adjust(pvalues, correction), neg_log10(log_pvalues))
-    columns = _spread_pvalues(*of_tested, frozen(np.ascontiguousarray(tested)))
-    return {"pvalue": columns[0], "pvalue_adj": columns[1], "neg_log10_pvalue": columns[2], "tested": tested}
-
-
-@kernel
-def _spread_pvalues(pvalues: Floats, adjusted: Floats, strengths: Floats, tested: Bools) -> tuple[Floats, ...]:
-    """Do as :func:`spread` for three columns in one step, since a screen makes them for every group."""
-    all_pvalues = np.ones(len(tested))
-    all_adjusted = np.ones(len(tested))
-    all_strengths = np.zeros(len(tested))
-    for place, feature in enumerate(np.flatnonzero(tested)):
-        all_pvalues[feature] = pvalues[place]
-        all_adjusted[feature] = adjusted[place]
-        all_strengths[feature] = strengths[place]
-    return all_pvalues, all_adjusted, all_strengths
+    return {
+        "pvalue": spread(pvalues, tested, 1.0),
+        "pvalue_adj": spread(adjust(pvalues, correction), tested, 1.0),
+        "neg_log10_pvalue": spread(neg_log10(log_pvalues), tested, 0.0),
+        "tested": tested,
+    }
 
 
 def feature_table(
@@ -71,12 +60,15 @@ def feature_table(
     for key in findings[0].keys:
         places, levels = pd.factorize(np.array([part.keys[key] for part in findings], dtype=object))
         table[key] = _categorical(places, levels).repeat(len(codes))
-    orders = np.array([np.arange(len(codes)) if part.order is None else part.order for part in findings])
-    table[label] = _categorical(codes, distinct).take(orders.ravel())
-    orders += len(codes) * np.arange(len(findings))[:, None]
+    orders = [np.arange(len(codes)) if part.order is None else part.order for part in findings]
+    table[label] = _categorical(codes, distinct).take(np.concatenate(orders))
 
     def stack(column: str) -> Array:
-        return np.concatenate([part.columns.pop(column) for part in findings]).take(orders.ravel())
+        dtype = np.result_type(*{part.columns[column].dtype for part in findings})
+        stacked = np.empty((len(findings), len(codes)), dtype)
+        for row, part, order in zip(stacked, findings, orders, strict=True):
+            row[:] = part.columns.pop(column).take(order)
+        return stacked.ravel()
 
     columns = list(findings[0].columns)
     stacked = map_tasks(stack, columns, n_jobs=min(n_jobs, _COLUMNS_AT_ONCE), label="results")
@@ -94,4 +86,11 @@ def summary_table(findings: Sequence[Findings], index_name: str | None = None) -
     if len(findings[0].keys) == 1:
         return pd.DataFrame(rows, index=index.rename(index_name))
     table = pd.DataFrame([{**part.keys, **part.summary} for part in findings], index=index)
-    return table.astype(dict.fromkeys(findings[0].keys, "category"))
+    return with_categories(table, findings[0].keys)
+
+
+def with_categories(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """Make some columns categorical, in place: ``astype`` would rebuild all the others too."""
+    for name in names:
+        table[name] = pd.Categorical(table[name])
+    return table

@@ -3,6 +3,9 @@
 The statistic is the difference between the two sides' weighted means of the score f. Each side's weights w are
 scaled to average 1, so that a side which is merely deeper weighs no more. Permuting the labels then permutes the
 residuals r = w (f - pooled mean).
+
+In a paired design, swapping a pair flips the sign of its term. With few pairs that distribution ends abruptly, and a
+normal tail would overstate the smallest p-values severalfold, so it is enumerated.
 """
 
 from __future__ import annotations
@@ -11,15 +14,26 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from ..._core.arrays import Bools, Floats, Ints, frozen
 from ..._core.numerics.jit import inlined_kernel, kernel, simd_kernel
-from .moments import NOISE, Y_W, Y_WW, YY, YY_W, YYY, Y
+from ..._core.numerics.lanes import lane_log
+from ..._core.numerics.pvalues import log_gamma_tail
+from .scores import NOISE, Y_W, Y_WW, YY, YY_W, YYY, Y
 
 #: Residuals whose squares sum to less than this part of the scores' are rounding error.
 _CONSTANT_BELOW = 1e-11
 #: A gap between the sides' depths of up to this many standard errors is put down to chance.
 _CHANCE_GAP = 1.5
+
+#: Below this skewness the gamma's shape is too large to evaluate, and its tail is the normal's.
+_SYMMETRIC_BELOW = 1e-5
+
+#: The work doubles with every two pairs. With more than these, a normal tail can pass any usual threshold.
+MAX_EXACT_PAIRS = 24
+
+_FEATURES_PER_CALL = 4096
 
 
 class Cumulants(NamedTuple):
@@ -35,7 +49,11 @@ class Cumulants(NamedTuple):
 
     def standardised(self, tested: Bools) -> tuple[Floats, Floats]:
         """Return z and the skewness of the ``tested`` features, both 0 for one that no permutation changes."""
-        return _standardise(self.statistic, self.variance, self.third, tested)
+        features = np.flatnonzero(tested)
+        variance = self.variance[features]
+        variance[variance <= 0] = math.inf
+        deviation = np.sqrt(variance)
+        return self.statistic[features] / deviation, self.third[features] / (deviation * variance)
 
     def log_floor(self) -> float:
         """Return the log of the least doubled p-value that enumerating the labellings could give."""
@@ -67,7 +85,7 @@ class _Weighted(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """One feature's `moments` on one side, with the side's weights scaled."""
+    """One feature's `Moments` on one side, with the side's weights scaled."""
 
     y: float
     y_w: float
@@ -79,25 +97,12 @@ class _Sums(NamedTuple):
 
 
 def cumulants(depths: tuple[Ints, Ints], sums: tuple[Floats, Floats]) -> Cumulants:
-    """Return the cumulants under permutation, from the depths and the `moments` of the group and of its reference."""
+    """Return the cumulants under permutation, from the depths and the `Moments` of the group and of its reference."""
     group, others = map(_Weighted.of, depths)
     n = group.size + others.size
     statistic, variance, third = _by_feature(group, others, *map(frozen, sums), _beyond_chance(group, others))
     log_labellings = math.lgamma(n + 1) - math.lgamma(group.size + 1) - math.lgamma(others.size + 1)
     return Cumulants(statistic, variance, third, log_labellings, n - 1)
-
-
-@kernel
-def _standardise(statistic: Floats, variance: Floats, third: Floats, tested: Bools) -> tuple[Floats, Floats]:
-    """Divide the statistic by its standard deviation, and the third cumulant by the cube of that."""
-    features = np.flatnonzero(tested)
-    z = np.empty(len(features))
-    skewness = np.empty(len(features))
-    for place, feature in enumerate(features):
-        spread = math.sqrt(variance[feature]) if variance[feature] > 0 else math.inf
-        z[place] = statistic[feature] / spread
-        skewness[place] = third[feature] / (spread * spread * spread)
-    return z, skewness
 
 
 @simd_kernel
@@ -193,3 +198,90 @@ def _beyond_chance(group: _Weighted, others: _Weighted) -> float:
     chance = ((group.squares + others.squares) / n - 1.0) * (1 / group.size + 1 / others.size)
     # At equal depths both are rounding error, and a negative chance over such a gap would be huge.
     return max(1.0 - _CHANCE_GAP**2 * max(chance, 0.0) / gap**2, 0.0) if gap else 0.0
+
+
+def log_tail(z: Floats, skewness: Floats, dimension: float = math.inf) -> Floats:
+    """Return the log-probability beyond z: from a Pearson III on the long side, and from the normal on the short.
+
+    With few samples, z^2 / ``dimension`` is a squared correlation, whose tail is Student's and ends at 1. It is first
+    mapped to the normal deviate of the same chance.
+    """
+    distances = _normal_deviates(z, float(dimension)) if 1 < dimension < math.inf else np.abs(z)
+    lean = skewness * np.sign(z)
+    is_long = lean > _SYMMETRIC_BELOW
+    long, short = np.flatnonzero(is_long), np.flatnonzero(~is_long)
+    root_shapes = 2.0 / lean[long]
+    tails = np.empty(len(z))
+    tails[long] = log_gamma_tail(root_shapes * root_shapes, root_shapes * (root_shapes + distances[long]))
+    tails[short] = log_ndtr(-distances[short])
+    return tails
+
+
+@simd_kernel
+def _normal_deviates(z: Floats, dimension: float) -> Floats:
+    """Return the normal deviate with the tail of each correlation z / sqrt(dimension) (Hill 1970, Algorithm 395)."""
+    half_less = dimension - 1.5  # Student's degrees of freedom, less a half.
+    scale = 48.0 * half_less * half_less
+    deviates = np.empty(len(z))
+    for place in range(len(z)):
+        unexplained = max(1.0 - z[place] * z[place] / dimension, 1e-12)
+        square = -half_less * lane_log(unexplained)
+        bend = (((-0.4 * square - 3.3) * square - 24.0) * square - 85.5) / (0.8 * square * square + 100.0 + scale)
+        deviates[place] = abs(((bend + square + 3.0) / scale + 1.0) * math.sqrt(square))
+    return deviates
+
+
+def log_sign_flip_tail(terms: Floats) -> Floats:
+    """Return the log of the share of sign changes of each row of ``terms`` that sum to its absolute sum or more."""
+    parts = np.array_split(terms, len(terms) // _FEATURES_PER_CALL + 1)
+    counts = np.concatenate([_count_reaching(np.array(part, order="C")) for part in parts])
+    return np.log(counts / 2.0 ** terms.shape[1])
+
+
+@kernel
+def _count_reaching(terms: Floats) -> Floats:
+    """Count by meeting in the middle: list the sums of either half of a row in order, and walk both lists."""
+    half = terms.shape[1] // 2
+    left, right = np.empty(1 << half), np.empty(1 << (terms.shape[1] - half))
+    scratch = np.empty(len(right))
+    counts = np.empty(len(terms))
+    for row in range(len(terms)):
+        total = size = 0.0
+        for term in terms[row]:
+            total = total + term
+            size = size + abs(term)
+        # Sums that are equal but for rounding must count as reaching it.
+        threshold = abs(total) - 1e-9 * size
+        _sorted_sums(terms[row, :half], left, scratch)
+        _sorted_sums(terms[row, half:], right, scratch)
+        first = len(right)
+        count = 0
+        for value in left:
+            while first > 0 and value + right[first - 1] >= threshold:
+                first -= 1
+            count += len(right) - first
+        counts[row] = count
+    return counts
+
+
+@kernel
+def _sorted_sums(terms: Floats, sums: Floats, scratch: Floats) -> None:
+    """Fill ``sums`` with the sums of ``terms`` under every choice of signs, in rising order."""
+    sums[0] = 0.0
+    n = 1
+    for term in terms:
+        step = abs(term)
+        low = 0
+        high = 0
+        for k in range(n):
+            scratch[k] = sums[k]
+        # The list is symmetric about 0, so its lower half gives the upper.
+        for k in range(n):
+            lowered = scratch[low] - step
+            raised = scratch[high] + step
+            take = lowered <= raised
+            sums[k] = lowered if take else raised
+            sums[2 * n - 1 - k] = -sums[k]
+            low += take
+            high += not take
+        n *= 2

@@ -1,27 +1,32 @@
-"""Comparisons in which every row is a replicate. All groups and strata share the same two passes."""
+"""Comparisons in which every row is a replicate. All groups and strata share the same two passes.
+
+The first finds the depths, counts and histogram, from which levels, fold changes and the fit follow. The second sums
+the scores.
+"""
 
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._core.arrays import Array, Floats, Ints
+from ..._core.arrays import Array, Floats, Indices, Ints, frozen
 from ..._core.design.comparisons import Comparison, Design, UntestableError
+from ..._core.engine.block import Block
 from ..._core.engine.matrix import Matrix
 from ..._core.engine.threads import map_tasks
 from ..._core.numerics.concentration import Profile
-from ..._core.numerics.jit import kernel
+from ..._core.numerics.jit import simd_kernel
+from ..._core.numerics.jit.vectors import add_to_row, allocate, prefetch
+from .._dm.collector import Collector
 from .._dm.fit import fit_concentration
-from .._dm.histogram import pooled_composition, pooled_terms
-from .contrasts import Evidence, Side
-from .detection import highest_level, preferred_levels
-from .moments import Moments, Plan, Rows
-from .permutation import cumulants
-from .survey import COUNTS, NONZERO, RARITY, survey
+from .._dm.histogram import Histogram, pooled_composition, pooled_terms
+from .permutation import Cumulants, cumulants
+from .scores import Moments, Plan, Rows, highest_level, preferred_levels
 
 R = TypeVar("R")
 
@@ -30,14 +35,47 @@ SUMS_PER_PASS = 1 << 21
 #: A group with at most this share of its reference's counts hardly moves the reference's composition.
 _MINOR = 0.1
 
+#: What the first pass sums: counts, samples with a count, and the sum of sqrt(depth / count) over those.
+COUNTS, NONZERO, RARITY = range(3)
+#: With one to spare, a feature's sums are one vector.
+_WIDTH = 4
+
 logger = logging.getLogger("countwise")
+
+
+class Side(NamedTuple):
+    """The samples on one side of a comparison."""
+
+    #: Of each sample; all are positive.
+    depths: Ints
+    total_depth: int
+    #: Of each feature, as are the fields below.
+    n_counts: Floats
+    n_nonzero: Floats
+    #: The side's pooled composition. Pairs enter both sides with the same weight, so that donors cancel.
+    shares: Floats
+
+
+class Evidence(NamedTuple):
+    """A comparison reduced to what its p-values and fold changes depend on."""
+
+    group: Side
+    others: Side
+    #: The concentration fitted to the two sides together.
+    alpha0: float
+    cumulants: Cumulants
+    n_pairs: int = 0
+    #: Each pair's term of the statistic, (n_features, n_pairs), if the test is to go through all their signs.
+    pair_terms: Floats | None = None
+    #: For replicates of unequal depth: the group's, all, and the group's expected counts, in units of a burst.
+    counting: Floats | None = None
 
 
 def compare_rows(
     matrix: Matrix, design: Design, alpha0: float | None, conclude: Callable[[Comparison, Evidence], R]
 ) -> list[R | UntestableError]:
     """Return ``conclude(comparison, evidence)`` for each comparison of the design, or why it was skipped."""
-    surveyed = Surveyed(matrix, design, alpha0)
+    surveyed = _Surveyed(matrix, design, alpha0)
     outcomes = {comparison: design.attempt(surveyed.check, comparison) for comparison in design.comparisons}
     testable = [comparison for comparison, refusal in outcomes.items() if refusal is None]
     concluded: dict[Comparison, R] = {}
@@ -48,7 +86,7 @@ def compare_rows(
     return [concluded[comparison] if refusal is None else refusal for comparison, refusal in outcomes.items()]
 
 
-class Surveyed:
+class _Surveyed:
     """A matrix after the first pass.
 
     A slot holds the rows of one target group in one stratum. Each stratum has one more, for the reference or for
@@ -66,7 +104,7 @@ class Surveyed:
         self.slots = np.where(design.strata < 0, -1, design.strata * self.width + self.places[design.groups.codes])
         n_slots = design.n_strata * self.width
         batches = (design.strata, design.n_strata) if self.against_rest else (self.slots, n_slots)
-        self.features, histogram, self.depths = survey(matrix, self.slots, n_slots, *batches)
+        self.features, histogram, self.depths = _survey(matrix, self.slots, n_slots, *batches)
         self.histograms = histogram.by_batch()
         self.profiles: dict[int, Profile] = {}
         if n_empty := np.count_nonzero((self.slots >= 0) & (self.depths == 0)):
@@ -131,9 +169,11 @@ class Surveyed:
         return own, self.stratum_features[comparison.stratum] - own if self.against_rest else last
 
     def _levels(self, comparison: Comparison) -> Array:
-        both = np.add(*self._features(comparison))
+        own, others = self._features(comparison)
+        sums = (own[:, column] + others[:, column] for column in (COUNTS, NONZERO, RARITY))
         depths = self._depths(comparison)
-        preferred = preferred_levels(both[:, COUNTS], both[:, NONZERO], both[:, RARITY], np.concatenate(depths))
+        n_rows = sum(map(len, depths))
+        preferred = preferred_levels(*sums, n_rows, sum(side.sum() for side in depths) / n_rows)
         return np.minimum(preferred, min(map(highest_level, depths))).astype(np.int8)
 
     def _concentration(self, comparison: Comparison, group: Side, others: Side) -> float:
@@ -164,24 +204,59 @@ class Surveyed:
 
 
 def _side(depths: Ints, features: Floats) -> Side:
-    return Side(depths, *_side_sums(depths, features))
-
-
-@kernel
-def _side_sums(depths: Ints, features: Floats) -> tuple[int, Floats, Floats, Floats]:
-    """Return the fields of a `Side` after its depths, from the survey's sums (n_features, 4)."""
-    total_depth = depths.sum()
-    n_counts = np.empty(len(features))
-    n_nonzero = np.empty(len(features))
-    shares = np.empty(len(features))
-    for feature in range(len(features)):
-        n_counts[feature] = features[feature, COUNTS]
-        n_nonzero[feature] = features[feature, NONZERO]
-        shares[feature] = n_counts[feature] / total_depth
-    return total_depth, n_counts, n_nonzero, shares
+    total_depth = int(depths.sum())
+    n_counts = features[:, COUNTS]
+    return Side(depths, total_depth, n_counts, features[:, NONZERO], n_counts / total_depth)
 
 
 def _sorted_by_code(codes: Ints, values: Ints, n_codes: int) -> list[Ints]:
     """Return the values of each code in rising order, leaving out those of -1."""
     ends = np.cumsum(np.bincount(codes + 1, minlength=n_codes + 1))
     return np.split(values[np.lexsort((values, codes))], ends[:-1])[1:]
+
+
+def _survey(matrix: Matrix, slots: Ints, n_slots: int, batches: Ints, n_batches: int) -> tuple[Floats, Histogram, Ints]:
+    """Sum features by each row's slot, tally counts by its batch, and find its depth. Rows with -1 are left out."""
+    start = partial(_start, n_slots, n_batches, matrix.shape)
+    (features, collector), depths = matrix.unwidened().scan(start, _add, slots, batches, finish=_compact)
+    return features, collector.histogram(matrix.n_jobs), np.concatenate(depths)
+
+
+def _start(n_slots: int, n_batches: int, shape: tuple[int, int]) -> tuple[Floats, Collector]:
+    n_rows, n_features = shape
+    features = allocate(n_slots * n_features, _WIDTH, np.float64).reshape(n_slots, n_features, _WIDTH)
+    return features, Collector.empty((n_batches, n_features), n_rows)
+
+
+def _add(tally: tuple[Floats, Collector], block: Block, slots: Ints, batches: Ints) -> Ints:
+    features, collector = tally
+    depths = block.row_totals().astype(np.int64)
+    # The rows of a slot are taken together, while its sums are in cache.
+    _add_rows(block.arrays, frozen(slots), depths, np.argsort(slots, kind="stable"), features)
+    collector.add(block, batches)
+    return depths
+
+
+def _compact(tally: tuple[Floats, Collector]) -> tuple[Floats, Collector]:
+    features, collector = tally
+    return features, collector.compact()
+
+
+@simd_kernel
+def _add_rows(block: tuple[Ints, Indices, Array], slots: Ints, depths: Ints, order: Ints, features: Floats) -> None:
+    """Add each row to its slot of ``features``."""
+    indptr, indices, data = block
+    rarities = np.empty(min(len(data), features.shape[1]))
+    for row in order:
+        if slots[row] < 0:
+            continue
+        columns = indices[indptr[row] : indptr[row + 1]]
+        counts = data[indptr[row] : indptr[row + 1]]
+        own = features[slots[row]]
+        depth = np.float32(depths[row])
+        for k in range(len(counts)):
+            prefetch(own, columns[k])
+        for k in range(len(counts)):
+            rarities[k] = math.sqrt(depth / np.float32(counts[k]))
+        for k in range(len(counts)):
+            add_to_row(own, columns[k], (np.float64(counts[k]), 1.0, rarities[k], 0.0))

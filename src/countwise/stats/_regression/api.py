@@ -1,4 +1,4 @@
-"""The regression, on arrays."""
+"""The regression, on arrays: read the arguments, and lay out the results."""
 
 from __future__ import annotations
 
@@ -14,19 +14,16 @@ from ..._core.arrays import Floats, Ints, MatrixLike
 from ..._core.checks import about, alternatives, check_choice, check_integer
 from ..._core.design.choices import Contrast, SizeMethod, TreeSource
 from ..._core.design.comparisons import Design
-from ..._core.design.covariates import Covariates
+from ..._core.design.formula import Covariates
 from ..._core.design.labels import Labels, LabelsLike, aligned, row_labels
 from ..._core.design.replicates import sum_replicates
-from ..._core.design.results import feature_table, summary_table
+from ..._core.design.results import feature_table, summary_table, with_categories
 from ..._core.engine.matrix import as_matrix
 from ..._core.numerics.pvalues import Correction
-from .._tree.match import Matched, feature_frame, match_named
+from .._tree.match import Matched, branch_table, feature_frame, match_named
 from .._tree.tree import Tree
-from .analysis import SIDES, Analysis
-from .branches import describe_branches
-from .procedure import Procedure
-from .references import Clades, Reference, Usage
-from .sizes import Abundance
+from .analysis import SIDES, Analysis, Procedure
+from .references import Abundance, Clades, Reference, Usage
 
 #: The columns of ``comparisons`` that hold text.
 _TEXTS = ("coefficients", "variable", "reference")
@@ -137,24 +134,22 @@ def dm_regression(
     strata, skipped = Analysis(terms, procedure, row_sizes, correction).run(summed)
 
     findings = [stratum.features for stratum in strata]
-    branches = describe_branches(question.matched) if isinstance(question, Clades) else None
-    results = feature_table(findings, names if branches is None else branches["feature"])
-    results = results.astype(dict.fromkeys(SIDES, "category"))
+    branches = _describe_branches(question.matched) if isinstance(question, Clades) else None
+    results = with_categories(feature_table(findings, names if branches is None else branches["feature"]), SIDES)
+    after_feature = results.columns.tolist().index("feature") + 1
     by_table = None
     if isinstance(question, Usage):
         labels = question.tables
-        results.insert(results.columns.get_loc("feature") + 1, "table", _repeat(labels, len(strata)))
+        results.insert(after_feature, "table", _repeat(labels, len(strata)))
         by_table = feature_table([stratum.tables for stratum in strata if stratum.tables], labels.names, "table")
     elif branches is not None:
-        for place, column in enumerate(
-            ("taxon", "child", "parent", "n_leaves"), results.columns.get_loc("feature") + 1
-        ):
+        for place, column in enumerate(("taxon", "child", "parent", "n_leaves"), after_feature):
             results.insert(place, column, pd.concat([branches[column]] * len(strata), ignore_index=True))
     replicates = pd.concat([stratum.replicates for stratum in strata], ignore_index=True)
     return DMRegressionResult(
         results=results,
-        comparisons=summary_table(findings, "within").astype(dict.fromkeys(_TEXTS, "category")),
-        replicates=replicates if within is None else replicates.astype({"within": "category"}),
+        comparisons=with_categories(summary_table(findings, "within"), _TEXTS),
+        replicates=replicates if within is None else with_categories(replicates, ["within"]),
         skipped=skipped,
         tables=by_table,
         branches=branches,
@@ -203,3 +198,16 @@ def _read_normalize(normalize: Any, names: pd.Index, n_rows: int) -> tuple[Refer
             f"features, by name or as a mask of length {len(names):,}."
         )
     return Abundance(names, "total", values), None
+
+
+def _describe_branches(matched: Matched) -> pd.DataFrame:
+    """Tabulate the branches, each with a ``feature`` name of its own: a tip's, or its taxon's and its node's number."""
+    table = branch_table(matched)
+    tree = matched.tree
+    names = []
+    for node, taxon, n_leaves in zip(table["child"], table["taxon"], table["n_leaves"], strict=True):
+        if tree.is_leaf[node]:
+            names.append(tree.names[node])
+        else:
+            names.append(f"{taxon or 'clade'} ({n_leaves} tips, node {node})")
+    return table.assign(feature=pd.Categorical(names))

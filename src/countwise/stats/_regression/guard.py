@@ -18,8 +18,8 @@ from ..._core.design.labels import Labels
 from ..._core.design.replicates import Replicates, sum_replicates
 from ..._core.engine.matrix import Matrix
 from ..._core.numerics.pvalues import simes
+from .analysis import Procedure
 from .model import restate
-from .procedure import Procedure
 from .references import Usage
 
 #: More rows than this in a stratum are pooled, in runs of equal length within each group.
@@ -60,7 +60,8 @@ def _pools(design: Design) -> Labels:
     by_group = pd.Series(order).groupby([strata, design.groups.codes[order]])
     turns = by_group.cumcount().to_numpy()
     sizes = by_group.transform("size").to_numpy()
-    n_pools = -(-sizes // -(-np.bincount(strata)[strata] // _MOST_REPLICATES))
+    rows_per_pool = np.ceil(np.bincount(strata)[strata] / _MOST_REPLICATES)
+    n_pools = np.ceil(sizes / rows_per_pool).astype(np.int64)
     codes = np.empty(len(order), np.int64)
     codes[order] = turns % n_pools if design.trend is None else turns * n_pools // sizes
     return Labels(codes, [str(code) for code in range(codes.max() + 1)], "the pools")

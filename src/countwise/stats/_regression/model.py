@@ -45,9 +45,9 @@ class Restated:
     #: row of the contrast was dropped, the others take up its part, and so differ from the rows that were asked for.
     estimated: Floats
 
-    def association(self, values: Floats) -> Floats:
-        """Return the part of ``values``, one for each place of the model, that the tested columns alone explain."""
-        return self.estimators @ values @ self.tested_columns
+    def explained_logs(self, sizes: Array) -> Floats:
+        """Return the part of log ``sizes``, one for each place of the model, that the tested columns alone explain."""
+        return self.estimators @ np.log(sizes) @ self.tested_columns
 
     @property
     def tested_columns(self) -> Floats:
@@ -73,6 +73,11 @@ class Restated:
         return np.searchsorted(self.model.block_starts[1:], np.arange(len(self.order), dtype=np.uint64), "right")
 
     @cached_property
+    def basis(self) -> Floats:
+        """An orthonormal basis of the columns, (n_samples, n_columns). Its last ones are what the contrast adds."""
+        return np.linalg.qr(self.model.columns[:, : len(self.order)].T)[0]
+
+    @cached_property
     def is_compared(self) -> Bools:
         """Say which samples the contrast rests on, or could by the null model. A third group's are not among them.
 
@@ -80,7 +85,7 @@ class Restated:
         next to no replicates among themselves, all samples are taken.
         """
         model = self.model
-        basis = np.linalg.qr(model.columns[:, : len(self.order)].T)[0]
+        basis = self.basis
         nuisance = basis[:, : -model.n_tested]
         leverage = (basis[:, -model.n_tested :] ** 2).sum(axis=1)
         centred = _centre(leverage[None], model.block_starts)[0]

@@ -7,7 +7,6 @@ variation were of a kind that a subject's replicates share, would the F test kee
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from scipy.special import fdtrc, fdtri
 from ..._core.arrays import Floats, Ints
 from ..._core.checks import listing
 from ..._core.design.comparisons import UntestableError
-from .hypothesis import Hypothesis
+from ..._core.design.contrasts import Hypothesis
 from .model import Restated
 
 #: A design is refused if shared variation can take a test at this level past that error rate.
@@ -27,14 +26,6 @@ _MOST_ERROR_RATE = 0.015
 _NEGLIGIBLE = 1e-10
 
 
-class Shared(NamedTuple):
-    """One kind of variation that replicates share, and what to do if the test cannot bear it."""
-
-    #: (n_replicates, n_effects), with orthogonal columns: what each independent effect adds to each replicate.
-    effects: sparse.csr_array
-    cure: Callable[[], str]
-
-
 def require_independence(hypothesis: Hypothesis, members: Ints, subjects: Ints, restated: Restated, key: str) -> None:
     """Check the ``members`` of a stratum, in the order of the model. ``key`` names the column of their ``subjects``."""
     subjects = np.unique(subjects, return_inverse=True)[1]
@@ -42,19 +33,24 @@ def require_independence(hypothesis: Hypothesis, members: Ints, subjects: Ints, 
         return
     table = hypothesis.table.iloc[members].reset_index(drop=True)
     stratum = hypothesis._replace(matrix=hypothesis.matrix[members], table=table, contrast=restated.estimated)
-    basis = np.linalg.qr(restated.model.columns[:, : len(members)].T)[0]
-    tested = basis[:, -restated.model.n_tested :]
-    fitted = sparse.hstack([_block_basis(restated), sparse.csr_array(basis)], format="csr")
-    for shared in _kinds_of_shared_variation(stratum, subjects, tested):
-        if _error_rate(shared.effects, fitted, tested, restated.residual_df) > _MOST_ERROR_RATE:
+    tested = restated.basis[:, -restated.model.n_tested :]
+    fitted = sparse.hstack([_block_basis(restated), sparse.csr_array(restated.basis)], format="csr")
+    for effects, cure in _kinds_of_shared_variation(stratum, subjects, tested):
+        if _error_rate(effects, fitted, tested, restated.residual_df) > _MOST_ERROR_RATE:
             raise UntestableError(
                 f"{listing(_varying(table, subjects))} varies within a sample of {key}, and parts of one sample would "
-                f"count as independent evidence on the contrast. {shared.cure()}"
+                f"count as independent evidence on the contrast. {cure()}"
             )
 
 
-def _kinds_of_shared_variation(hypothesis: Hypothesis, subjects: Ints, tested: Floats) -> Iterator[Shared]:
-    """Yield a subject's own level, its own level under each treatment, and its own course along an interaction."""
+def _kinds_of_shared_variation(
+    hypothesis: Hypothesis, subjects: Ints, tested: Floats
+) -> Iterator[tuple[sparse.csr_array, Callable[[], str]]]:
+    """Yield a subject's own level, its own level under each treatment, and its own course along an interaction.
+
+    Each comes as (n_replicates, n_effects) orthogonal columns, which say what each independent effect adds to each
+    replicate, and with the advice for a test that cannot bear it.
+    """
     table = hypothesis.table
     inside = _varying_in_most(table, subjects)
     courses = [name for name in hypothesis.variables if name in inside]
@@ -67,17 +63,17 @@ def _kinds_of_shared_variation(hypothesis: Hypothesis, subjects: Ints, tested: F
             "column of two periods, such as early and late, give the samples a term of their own, and test the "
             f"interaction of the period with {listing(arms)}."
         )
-        yield Shared(_own_courses(subjects, tested), lambda: by_periods)
+        yield _own_courses(subjects, tested), lambda: by_periods
 
     def for_own_levels() -> str:
         if _is_within_subjects(hypothesis, subjects):
             return "Give the samples a term of their own in the design, so that each is compared with itself."
         return f"Keep sample_key, and take what varies within a sample out of the design, {summing}"
 
-    yield Shared(_indicators(subjects), for_own_levels)
+    yield _indicators(subjects), for_own_levels
     if hypothesis.treatments:
         units = table.groupby([subjects, *hypothesis.treatments], observed=True).ngroup().to_numpy()
-        yield Shared(
+        yield (
             _indicators(units),
             lambda: f"Keep sample_key, and take {listing(_varying(table, units))} out of the design, {summing}",
         )

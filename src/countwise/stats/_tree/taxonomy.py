@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Array, Ints
+from ..._core.design.labels import without_dictionary
 
 _UNKNOWN = re.compile(r"(\w{0,3}__)?(unassigned|unclassified|unknown|none|nan|na|n/a)?", re.IGNORECASE)
 #: mothur appends each rank's bootstrap confidence, as in ``Bacteria(100)``.
@@ -53,7 +54,7 @@ def nest(taxonomy: Any) -> tuple[Ints, Array, Ints]:
 
 def _ranks(table: pd.DataFrame) -> list[tuple[Ints, Array]]:
     """Return, for each rank, the features' codes (-1 where unknown) and the names that they stand for."""
-    columns = [pd.factorize(column) for _, column in table.items()]
+    columns = [pd.factorize(without_dictionary(column)) for _, column in table.items()]
     if len(columns) != 1:
         return [_encode(codes, [str(name) for name in distinct]) for codes, distinct in columns]
     codes, distinct = columns[0]

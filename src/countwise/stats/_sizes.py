@@ -1,4 +1,9 @@
-"""Library sizes by the trimmed mean of M-values (Robinson and Oshlack 2010), from the nonzeros alone."""
+"""Library sizes that a few changed features do not move. Clipper and the regression share them.
+
+A robust size is a weighted sum of counts, in which features that vary between samples weigh little. A sum needs no
+logarithm, so zeros are harmless, and halving a sample's depth halves its size on average. The trimmed mean of M-values
+(TMM; Robinson and Oshlack 2010), which is taken from the nonzeros alone, lacks both properties when counts are low.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +13,87 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.arrays import Bools, Floats, Indices, Ints, frozen
-from ..._core.engine.block import Block
-from ..._core.engine.stack import Stack
-from ..._core.numerics.jit import kernel
+from .._core.arrays import Array, Bools, Floats, Indices, Ints, frozen
+from .._core.design.choices import SizeMethod
+from .._core.engine.block import Block
+from .._core.engine.stack import Stack
+from .._core.numerics.jit import kernel
+
+#: Only this many features, those with the most counts, get a weight.
+_N_CANDIDATES = 3000
+#: The first round measures variation against the totals, and each later one against the last sizes.
+_ROUNDS = 3
+#: The least keeps a size positive when a sample has no weighted feature. The other is beyond any depth.
+_LEAST_PRIOR, _HUGE_PRIOR = 0.5, 1e18
 
 #: The share of features trimmed from each end, by log ratio and by abundance.
-RATIO_TRIM, ABUNDANCE_TRIM = 0.3, 0.05
+_RATIO_TRIM, _ABUNDANCE_TRIM = 0.3, 0.05
+
+
+def library_sizes(stack: Stack, used: Bools, method: SizeMethod) -> tuple[Ints, Floats]:
+    """Return each row's total and its effective size on the same scale; both are 0 for a row that is not ``used``."""
+    if method == "tmm":
+        return _tmm_sizes(stack, used)
+    totals = stack.map_rows(Block.row_totals) * used
+    if method == "total" or not totals.any():
+        return totals, totals.astype(np.float64)
+    filled = totals > 0
+    weights, n_counts = _stable_weights(stack, filled)
+    sizes = stack.map_rows(partial(_weigh, weights), used)
+    prior = _size_prior(weights, n_counts, sizes[filled], totals[filled])
+    return totals, totals * ((sizes + prior) / (totals + prior))
+
+
+def candidates(n_counts: Floats) -> Ints:
+    """Return the features that may get a weight, in rising order."""
+    ranked = np.argsort(-n_counts, kind="stable")[:_N_CANDIDATES]
+    return np.sort(ranked[n_counts[ranked] > 0])
+
+
+def _stable_weights(stack: Stack, used: Bools) -> tuple[Floats, Floats]:
+    """Return the features' weights, and their counts in the ``used`` rows, which have the same sum when weighted."""
+    n_counts = _moments(stack, used, np.ones(stack.n_features))[0]
+    chosen = candidates(n_counts)
+    weights = np.zeros(stack.n_features)
+    weights[chosen] = 1.0
+    for _ in range(_ROUNDS):
+        sums, squares = _moments(stack, used, weights)[:, chosen]
+        sums = np.maximum(sums, 1.0)
+        # The squared coefficient of variation of each feature's share, with samples weighted by their size.
+        variation = np.maximum(squares * (weights @ n_counts) / sums**2 - 1.0, 0.0)
+        # No feature is steadier than its counting noise, whatever few samples happen to show.
+        variation = np.maximum(variation, (np.count_nonzero(used) - 1) / sums) + 1e-12
+        influence = (variation + np.quantile(variation, 0.25)) ** -2.0
+        weights[chosen] = influence / sums
+        weights *= n_counts.sum() / (weights @ n_counts)
+    return weights, n_counts
+
+
+def _size_prior(weights: Floats, n_counts: Floats, sizes: Floats, totals: Array) -> float:
+    """Return the depth at which counting noise moves a ratio of size to total as much as samples truly differ.
+
+    Adding it to both gives the ratio's posterior mean, so a shallow sample is sized mostly by its total.
+    """
+    noise = float(weights**2 @ n_counts / n_counts.sum()) - 1.0
+    seen = float(((sizes - totals) ** 2 / np.maximum(totals, 1)).sum())
+    true = (seen - noise * (len(totals) - 1)) / float(totals.sum())
+    return min(max(noise / true, _LEAST_PRIOR), _HUGE_PRIOR) if true > 0 else _HUGE_PRIOR
+
+
+def _weigh(weights: Floats, block: Block, used: Bools) -> Floats:
+    return (block.to_csr() @ weights) * used
+
+
+def _moments(stack: Stack, used: Bools, weights: Floats) -> Floats:
+    """Return each feature's sum of counts, and of count^2 / size, over the used rows that have a size."""
+    return stack.scan(partial(np.zeros, (2, stack.n_features)), partial(_add_moments, weights), used)[0]
+
+
+def _add_moments(weights: Floats, moments: Floats, block: Block, used: Bools) -> None:
+    sizes = np.repeat(_weigh(weights, block, used), np.diff(block.indptr))
+    counts = np.where(sizes > 0, block.data, 0.0)
+    moments[0] += np.bincount(block.indices, counts, block.n_columns)
+    moments[1] += np.bincount(block.indices, counts * counts / np.where(sizes > 0, sizes, 1.0), block.n_columns)
 
 
 @dataclass
@@ -27,8 +106,8 @@ class _Survey:
     richest: Ints
 
 
-def tmm_sizes(stack: Stack, used: Bools) -> tuple[Ints, Floats]:
-    """Return each row's total and its effective library size; both are 0 for a row that is not ``used``."""
+def _tmm_sizes(stack: Stack, used: Bools) -> tuple[Ints, Floats]:
+    """Choose a reference row, and size every row against it."""
     numbers = np.arange(len(used))
     survey, parts = stack.scan(partial(_start_survey, stack.n_features), _survey, used, numbers, merge=_merge_surveys)
     totals, lengths = np.concatenate(parts, axis=1)
@@ -86,6 +165,7 @@ def _effective_sizes(reference: Ints, block: Block, totals: Ints) -> Floats:
 
 @kernel
 def _detect(indptr: Ints, indices: Indices, counts: Ints, used: Bools, detected: Bools, roots: Floats) -> None:
+    """Mark the features that the used rows have, and sum the square roots of each row's counts."""
     for row in range(len(used)):
         if used[row]:
             total = 0.0
@@ -164,6 +244,7 @@ def _fill_sizes(
     ratios = work[0]
     products = work[1]
     sums = work[2]
+    scratch = work[3]
     for row in range(len(totals)):
         out[row] = totals[row]
         if totals[row] == 0:
@@ -178,8 +259,8 @@ def _fill_sizes(
             shared += other > 0.0
         if shared == 0:
             continue
-        low_ratio, high_ratio = _untrimmed(ratios[:shared], RATIO_TRIM, work[3])
-        low_product, high_product = _untrimmed(products[:shared], ABUNDANCE_TRIM, work[3])
+        low_ratio, high_ratio = _untrimmed(ratios[:shared], _RATIO_TRIM, scratch)
+        low_product, high_product = _untrimmed(products[:shared], _ABUNDANCE_TRIM, scratch)
         inverse_depths = 1.0 / totals[row] + 1.0 / depth
         weighted = weights = 0.0
         for k in range(shared):

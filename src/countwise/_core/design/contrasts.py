@@ -1,24 +1,31 @@
-"""The design matrix of all replicates, and the contrast that is to be 0.
+"""The design matrix of all replicates, the contrast that is to be 0, and which level it sets against which.
 
-Both are made once for all strata, so that a coefficient means the same in each.
+They are made once for all strata, so that a coefficient means the same in each.
 """
 
 from __future__ import annotations
 
+import itertools
 import logging
-from dataclasses import replace
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._core.arrays import Floats, Ints
-from ..._core.checks import about, alternatives, listing
-from ..._core.design.comparisons import UntestableError
-from ..._core.design.covariates import Covariates, is_levels
-from ..._core.design.formula import Formula
-from ..._core.design.labels import spelled_as_in
-from .direction import Cells, describe, spelled
+from ..arrays import Floats, Ints
+from ..checks import about, alternatives, check_allocation, listing
+from .comparisons import UntestableError
+from .formula import Covariates, Formula, is_levels
+from .labels import spelled_as_in
+
+#: A weight under this part of the largest is rounding error.
+_NEGLIGIBLE = 1e-6
+#: The design matrix is dense, and is held up to three times.
+_BYTES_PER_ENTRY = 24
 
 logger = logging.getLogger("countwise")
 
@@ -40,7 +47,7 @@ class Hypothesis(NamedTuple):
     levels: tuple[str, ...] = ()
     #: Whether the contrast is a term, of which it is enough that some part can be estimated.
     is_term: bool = False
-    cells: Cells | None = None
+    grid: LevelGrid | None = None
 
     def require_levels(self, members: Ints) -> None:
         """Refuse replicates that lack a label which the contrast names."""
@@ -50,12 +57,17 @@ class Hypothesis(NamedTuple):
                 raise UntestableError(f"No replicate with counts has {self.variables[0]!r} at {level!r}.")
 
     def sides(self, estimated: Floats) -> list[tuple[str, ...]]:
-        """Name the numerator and the denominator of the fold change that each row of weights gives."""
-        return [self.levels or describe(weights, self.names, self.cells) for weights in estimated]
+        """Name the numerator and the denominator of the fold change that each row of weights gives.
+
+        They are levels where they can be, and else coefficients.
+        """
+        if self.levels:
+            return [self.levels] * len(estimated)
+        return [(self.grid and self.grid.sides(weights)) or _sides(weights, self.names) for weights in estimated]
 
 
 @about("contrast")
-def state(covariates: Covariates, rows: Ints) -> Hypothesis:
+def build_hypothesis(covariates: Covariates, rows: Ints) -> Hypothesis:
     """Build the hypothesis for replicates that are each given by one of their ``rows``."""
     formula = covariates.formula
     contrast = covariates.contrast
@@ -66,6 +78,12 @@ def state(covariates: Covariates, rows: Ints) -> Hypothesis:
         return Hypothesis(table.to_numpy(), names, weights, table, [], [])
     factors = table.select_dtypes("category").columns
     table = table.assign(**{name: table[name].cat.remove_unused_categories() for name in factors})
+    n_levels = formula.most_levels(table)
+    check_allocation(
+        _BYTES_PER_ENTRY * len(table) * n_levels,
+        f"A design of {len(table):,} replicates with a term of {n_levels:,} levels",
+        "If the rows are cells, sum them by donor with sample_key. Check that no term names single rows.",
+    )
     built = formula.evaluate(table)
     spec = built.model_spec
     matrix = np.asarray(built, np.float64)
@@ -91,8 +109,8 @@ def state(covariates: Covariates, rows: Ints) -> Hypothesis:
     related = [used for used in map(formula.used_by, spec.term_indices) if used & set(variables)]
     treatments = sorted(set(variables).union(*related))
     _warn_if_outside_the_data(formula, spec, table, weights, variables)
-    cells = None if levels else Cells.of(formula, spec, table, variables)
-    return Hypothesis(matrix, names, weights, table, variables, treatments, levels, term is not None, cells)
+    grid = None if levels else LevelGrid.of(formula, spec, table, variables)
+    return Hypothesis(matrix, names, weights, table, variables, treatments, levels, term is not None, grid)
 
 
 def _warn_if_outside_the_data(
@@ -165,8 +183,8 @@ def _between_levels(formula: Formula, spec: Any, table: pd.DataFrame, contrast: 
                 f"contrast={contrast!r} needs two numbers, since {name!r} holds numbers. For its slope, pass "
                 f"contrast={name!r}."
             )
-        levels = tuple(map(spelled, rows[name]))
-        known = pd.Index([spelled(value) for value in np.unique(table[name])])
+        levels = tuple(map(_spelled, rows[name]))
+        known = pd.Index([_spelled(value) for value in np.unique(table[name])])
     if formula.is_factor(name, table) and (unknown := [level for level in levels if level not in known]):
         raise ValueError(f"contrast names {unknown[0]!r}, which {name!r} lacks. {alternatives(unknown[0], known)}")
     first, second = np.asarray(formula.evaluate(pd.DataFrame(rows), spec), np.float64)
@@ -229,3 +247,73 @@ def _in_order_of(names: list[str], weights: pd.DataFrame) -> pd.DataFrame:
     if repeated := [name for name in weights.columns if names.count(name) > 1 or weights[[name]].shape[1] > 1]:
         raise ValueError(f"contrast names {repeated[0]!r}, which it or the design has twice. Give each name once.")
     return weights.reindex(columns=names, fill_value=0.0)
+
+
+@dataclass(frozen=True)
+class LevelGrid:
+    """The combinations of levels of the contrast's factors, as the design codes them."""
+
+    names: list[str]
+    #: (n_cells, n_columns): each cell's row of the design or, with a ``slope``, what a rise in that adds to the row.
+    rows: Floats
+    #: The contrast's number, if it has one.
+    slope: str | None
+
+    @classmethod
+    def of(cls, formula: Formula, spec: Any, table: pd.DataFrame, variables: list[str]) -> LevelGrid | None:
+        """Code the cells of ``variables``; ``None`` where the design does not give each a coefficient."""
+        factors = [name for name in variables if formula.is_factor(name, table)]
+        numbers = [name for name in variables if name not in factors]
+        is_own = np.array([formula.used_by(column) <= set(variables) for column in spec.column_names])
+        levels = [table[name].drop_duplicates().sort_values().tolist() for name in factors]
+        if not variables or math.prod(map(len, levels)) > is_own.sum() + 1:
+            return None
+        if len(numbers) > 1 or not all(map(formula.rises_with, numbers)):
+            return None
+        cells = list(itertools.product(*levels))
+        grid = table.iloc[np.zeros(len(cells), int)].reset_index(drop=True)
+        for place, name in enumerate(factors):
+            grid[name] = pd.Series([cell[place] for cell in cells], dtype=table[name].dtype)
+
+        def coded(values: pd.Series) -> Floats:
+            return np.asarray(formula.evaluate(grid.assign(**values.to_dict()), spec), np.float64) * is_own
+
+        rows = coded(table[numbers].max())
+        if numbers:
+            rows = rows - coded(table[numbers].min())
+        return cls([":".join(map(_spelled, cell)) for cell in cells], rows, numbers[0] if numbers else None)
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        # Weights of levels add up to 0, which the last column asks for. Those of slopes need not.
+        return np.linalg.pinv(np.column_stack([self.rows, np.full(len(self.rows), float(self.slope is None))]))
+
+    def sides(self, weights: Floats) -> tuple[str, str] | None:
+        """Say which cells the coefficients' ``weights`` compare; ``None`` if they are no comparison of cells."""
+        of_cells = np.append(weights, 0.0) @ self._inverse
+        if np.abs(of_cells @ self.rows - weights).max() > _NEGLIGIBLE * np.abs(weights).max():
+            return None
+        if self.slope is None:
+            return _sides(of_cells, self.names)
+        of_cells /= np.abs(of_cells).max()
+        if np.count_nonzero(np.abs(of_cells) > _NEGLIGIBLE) > 1:
+            return _sides(of_cells, [f"slope of {self.slope} in {name}" for name in self.names])
+        only = np.abs(of_cells).argmax()
+        where = f" in {self.names[only]}" if self.names[only] else ""
+        higher, lower = f"higher {self.slope}{where}", f"lower {self.slope}{where}"
+        return (higher, lower) if of_cells[only] > 0 else (lower, higher)
+
+
+def _spelled(level: Any) -> str:
+    """Write a level, a whole number without its ``.0``."""
+    return level if isinstance(level, str) else f"{level:.12g}"
+
+
+def _sides(weights: Floats, names: Sequence[str]) -> tuple[str, str]:
+    """Write out the positive and the negative part of a weighted sum."""
+
+    def positive_part(signed: Floats) -> str:
+        chosen = np.flatnonzero(signed > _NEGLIGIBLE * np.abs(signed).max()).tolist()
+        return " + ".join(f"{signed[k]:.3g} * ".removeprefix("1 * ") + names[k] for k in chosen) or "0"
+
+    return positive_part(weights), positive_part(-weights)

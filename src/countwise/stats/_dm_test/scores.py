@@ -1,4 +1,14 @@
-"""The second pass: the sums of the scores' powers that the permutation distribution depends on.
+"""The score of a count, and the pass that sums its powers for the permutation distribution.
+
+The score is the chance that a feature would be seen in a fixed number of the sample's reads. Draw m of its n counts
+without replacement. A feature with x counts is among them with the chance
+
+    g = 1 - C(n - x, m) / C(n, m)
+
+whose mean, for a true share s, is 1 - (1 - s)^m at every depth n >= m, however s varies between samples. It rises
+like s for a rare feature and is bounded like a rank for a common one. The score adds g at m and at m / 8, so that it
+keeps rising over two more orders of magnitude, and is divided by the draws, which puts it on the scale of a share.
+m is a power of two, 2^level, so that comparisons which choose alike can share their sums.
 
 A row of depth n has the weight w = sqrt(n), halfway between what counting noise and what biological variation would
 ask for. With f its score, y = w f is 0 wherever the count is, so only nonzeros are visited.
@@ -15,9 +25,24 @@ import numpy as np
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
 from ..._core.engine.block import Block
 from ..._core.engine.matrix import Matrix
-from ..._core.numerics.jit import bare_kernel, inlined_kernel, kernel
+from ..._core.numerics.jit import bare_kernel, inlined_kernel, kernel, simd_kernel, strict_kernel
 from ..._core.numerics.jit.vectors import add_to_row, allocate, prefetch, subtract_from_row
-from .detection import PADDING, SMALL_COUNT, fill_scores
+from ..._core.numerics.lanes import lane_exp, lane_log, lane_log1p
+
+#: How often a typical sample that has a feature shows it among the draws: as a rule, and at most.
+_USUAL_HITS, _MOST_HITS = 1.4, 4.0
+#: The second number of draws is smaller by this factor, and has this weight.
+_FEWER_BY, _WEIGHT_OF_FEW = 8.0, 0.5
+#: The share of a side's counts that may lie in samples with fewer counts than are drawn.
+_SHALLOW_SHARE = 0.01
+#: Products of up to this many factors are exact. Longer ones are right to 5e-6.
+_EXACT_FACTORS = 12
+#: Counts up to this need only a short product.
+_SMALL_COUNT = 5
+#: Counts are scored in multiples of this, since a remainder would not be vectorised.
+PADDING = 16
+_NEARLY_ONE = 1.0 - 1e-15
+_LOG_TWO = math.log(2.0)
 
 #: The columns of the sums: y, y w, y w^2, y^2, y^2 w, y^3, and the counting variance of y.
 Y, Y_W, Y_WW, YY, YY_W, YYY, NOISE = range(7)
@@ -25,6 +50,110 @@ Y, Y_W, Y_WW, YY, YY_W, YYY, NOISE = range(7)
 _WIDTH = 8
 #: Counts above 1 that wait to be scored together. One entry can add a task for each of up to 64 levels.
 _TASKS, _SPARE_TASKS = 512, 72
+
+
+@strict_kernel
+def _per_count_left(depth: float, n_drawn: int) -> float:
+    """Return one over the counts that are left. It serves a whole sample, and must not become a division for each."""
+    return 1.0 / max(depth - n_drawn, 1.0)
+
+
+@inlined_kernel
+def chance_of_missing(count: float, draws: float, depth: float, is_small: bool) -> float:
+    """Return C(depth - count, draws) / C(depth, draws), which is symmetric in ``count`` and ``draws``.
+
+    Both forms are computed and one is chosen, so that loops over this vectorise. ``is_small`` promises a count below
+    ``_SMALL_COUNT``; as a constant, it removes the work that only larger ones need.
+    """
+    few = min(count, draws)
+    many = max(count, draws)
+    exact = 1.0
+    for k in range(_SMALL_COUNT - 1 if is_small else _EXACT_FACTORS):
+        exact *= 1.0 - many * _per_count_left(depth, k) if k < few else 1.0
+    # Two factors that lie j either side of the middle multiply to 1 - loss. Every such pair gets the mean of j^2.
+    middle = depth - 0.5 * (few - 1.0)
+    mean_square = (few * few - 1.0) * (1 / 12)
+    loss = min(many * (2.0 * middle - many) / (middle * middle - mean_square), _NEARLY_ONE)
+    approximate = lane_exp(max(0.5 * few * lane_log1p(-loss), -700.0))
+    chance = approximate if few > _EXACT_FACTORS and not is_small else exact
+    return 0.0 if few + many > depth else chance
+
+
+@inlined_kernel
+def _detection(count: float, draws: float, depth: float, is_small: bool) -> tuple[float, float]:
+    """Return g for a positive count, and what its last count added."""
+    missed_before = chance_of_missing(count - 1.0, draws, depth, is_small)
+    step = missed_before * min(draws / (depth - count + 1.0), 1.0)
+    return 1.0 - missed_before + step, step
+
+
+@inlined_kernel
+def detection_score(count: float, draws: float, depth: float, is_small: bool) -> tuple[float, float]:
+    """Return the score of a positive count, and an estimate of its variance from counting alone."""
+    few_draws = max(np.floor(draws / _FEWER_BY), 1.0)
+    among_many, step_of_many = _detection(count, draws, depth, is_small)
+    among_few, step_of_few = _detection(count, few_draws, depth, is_small)
+    per_draw = 1.0 / (draws + _WEIGHT_OF_FEW * few_draws)
+    step = (step_of_many + _WEIGHT_OF_FEW * step_of_few) * per_draw
+    return (among_many + _WEIGHT_OF_FEW * among_few) * per_draw, count * step * step * (1.0 - count / depth)
+
+
+@simd_kernel
+def fill_scores(n_listed: int, counts: Floats, draws: Floats, depth: float, scores: Floats, noises: Floats) -> None:
+    """Apply :func:`detection_score` to the first ``n_listed`` counts of a sample.
+
+    The arrays are overwritten from there to the next multiple of ``PADDING``, and must be that long.
+    """
+    n = n_listed + -n_listed % PADDING
+    for k in range(n_listed, n):
+        counts[k] = draws[k] = 1.0
+    n_large = 0
+    for k in range(n):
+        n_large += counts[k] > _SMALL_COUNT
+    if n_large:
+        for k in range(n):
+            scores[k], noises[k] = detection_score(counts[k], draws[k], depth, False)
+    else:
+        for k in range(n):
+            scores[k], noises[k] = detection_score(counts[k], draws[k], depth, True)
+
+
+@simd_kernel
+def preferred_levels(n_counts: Floats, n_nonzero: Floats, rarity: Floats, n_samples: int, mean_depth: float) -> Ints:
+    """Choose each feature's level from sums over all the samples compared. No label enters the choice.
+
+    ``rarity`` is the sum of sqrt(depth / count) over the samples that have the feature. Its mean gives a typical
+    share, and the score is made to bend about there. For a feature whose shares range widely, a change shows best
+    among the low ones if nearly all samples have it, and among the high ones if most lack it, since zeros stay put.
+    """
+    levels = np.empty(len(n_counts), np.int64)
+    for feature in range(len(levels)):
+        n_present = max(n_nonzero[feature], 1.0)
+        reads_per_hit = (rarity[feature] / n_present) ** 2
+        width = max(n_counts[feature] / n_present / mean_depth * reads_per_hit, 1.0)
+        lean = 2.0 * (n_nonzero[feature] / n_samples) ** 4 - 1.0
+        hits = min(_USUAL_HITS * lane_exp(lean * lane_log(width)), _MOST_HITS)
+        levels[feature] = np.rint(lane_log(max(reads_per_hit * hits, 1.0)) / _LOG_TWO)
+    return levels
+
+
+@kernel
+def highest_level(depths: Ints) -> int:
+    """Return the highest level that a side with these positive depths, in rising order, can supply.
+
+    Beyond half of a typical sample the score would only say whether the feature is present.
+    """
+    most_left_out = _SHALLOW_SHARE * depths.sum()
+    shallow = 0
+    left_out = depths[0]
+    while left_out < most_left_out:
+        shallow += 1
+        left_out += depths[shallow]
+    most_draws = min(depths[shallow], depths[len(depths) // 2] // 2)
+    level = 0
+    while most_draws >> level > 1:
+        level += 1
+    return level
 
 
 class Plan(NamedTuple):
@@ -88,7 +217,7 @@ class Moments:
 
 
 class _Tasks(NamedTuple):
-    """Counts that wait to be scored: each with its draws and its place in the sums, and room for the results."""
+    """Counts that wait to be scored: each with its draws and its place in the sums, and the results."""
 
     counts: Floats
     draws: Floats
@@ -100,14 +229,14 @@ class _Tasks(NamedTuple):
 
 
 def _add(plan: Plan, sums: Floats, block: Block, *per_row: Ints) -> None:
-    room = _TASKS + _SPARE_TASKS + PADDING
+    length = _TASKS + _SPARE_TASKS + PADDING
     tasks = _Tasks(
-        counts=np.empty(room),
-        draws=np.empty(room),
-        places=np.empty(room, np.int64),
-        replaced=np.empty(room, np.int64),
-        scores=np.empty(room),
-        noises=np.empty(room),
+        counts=np.empty(length),
+        draws=np.empty(length),
+        places=np.empty(length, np.int64),
+        replaced=np.empty(length, np.int64),
+        scores=np.empty(length),
+        noises=np.empty(length),
     )
     by_size = np.empty((3, min(len(block.data), block.n_columns) + 1), np.uint64)
     # The rows of a line are taken together, while its sums are in cache.
@@ -125,11 +254,11 @@ def _terms(score: float, noise: float, depth: float, weight: float) -> tuple[flo
 
 @bare_kernel
 def _add_rows(
-    block: tuple[Ints, Indices, Array], rows: Rows, order: Ints, plan: Plan, room: tuple[_Tasks, Array], sums: Floats
+    block: tuple[Ints, Indices, Array], rows: Rows, order: Ints, plan: Plan, scratch: tuple[_Tasks, Array], sums: Floats
 ) -> None:
     """Add each row of a block to its line, and to its background's corrections."""
     indptr, indices, data = block
-    tasks, by_size = room
+    tasks, by_size = scratch
     singles = by_size[0]
     small = by_size[1]
     large = by_size[2]
@@ -146,8 +275,8 @@ def _add_rows(
             prefetch(sums, first_place + indices[k])
             small[n_small] = large[n_large] = k
             n_singles += np.uint64(count == 1)
-            n_small += np.uint64((count > 1) & (count <= SMALL_COUNT))
-            n_large += np.uint64(count > SMALL_COUNT)
+            n_small += np.uint64((count > 1) & (count <= _SMALL_COUNT))
+            n_large += np.uint64(count > _SMALL_COUNT)
 
         depth = float(rows.depths[row])
         terms = _terms(1.0 / depth, (1.0 - 1.0 / depth) / (depth * depth), depth, math.sqrt(depth))

@@ -1,1 +1,0 @@
-"""Library sizes that a few changed features do not move. Clipper and the regression share them."""
