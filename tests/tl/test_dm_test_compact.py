@@ -37,7 +37,7 @@ def test_the_table_differs_only_by_rounding_and_the_pvalues_not_at_all(adata, tm
     full = cw.get.results(adata, "full")
     compact = cw.get.results(round_trip(adata, tmp_path, "h5ad"), "compact")
     pd.testing.assert_frame_equal(compact, full, check_dtype=False, check_categorical=False, rtol=1e-6)
-    assert list(compact.select_dtypes(np.float64)) == ["pvalue", "pvalue_adj"]
+    assert list(adata.uns["compact"]["results"].select_dtypes(np.float64)) == ["pvalue", "pvalue_adj"]
     assert compact["pvalue"].equals(full["pvalue"])
 
 
