@@ -23,6 +23,7 @@ from ..._core.design.choices import (
     domain_of,
 )
 from ..._core.design.comparisons import REST, Comparison, Design, UntestableError, joined, sort_out
+from ..._core.design.depth import cell_shares
 from ..._core.design.labels import Labels, LabelsLike, column_labels, column_mask, row_labels
 from ..._core.design.replicates import Replicates, Sides, sum_replicates
 from ..._core.design.results import Findings, feature_table, spread, summary_table
@@ -31,7 +32,6 @@ from ..._core.engine.stack import Stack
 from ..._core.engine.strata import map_strata
 from ..._core.engine.totals import sum_groups
 from .analysis import Options, analyse, explain_counts
-from .balance import cell_shares
 from .result import ClipperResult
 
 #: The fields of a result that are words.
