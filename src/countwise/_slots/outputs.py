@@ -101,7 +101,7 @@ class Outputs:
         Such an entry is never removed, and such a column is replaced only if it is ``replaceable``. The record lists
         what is written, for the next call, and results that were computed on the one it replaces are marked as stale.
         """
-        slots = {slot: dict(getattr(self, slot)) for slot in _SLOTS}
+        slots: dict[str, Any] = {slot: dict(getattr(self, slot)) for slot in _SLOTS}
         for slot, entries in slots.items():
             for name in [name for name in entries if name in getattr(adata, slot)]:
                 place = Place(slot, name)

@@ -36,7 +36,8 @@ def for_the_shell(message: object, arguments: Collection[str] = ()) -> str:
     the error carries.
     """
     options = {option.name: option for option in click.get_current_context().command.params}
-    options.setdefault("groups", options.get("group"))
+    if "group" in options:
+        options["groups"] = options["group"]
 
     def respell(token: re.Match[str]) -> str:
         name, key, value = token["name"] or "", token["key"], token["value"]
