@@ -4,7 +4,7 @@ import ast
 import errno
 import importlib
 import os
-import pkgutil
+import re
 import shutil
 import sys
 import tomllib
@@ -160,23 +160,35 @@ def test_an_upgrade_of_the_core_reaches_its_callers(tmp_path):
     package = tmp_path / "countwise"
     shutil.copytree(Path(countwise.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     code = """
+        import sys
         import numpy as np
-        from countwise._core.numerics.lanes import sum_excess
-        print(sum_excess(np.ones(1), np.full(1, 50.0), np.ones(1), 1.0), len(sum_excess.stats.cache_hits))
+
+        def call_after(file, addition):
+            with open(f"countwise/_core/{file}.py", "a") as source:
+                source.write(addition)
+            for name in [name for name in sys.modules if name.startswith("countwise")]:
+                del sys.modules[name]
+            from countwise._core.numerics.concentration import gain
+            print(gain(np.ones(1), np.full(1, 50.0), np.ones(1), 1.0), len(gain.stats.cache_hits))
+
+        call_after("arrays", "")
+        call_after("arrays", "UNRELATED = 1")
+        call_after("numerics/special", "_stirling_tail = kernel(lambda z: z)")
     """
-    before = printed(code, tmp_path, package=tmp_path).split()
-    with (package / "_core/checks.py").open("a") as file:
-        file.write("\nUNRELATED = 1\n")
-    assert printed(code, tmp_path, package=tmp_path).split() == [before[0], "1"]
-    with (package / "_core/numerics/special.py").open("a") as file:
-        file.write("\n@kernel\ndef _log_gamma_tail(z):\n    return z\n")
-    assert float(printed(code, tmp_path, package=tmp_path).split()[0]) == pytest.approx(float(before[0]) + 38, abs=0.01)
+    first, unrelated, changed = (line.split() for line in printed(code, tmp_path, package=tmp_path).splitlines())
+    assert unrelated == [first[0], "1"]
+    assert float(changed[0]) == pytest.approx(float(first[0]) + 38, abs=0.01)
 
 
 def every_key():
-    names = [module.name for module in pkgutil.walk_packages(countwise.__path__, "countwise.")]
-    modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
-    kernels = {value for module in modules for value in vars(module).values() if numba.extending.is_jitted(value)}
+    """Fingerprint the kernels of every module that imports a decorator."""
+    package = Path(countwise.__file__).parent
+    files = [
+        path for path in package.rglob("*.py") if re.search(r"import .*kernel|jit import", path.read_text("utf-8"))
+    ]
+    names = [".".join(path.relative_to(package.parent).with_suffix("").parts) for path in files]
+    values = [value for name in names for value in vars(importlib.import_module(name)).values()]
+    kernels = {value for value in values if numba.extending.is_jitted(value)}
     return {f"{kernel.__module__}.{kernel.__name__}": cache.fingerprint(kernel) for kernel in kernels}
 
 

@@ -6,8 +6,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from countwise._core import checks
-from countwise._core.engine import machine
+from countwise._core import checks, machine
 from countwise._core.engine.threads import resolve_jobs
 from tests.core.limits import LIMITS
 from tests.processes import printed

@@ -3,9 +3,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from countwise._core.numerics.quadrature import gauss_rules
+from countwise._core.numerics.quadrature import fill_gauss_rules
 
 POWERS = np.arange(8)
+
+
+def gauss_rules(sums):
+    nodes, weights = np.empty((2, len(sums), 4))
+    fill_gauss_rules(sums, nodes, weights)
+    return nodes, weights
 
 
 def power_sums(points, weights):
@@ -36,11 +42,3 @@ def test_few_points_come_back_as_themselves_in_every_strip():
     nodes, weights = gauss_rules(power_sums(points, np.full(points.shape, 2.0)))
     np.testing.assert_allclose(np.sort(nodes[weights > 0].reshape(-1, 3)), points, atol=1e-9)
     np.testing.assert_allclose(weights[weights > 0], 2, rtol=1e-8)
-
-
-def test_threads_give_the_rules_of_one_thread():
-    points = np.random.default_rng(0).uniform(-1, 1, (40_000, 6))
-    sums = power_sums(points, np.ones(points.shape))
-    nodes, weights = gauss_rules(sums, n_jobs=3)
-    np.testing.assert_array_equal((nodes, weights), gauss_rules(sums))
-    np.testing.assert_allclose(power_sums(nodes, weights), sums, atol=1e-9)

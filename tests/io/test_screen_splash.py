@@ -6,7 +6,7 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import countwise as cw
-from countwise._core.numerics.adjustment import Adjustment
+from countwise._core.numerics.pvalues import Adjustment
 from countwise.io._splash import survey
 from countwise.io._splash.outputs import as_lines
 from tests.io.files import tarred, write
@@ -261,8 +261,7 @@ def test_a_real_run_finds_splashs_anchors_and_the_lineages():
 
 @pytest.mark.parametrize("correction", ["bh", "by", "bonferroni"])
 @pytest.mark.parametrize("seed", range(4))
-def test_the_streamed_correction_is_scipys(monkeypatch, correction, seed):
-    monkeypatch.setattr("countwise._core.numerics.adjustment._TERMS_AT_ONCE", 7)
+def test_the_streamed_correction_is_scipys(correction, seed):
     rng = np.random.default_rng(seed)
     pvalues = rng.choice([0.0, 1.0, *rng.random(40) ** (1 + 3 * seed)], 60)
     adjust = Adjustment.of(np.array_split(pvalues, 9), 60, correction)

@@ -27,22 +27,23 @@ FILL_AT_EVERY_SIZE = """
     from click.testing import CliRunner
     from countwise.cli import main
 
-    line = sys.argv[1].split()
-    assert CliRunner().invoke(main, [*line, "-o", "whole.h5ad"]).exit_code == 0
-    size = os.path.getsize("whole.h5ad")
-    os.remove("whole.h5ad")
-    for limit in [size - 1, *range(size * 11 // 12, 0, -(size // 12)), 100]:
-        resource.setrlimit(resource.RLIMIT_FSIZE, (limit, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
-        result = CliRunner().invoke(main, [*line, "-o", "out.h5ad", "--force"])
-        print(result.exit_code, result.stderr.strip())
+    _, highest = resource.getrlimit(resource.RLIMIT_FSIZE)
+    for line in map(str.split, sys.argv[1:]):
+        assert CliRunner().invoke(main, [*line, "-o", "whole.h5ad"]).exit_code == 0
+        size = os.path.getsize("whole.h5ad")
+        os.remove("whole.h5ad")
+        for limit in [size - 1, *range(size * 11 // 12, 0, -(size // 12)), 100]:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (limit, highest))
+            result = CliRunner().invoke(main, [*line, "-o", "out.h5ad", "--force"])
+            print(result.exit_code, result.stderr.strip())
+        resource.setrlimit(resource.RLIMIT_FSIZE, (highest, highest))
 """
 
 
 @pytest.mark.compiled
 @pytest.mark.skipif(sys.platform == "win32", reason="sets a limit of POSIX")
-@pytest.mark.parametrize("line", ["normalize in.h5ad", "exchangeability in.h5ad --method chi2"])
-def test_a_command_says_so_and_does_not_crash_wherever_the_disk_fills(folder, assert_untouched, line):
-    process = run_python(FILL_AT_EVERY_SIZE, folder, line)
+def test_a_command_says_so_and_does_not_crash_wherever_the_disk_fills(folder, assert_untouched):
+    process = run_python(FILL_AT_EVERY_SIZE, folder, "normalize in.h5ad", "exchangeability in.h5ad --method chi2")
     assert (process.returncode, process.stderr) == (0, "")
     expected = f"1 Error: [Errno {errno.EFBIG}] File too large, so out.h5ad was not written. Nothing was replaced."
     assert set(process.stdout.splitlines()) == {expected}

@@ -1,5 +1,6 @@
 """Ctrl-C and SIGTERM stop a run, clean up and keep the earlier output, wherever they land."""
 
+import multiprocessing
 import os
 import signal
 import sys
@@ -15,7 +16,6 @@ from click.testing import CliRunner
 import countwise as cw
 from countwise.cli import main
 from countwise.io._stream import stores
-from tests.processes import run_python
 
 pytestmark = pytest.mark.filterwarnings("ignore:::anndata", "ignore:::zarr")
 
@@ -129,24 +129,35 @@ def test_files_are_written_from_other_threads_too():
     assert "dm_residuals" in ad.read_h5ad("out.h5ad").layers
 
 
+def signalled(number, step, out):
+    """Be ended by a signal at a step of the command, or of `transform_file` for a zarr store."""
+    signal.signal(number, signal.SIG_DFL)
+    sys.unraisablehook = sys.__unraisablehook__  # pytest's own would keep a traceback from being printed.
+    before(setattr, pd.DataFrame if step == "to_csv" else stores, step, lambda: in_a_callback(number))
+    if out == "out.zarr":
+        cw.io.transform_file("in.h5ad", out, overwrite=True)
+    else:
+        main((IN_MEMORY if step == "to_csv" else STREAMED).split())
+
+
 @pytest.mark.compiled
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.skipif(os.name != "posix", reason="the exit status of a signal is POSIX's")
 @pytest.mark.parametrize(
-    ("name", "step", "call"),
+    ("name", "step", "out"),
     [
-        ("SIGTERM", "stores, 'write_matrix'", f"main({STREAMED.split()})"),
-        ("SIGTERM", "pd.DataFrame, 'to_csv'", f"main({IN_MEMORY.split()})"),
-        ("SIGHUP", "stores, 'write_matrix'", "cw.io.transform_file('in.h5ad', 'out.zarr', overwrite=True)"),
+        ("SIGTERM", "write_matrix", "out.h5ad"),
+        ("SIGTERM", "to_csv", "out.h5ad"),
+        ("SIGHUP", "write_matrix", "out.zarr"),
     ],
 )
-def test_a_scheduler_ends_the_process_after_the_clean_up(folder, assert_untouched, name, step, call):
-    code = f"""
-        from tests.output.test_signals import *
-        signal.signal(signal.{name}, signal.SIG_DFL)
-        before(setattr, {step}, lambda: in_a_callback(signal.{name}))
-        {call}
-    """
-    process = run_python(code, folder)
-    assert process.returncode == -getattr(signal, name), process.stderr
-    assert "Traceback" not in process.stderr
+def test_a_scheduler_ends_the_process_after_the_clean_up(assert_untouched, capfd, name, step, out):
+    # A fork has the libraries and the kernels loaded already.
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    process = context.Process(target=signalled, args=(getattr(signal, name), step, out), daemon=True)
+    process.start()
+    process.join(120)
+    errors = capfd.readouterr().err
+    assert process.exitcode == -getattr(signal, name), errors
+    assert "Traceback" not in errors
     assert_untouched()

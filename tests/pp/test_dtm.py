@@ -10,7 +10,7 @@ from skbio import TreeNode
 import countwise as cw
 from countwise._core import checks
 from countwise.stats import Tree
-from countwise.stats._dtm import residuals
+from countwise.stats._dtm import model
 from tests.storage import FORMATS, assert_same, out_of_core, round_trip
 
 NEWICK = "((a:1,b:1,c:1)Left:2,((d,(e,f)0.97)'100:g__Right',gone):1,g)Root;"
@@ -198,9 +198,7 @@ def test_bad_data_is_named(adata, tmp_path, monkeypatch):
     damaged.uns["dtm_residuals"]["nodes"] = damaged.uns["dtm_residuals"]["nodes"][1:]
     with pytest.raises(ValueError, match="same tree"):
         run(adata, fit_from=damaged)
-    monkeypatch.setattr(
-        residuals, "check_allocation", lambda n_bytes, *why: checks.check_allocation(n_bytes * 1e12, *why)
-    )
+    monkeypatch.setattr(model, "check_allocation", lambda n_bytes, *why: checks.check_allocation(n_bytes * 1e12, *why))
     with pytest.raises(MemoryError, match="nonzero branches"):
         run(adata)
     adata.X = adata.X.toarray().astype(float)

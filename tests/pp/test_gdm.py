@@ -7,7 +7,8 @@ from scipy import sparse, stats
 import countwise as cw
 from countwise._core.engine.matrix import as_matrix
 from countwise.stats import Tree
-from countwise.stats._dtm import held_out_log_likelihood
+from countwise.stats._dtm.model import held_out_log_likelihood
+from countwise.stats._tree.match import match
 from tests.storage import assert_same, out_of_core, round_trip
 
 ORDER = ["e", "b", "a", "d", "c"]
@@ -88,7 +89,7 @@ def gain_over_shuffles(adata):
     train, test = as_matrix(adata.X[:300], "test"), as_matrix(adata.X[300:], "test")
     names, generator = adata.var_names.to_numpy(), np.random.default_rng(0)
     orders = [names, *(generator.permutation(names) for _ in range(10))]
-    scores = np.array([held_out_log_likelihood(train, test, Tree.from_order(order), names) for order in orders])
+    scores = np.array([held_out_log_likelihood(train, test, match(Tree.from_order(order), names)) for order in orders])
     return (scores[0] - scores[1:]) / adata.X[300:].sum()
 
 

@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 import countwise as cw
 from countwise._core.engine.matrix import as_matrix
 from countwise._core.numerics.concentration import maximise, maximise_many
-from countwise.stats._dm import collector
+from countwise.stats._dm import bins, histogram
 from tests.shared import real_data
 
 SMALL = cw.datasets.simulate_dm(40, 8, alpha0=6, depth=np.arange(40) * 9 + 2).X.toarray()
@@ -131,7 +131,7 @@ def test_a_condensed_start_ends_where_the_full_search_does(alpha0, depth):
     pi = generator.dirichlet(np.ones(1500))
     shares = generator.dirichlet(alpha0 * pi, 60) if math.isfinite(alpha0) else np.tile(pi, (60, 1))
     counts = generator.multinomial((depth * generator.lognormal(0, 1, 60)).astype(int), shares)
-    terms = collector.summarise(as_matrix(counts, "test")).terms(counts.sum(axis=0) / counts.sum())
+    terms = histogram.summarise(as_matrix(counts, "test")).terms(counts.sum(axis=0) / counts.sum())
     np.testing.assert_allclose(maximise_many(*terms)[:2], maximise(*terms)[:2], rtol=1e-6)
 
 
@@ -144,14 +144,15 @@ def test_binned_counts_give_the_fit_of_the_counts_themselves(monkeypatch, alpha0
     shares = generator.dirichlet(alpha0 * pi, 200) if math.isfinite(alpha0) else np.tile(pi, (200, 1))
     counts = generator.multinomial((depth * generator.lognormal(0, 0.5, 200)).astype(int), shares)
     batch = np.arange(200) // 7 % 2
-    monkeypatch.setattr(collector, "_CELLS", 0)
-    monkeypatch.setattr(collector, "_WAITING", 500)
+    monkeypatch.setattr(histogram, "_CELLS", 0)
+    monkeypatch.setattr(histogram, "_WAITING", 500)
+    monkeypatch.setattr(bins, "_RULES_PER_TASK", 300)
     monkeypatch.setattr("countwise._core.engine.executor.BLOCK_ENTRIES", 5000)
     binned = cw.stats.fit_dm(counts, batch=batch, n_jobs=3)
     masses = np.maximum(1e3 * binned.pi[batch], 1e-300)
     oracle = stats.dirichlet_multinomial.logpmf(counts, masses, counts.sum(axis=1)).sum()
     assert cw.stats.fit_dm(counts, batch=batch, alpha0=1e3).log_likelihood == pytest.approx(oracle, rel=1e-8)
-    monkeypatch.setattr(collector, "_MOST_BINNED_KEYS", 0)
+    monkeypatch.setattr(histogram, "_MOST_BINNED_KEYS", 0)
     listed = cw.stats.fit_dm(counts, batch=batch, n_jobs=3)
     np.testing.assert_array_equal(binned.pi, listed.pi)
     # Near the multinomial it is the inverse that the counts determine.
@@ -159,9 +160,9 @@ def test_binned_counts_give_the_fit_of_the_counts_themselves(monkeypatch, alpha0
     assert binned.log_likelihood == pytest.approx(listed.log_likelihood, abs=1e-10 * counts.sum())
 
 
-def test_a_collector_travels_without_its_spare_room():
+def test_a_collector_travels_without_its_unused_slots():
     counts = np.random.default_rng(0).integers(2000, 4000, (50, 3))
-    own = collector.Collector.empty((1, 3), 100)
+    own = histogram.Collector.empty((1, 3), 100)
     own.add(as_matrix(counts, "test").load())
     assert len(pickle.dumps(own.bins)) < 2000
     both = pickle.loads(pickle.dumps(own.compact())) + own
@@ -170,18 +171,18 @@ def test_a_collector_travels_without_its_spare_room():
 
 def test_a_histogram_of_deep_counts_does_not_grow_with_the_rows():
     counts = np.random.default_rng(0).integers(2000, 60_000, (1200, 2))
-    histogram = collector.summarise(as_matrix(counts, "test"))
-    assert len(histogram.entries.keys) <= 2 * 11 * 4
-    np.testing.assert_array_equal(histogram.feature_totals[0], counts.sum(axis=0))
+    summary = histogram.summarise(as_matrix(counts, "test"))
+    assert len(summary.entries.keys) <= 2 * 11 * 4
+    np.testing.assert_array_equal(summary.feature_totals[0], counts.sum(axis=0))
 
 
 @pytest.mark.parametrize("scale", [1, 2**45])
 def test_the_histogram_survives_compaction_and_huge_counts(monkeypatch, scale):
-    monkeypatch.setattr(collector, "_MOST_BINNED_KEYS", 0)
-    monkeypatch.setattr(collector, "_LIST_LENGTH", 0)
+    monkeypatch.setattr(histogram, "_MOST_BINNED_KEYS", 0)
+    monkeypatch.setattr(histogram, "_LIST_LENGTH", 0)
     monkeypatch.setattr("countwise._core.engine.block.BLOCK_ENTRIES", 20)
     counts = SMALL * scale
-    entries = collector.summarise(as_matrix(counts, "test"), BATCH * 5000, 5001).entries
+    entries = histogram.summarise(as_matrix(counts, "test"), BATCH * 5000, 5001).entries
     rows, columns = np.nonzero(counts)
     pairs, weights = np.unique([counts[rows, columns], BATCH[rows] * 40_000 + columns], axis=1, return_counts=True)
     assert (np.diff(entries.keys // counts.shape[1]) >= 0).all()
@@ -214,21 +215,21 @@ def test_empty_rows_and_features_change_no_estimate(method):
 
 def test_collectors_add_up_and_are_left_as_they_were():
     counts = np.random.default_rng(0).integers(0, 2**19, (90, 400)) >> np.arange(400) % 19
-    halves = [collector.Collector.empty((2, 400), 90) for _ in range(2)]
+    halves = [histogram.Collector.empty((2, 400), 90) for _ in range(2)]
     batches = np.arange(90) % 2
     for half, rows in zip(halves, (slice(2), slice(2, None)), strict=True):
         half.add(as_matrix(counts[rows], "test").load(), batches[rows])
     before = pickle.dumps([half.compact() for half in halves])
     found = (halves[0] + halves[1]).histogram().by_batch()
     assert pickle.dumps(halves) == before
-    for batch, histogram in enumerate(found):
+    for batch, summary in enumerate(found):
         own = counts[batches == batch]
-        np.testing.assert_array_equal(histogram.feature_totals[0], own.sum(axis=0))
-        keys, values, weights = histogram.entries
+        np.testing.assert_array_equal(summary.feature_totals[0], own.sum(axis=0))
+        keys, values, weights = summary.entries
         np.testing.assert_allclose(np.bincount(keys, weights * values**2), np.square(own).sum(axis=0), rtol=1e-9)
 
 
 @pytest.mark.parametrize("n_rows", [2**16 - 1, 2**16, 2**16 + 1])
 def test_a_count_that_every_row_has_is_tallied_in_full(n_rows):
-    histogram = collector.summarise(as_matrix(np.tile([1, 2, 0, 7, 5], (n_rows, 1)), "test"))
-    assert histogram.entries.weights.tolist() == [n_rows] * 4
+    summary = histogram.summarise(as_matrix(np.tile([1, 2, 0, 7, 5], (n_rows, 1)), "test"))
+    assert summary.entries.weights.tolist() == [n_rows] * 4

@@ -6,28 +6,27 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import countwise as cw
 from countwise._core.engine.matrix import as_matrix
 from countwise.stats import Tree
 from countwise.stats._dm.model import smoothed
-from countwise.stats._dtm import held_out_log_likelihood, node_counts
-from countwise.stats._dtm.fit import fit_nodes
-from countwise.stats._dtm.held_out import log_likelihood
-from countwise.stats._dtm.node_counts import NodeCounts
+from countwise.stats._dtm.likelihood import Likelihood, NodeCounts
+from countwise.stats._dtm.model import held_out_log_likelihood
 from countwise.stats._tree.match import match
 from tests.shared import real_data, shared_file
 
 BUSHY = Tree.from_newick("((a,b,c),(d,(e,f)),g);")
 
 
-def matrix(counts):
-    return as_matrix(counts, "test", allow_empty=True)
+def fit(counts, tree, concentration="node", **options):
+    return cw.stats.fit_tree(counts, tree, features=tree.leaf_names, concentration=concentration, **options)
 
 
-def fit(counts, tree, *arguments, **options):
-    return fit_nodes(NodeCounts(matrix(counts), match(tree, tree.leaf_names)), *arguments, **options)
+def held_out(train, test, tree, names):
+    matched = match(tree, np.array(names, object))
+    return held_out_log_likelihood(as_matrix(train, "test"), as_matrix(test, "test"), matched)
 
 
 def by_node(counts, tree):
@@ -49,15 +48,17 @@ def counts():
     return cw.datasets.simulate_tree(60, tree=BUSHY, alpha0=[8, 2, 15, 4], depth=depth).X.toarray()
 
 
-@pytest.mark.parametrize("room", [1, 40, 1 << 18])
-def test_node_counts_are_sums_over_clades_however_the_blocks_fall(monkeypatch, room):
-    monkeypatch.setattr(node_counts, "BLOCK_ENTRIES", room)
+@pytest.mark.parametrize("entries", [1, 40, 1 << 18])
+def test_residuals_follow_the_sums_over_clades_however_the_blocks_fall(monkeypatch, entries):
+    monkeypatch.setattr("countwise.stats._dtm.likelihood.BLOCK_ENTRIES", entries)
     adata = cw.datasets.simulate_tree(12, 70, depth=[0, 1, 5, 300] * 3)
     tree, order = Tree.from_newick(adata.uns["tree"]), np.random.default_rng(0).permutation(70)
-    nodes = NodeCounts(as_matrix(adata.X[:, order], "test", n_jobs=3), match(tree, tree.leaf_names[order]))
-    blocks = {}
-    nodes.visit(lambda _, block: blocks.update({block.start: block.to_csr().toarray()}))
-    np.testing.assert_array_equal(np.vstack([blocks[k] for k in sorted(blocks)]), by_node(adata.X.toarray(), tree))
+    options = {"features": tree.leaf_names[order], "alpha0": np.inf, "dtype": "float64", "n_jobs": 3}
+    found = cw.stats.fit_tree(adata.X[:, order], tree, **options).residuals.toarray()
+    totals = by_node(adata.X.toarray(), tree)
+    own, above = totals[:, 1:], totals[:, tree.parents[1:]]
+    expected = above * own.sum(axis=0) / np.maximum(above.sum(axis=0), 1)
+    np.testing.assert_allclose(found * np.abs(found), special.rel_entr(own, expected), atol=1e-9)
 
 
 @pytest.mark.parametrize("concentration", ["node", "depth", "global"])
@@ -70,7 +71,7 @@ def test_the_fit_is_scipys_maximum(counts, concentration):
             lambda t, group=group: -sum(node_log_likelihood(totals, BUSHY, node, np.exp(t)) for node in group),
             bounds=(-3, 8),
         )
-        np.testing.assert_allclose(result.alpha0[group], np.exp(found.x), rtol=1e-4)
+        np.testing.assert_allclose(result.nodes["alpha0"][group], np.exp(found.x), rtol=1e-4)
         best -= found.fun
     assert result.log_likelihood == pytest.approx(best, rel=1e-10)
 
@@ -78,9 +79,14 @@ def test_the_fit_is_scipys_maximum(counts, concentration):
 @pytest.mark.parametrize("alpha0", [[0.3, 7.0, 1e-4], [np.inf, 2.0, 1e9]])
 def test_probabilities_sum_to_one(alpha0):
     tree = Tree.from_newick("((a,b,c),(d,e));")
-    result = fit(np.array([[3, 0, 1, 2, 9]]), tree, alpha0=alpha0)
-    outcomes = [np.bincount(picks, minlength=5) for picks in itertools.combinations_with_replacement(range(5), 3)]
-    assert sum(np.exp(log_likelihood(result, matrix(x[None]))) for x in outcomes) == pytest.approx(1, abs=1e-9)
+    shares = np.array([1, 4 / 15, 0.7, 0.05, 0.25, 11 / 15, 2 / 11, 9 / 11])
+    concentrations = np.ones(tree.n_nodes)
+    concentrations[~tree.is_leaf] = alpha0
+    total = 0
+    for picks in itertools.combinations_with_replacement(range(5), 3):
+        nodes = NodeCounts(as_matrix([np.bincount(picks, minlength=5)], "test"), match(tree, tree.leaf_names))
+        total += np.exp(Likelihood(nodes).log_likelihood(shares, concentrations))
+    assert total == pytest.approx(1, abs=1e-9)
 
 
 @pytest.mark.compiled
@@ -109,7 +115,7 @@ def test_on_a_star_held_out_likelihood_is_the_flat_models(counts):
     train[:, 2] = 0
     star = Tree.from_newick("(g,f,e,d,c,b,a);")
     expected = smoothed(cw.stats.fit_dm(train)).log_prob(test).sum()
-    scored = held_out_log_likelihood(matrix(train), matrix(test), star, list("abcdefg"), "node")
+    scored = held_out(train, test, star, list("abcdefg"))
     assert scored == pytest.approx(expected, rel=1e-9)
 
 
@@ -117,20 +123,20 @@ def test_nodes_without_information_get_an_ordinary_value(counts):
     train = counts.copy()
     train[:, [1, 2, 4, 5]] = 0
     train[:, 3] *= 3
-    result = fit(train, BUSHY)
-    assert result.informative[[0, 1, 5, 7]].tolist() == [True, False, False, False]
-    assert np.isfinite(result.alpha0[0])
-    assert (result.alpha0[[1, 5, 7]] == result.alpha0[0]).all()
-    assert np.isfinite(log_likelihood(result, matrix(counts)))
+    nodes = fit(train, BUSHY).nodes
+    assert nodes["informative"].tolist() == [True, False, False, False]
+    assert np.isfinite(nodes["alpha0"][0])
+    assert (nodes["alpha0"][[1, 5, 7]] == nodes["alpha0"][0]).all()
+    assert np.isfinite(held_out(train, counts, BUSHY, BUSHY.leaf_names))
 
 
 def test_limits_of_the_estimate(caplog):
     pair = Tree.from_newick("(a,b);")
-    assert fit(np.array([[5, 5], [6, 6]]), pair).alpha0[0] == np.inf
-    assert fit(np.array([[5, 0], [0, 6]]), pair).alpha0[0] == pytest.approx(1e-8)
-    assert fit(np.array([[1, 0], [0, 1]]), pair).alpha0[0] == 1
+    assert fit(np.array([[5, 5], [6, 6]]), pair).nodes["alpha0"][0] == np.inf
+    assert fit(np.array([[5, 0], [0, 6]]), pair).nodes["alpha0"][0] == pytest.approx(1e-8)
+    assert fit(np.array([[1, 0], [0, 1]]), pair).nodes["alpha0"][0] == 1
     assert "arbitrary" in caplog.text
-    with pytest.raises(ValueError, match="no counts to fit"):
+    with pytest.raises(ValueError, match="all zero"):
         fit(np.zeros((2, 2)), pair)
 
 
@@ -145,7 +151,7 @@ def test_simulated_concentrations_are_recovered():
     truth = np.random.default_rng(0).lognormal(2.5, 1, 31)
     adata = cw.datasets.simulate_tree(3000, 32, alpha0=truth, depth=5000, pi=np.ones(32))
     tree = Tree.from_newick(adata.uns["tree"])
-    np.testing.assert_allclose(fit(adata.X, tree).alpha0[~tree.is_leaf], truth, rtol=0.15)
+    np.testing.assert_allclose(fit(adata.X, tree).nodes["alpha0"], truth, rtol=0.15)
 
 
 @pytest.mark.compiled
@@ -155,6 +161,6 @@ def test_on_moving_pictures_the_tree_predicts_best():
     train = np.random.default_rng(0).binomial(total, 0.7)
     test = total - train
     flat, multinomial = (smoothed(cw.stats.fit_dm(train, alpha0=a)).log_prob(test).sum() for a in (None, np.inf))
-    scored = held_out_log_likelihood(matrix(train), matrix(test), tree, adata.var_names, "node")
+    scored = held_out(train, test, tree, adata.var_names)
     assert scored > flat > multinomial
     assert scored / test.sum() >= -0.28

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+import countwise as cw
 from countwise._core.engine.matrix import as_matrix
-from countwise.stats._evalues import RowNulls, first_crossing, log_evalues, split_ratios
+from countwise.stats._evalues import split_ratios
 
 PI = np.array([0.6, 0.39, 0.01])
 NULLS = [0.05, 4.0, 1e4, math.inf]
@@ -24,9 +25,12 @@ def log_dm(rows, alpha0, pi=PI):
     return stats.dirichlet_multinomial.logpmf(rows, alpha0 * pi, rows.sum(-1))
 
 
-def mixture(rows, alpha0, pi=PI):
-    nulls = RowNulls(np.array([alpha0]), pi[None], np.zeros(len(rows), np.int64))
-    return log_evalues(as_matrix(rows, "test"), nulls, "mixture", 1, 0)
+def evalues(rows, alpha0, **options):
+    return cw.stats.dm_evalues(rows, cw.stats.fit_dm([[60, 39, 1]], alpha0=alpha0), **options)
+
+
+def mixture(rows, alpha0):
+    return evalues(rows, alpha0).results["log_evalue"].to_numpy()
 
 
 def split(row, trains, alpha0):
@@ -75,5 +79,9 @@ def test_split_scores_the_test_half_against_the_posterior_predictive():
 
 
 def test_first_crossing_is_the_first_time_the_product_reaches_the_threshold():
-    assert first_crossing(np.log([5, 0.5, 10, 0.01, 1e6]), 0.05) == 2
-    assert first_crossing(np.log([5, 0.5, 7]), 0.05) == -1
+    rows = np.array([[0, 0, 3], [6, 4, 0], [0, 0, 9], *[[60, 39, 1]] * 9, [0, 0, 30]])
+    products = np.cumprod(np.exp(mixture(rows, 50.0)))
+    assert products[1] < products[0] < products[2]
+    assert evalues(rows, 50.0, level=1.001 / products[0]).first_crossing == 0
+    assert evalues(rows, 50.0, level=0.999 / products[0]).first_crossing == 2
+    assert evalues(rows, 50.0, level=0.999 / products.max()).first_crossing == -1

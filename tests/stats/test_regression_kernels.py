@@ -11,8 +11,8 @@ from scipy import optimize, stats
 from scipy.special import digamma, expit
 
 from countwise._core.design.counting import log_counting_tail
-from countwise._core.numerics.lanes import lane_exp
 from countwise._core.numerics.pvalues import log_f_tail, simes
+from countwise._core.numerics.special import lane_exp
 from countwise.stats._regression.fitting import Regression
 from countwise.stats._regression.model import restate
 from countwise.stats._regression.moderation import Scales, scale_prior

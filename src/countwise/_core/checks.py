@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from .engine import machine
+from . import machine
 
 #: Bytes that are not worth asking the operating system about.
 _ALWAYS_FITS = 1 << 24

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._core.checks import alternatives
 from .._core.engine.block import Domain
-from .._core.engine.matrix import Matrix, as_matrix
-from .._core.engine.origin import Origin
+from .._core.engine.matrix import Matrix, Origin, as_matrix
 from .containers import require_anndata
 from .settings import scanpy_jobs
 from .sources import counts_place_of, owner_of

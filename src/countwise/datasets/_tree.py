@@ -13,7 +13,7 @@ from .._core.arrays import Seed
 from .._core.checks import check_integer
 from .._core.numerics.random import draw_seed
 from ..stats import Tree
-from ..stats._dtm.fit import concentrations
+from ..stats._dtm.model import concentrations
 from ..stats._dtm.simulate import draw_counts, random_tree
 from ._dm import composition, sample_depths
 

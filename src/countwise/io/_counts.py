@@ -11,6 +11,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._core.checks import check_choice
+from .._core.engine.matrix import refuse_damage
 from .._slots import scanpy_verbosity
 from ._files.folders import Explorer, Gathered, Paths, as_paths, label_of
 from ._files.source import PathLike, Source, TooLargeError
@@ -205,7 +206,9 @@ def _read(paths: list[Path], names: list[str] | None, request: Request) -> AnnDa
     label = label_of(paths)
     explorer = Explorer(sheet.source for sheet in (request.metadata, request.taxonomy) if sheet)
     if names is None and len(paths) == 1 and is_zarr(paths[0], members := explorer.all_members(paths[0])):
-        adata = _without_summary_rows(read_zarr(paths[0], members, request), label)
+        adata = read_zarr(paths[0], members, request)
+        refuse_damage(adata.X, f"X of {label}")
+        adata = _without_summary_rows(adata, label)
         return _finished(adata, request, label, "zarr", ("modality", "raw"))
     if names is None and all(is_splash_run(path, explorer.all_members(path)) for path in paths):
         run: Paths = paths if len(paths) > 1 else paths[0]

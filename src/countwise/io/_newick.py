@@ -5,8 +5,7 @@ from __future__ import annotations
 import os
 
 from ..stats import Tree
-from ..stats._tree.newick import is_nexus
-from ..stats._tree.nexus import parse_nexus
+from ..stats._tree.newick import is_nexus, parse_nexus
 from ._files.archives import single_file
 from ._files.source import open_source
 from ._parsing.text import whole_text

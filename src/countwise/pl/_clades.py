@@ -12,7 +12,7 @@ from .._core.arrays import Ints
 from .._slots import read_column
 from ..get._stored import StoredTest
 from ..stats._tree import walk
-from ..stats._tree.taxonomy import nest
+from ..stats._tree.tree import nest
 
 if TYPE_CHECKING:
     from anndata import AnnData

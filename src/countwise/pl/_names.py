@@ -13,7 +13,7 @@ from .._core.checks import alternatives
 from .._slots import as_read_for
 from ..get._annotations import annotation
 from ..get._stored import StoredTest
-from ..stats._tree.taxonomy import nest
+from ..stats._tree.tree import nest
 from ._clades import clade_taxa
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from ._dm_test.api import DMTestResult, dm_test
 from ._dtm.api import OrderFit, TreeFit, fit_order, fit_tree
 from ._dtm.spatial import SpatialResiduals, spatial_residuals
 from ._evalues import DMEValues, dm_evalues
-from ._families.api import FamilyResiduals, family_residuals
+from ._families.residuals import FamilyResiduals, family_residuals
 from ._nulls import AlphaProfile, NullComparison, alpha_profile, compare_nulls
 from ._oasis import (
     OasisCorrelation,

@@ -13,8 +13,10 @@ from .._core.checks import check_allocation, check_integer
 from .._core.design.labels import Labels, LabelsLike, column_labels, row_labels
 from .._core.engine.block import Block
 from .._core.numerics.jit import kernel
-from ._dm.model import DMFit, prepare
-from ._dm.transforms import DevianceTerms
+from ._dm.model import DevianceTerms, DMFit, prepare
+
+#: The columns of the sums: the contrasts, the counts and, for blocks only, the contrasts without their signs.
+CONTRAST, COUNTS, UNSIGNED = range(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,18 +87,20 @@ def dm_deviance(
     check_allocation(24.0 * shape[0] * shape[1] * (matrix.n_jobs + 3), what, "Use coarser groups.")
     add = partial(_add_block, DevianceTerms(fit.alpha0, pi, root=False), columns.codes)
     (features, blocks), samples = matrix.scan(partial(_empty_sums, matrix.shape[1], shape), add, rows.codes, *codes)
-    signed, unsigned, n_counts = blocks[:-1, :-1].reshape(-1, 3).T
-    row_codes, column_codes = np.divmod(np.arange(len(signed)), len(columns.names))
+    blocks = blocks[:-1, :-1].reshape(-1, 3)
+    row_codes, column_codes = np.divmod(np.arange(len(blocks)), len(columns.names))
     table = {
         "group": pd.Categorical.from_codes(row_codes, pd.Index(rows.names, dtype=object)),
         "var_group": pd.Categorical.from_codes(column_codes, pd.Index(columns.names, dtype=object)),
-        "deviance": 2 * signed,
-        "unsigned_deviance": 2 * unsigned,
-        "n_counts": n_counts.astype(np.int64),
+        "deviance": 2 * blocks[:, CONTRAST],
+        "unsigned_deviance": 2 * blocks[:, UNSIGNED],
+        "n_counts": blocks[:, COUNTS].astype(np.int64),
         "n_samples": rows.sizes[row_codes],
         "n_features": columns.sizes[column_codes],
     }
-    return DMDeviance(2 * np.concatenate(samples), 2 * features[:, 0], features[:, 1] > 0, pd.DataFrame(table))
+    return DMDeviance(
+        2 * np.concatenate(samples), 2 * features[:, CONTRAST], features[:, COUNTS] > 0, pd.DataFrame(table)
+    )
 
 
 def _empty_sums(n_features: int, shape: tuple[int, int, int]) -> tuple[Floats, Floats]:
@@ -130,7 +134,7 @@ def _add_contrasts(
     features: Floats,
     blocks: Floats,
 ) -> None:
-    """Sum into ``samples``, ``features`` (contrast, count) and ``blocks`` (contrast, its size, count)."""
+    """Sum into ``samples`` (n_rows,), ``features`` (n_features, 2) and ``blocks`` (groups, feature groups, 3)."""
     for row in range(len(row_codes)):
         total = 0.0
         cells = blocks[row_codes[row]]
@@ -138,10 +142,10 @@ def _add_contrasts(
             j = np.uint32(indices[k])
             value = contrasts[k]
             total += value
-            features[j, 0] += value
-            features[j, 1] += counts[k]
+            features[j, CONTRAST] += value
+            features[j, COUNTS] += counts[k]
             group = column_codes[j]
-            cells[group, 0] += value
-            cells[group, 1] += abs(value)
-            cells[group, 2] += counts[k]
+            cells[group, CONTRAST] += value
+            cells[group, UNSIGNED] += abs(value)
+            cells[group, COUNTS] += counts[k]
         samples[row] = total

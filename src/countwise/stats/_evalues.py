@@ -16,13 +16,13 @@ from .._core.design.choices import EValueMethod
 from .._core.design.labels import LabelsLike
 from .._core.engine.block import Block
 from .._core.engine.matrix import Matrix, as_matrix
-from .._core.numerics.concentration import climb
+from .._core.numerics.concentration import TOLERANCE, climb
 from .._core.numerics.jit import kernel
 from .._core.numerics.pvalues import adjust, neg_log10
 from .._core.numerics.random import State, draw_seed
 from .._core.numerics.special import log_rising_excess
-from ._dm import solvers
-from ._dm.collector import summarise
+from ._dm.fit import newton
+from ._dm.histogram import summarise
 from ._dm.model import UNSEEN_COUNT, DMFit, prepare
 from ._split import Urn
 
@@ -100,12 +100,27 @@ def dm_evalues(
     matrix = as_matrix(counts, "dm_evalues", n_jobs=n_jobs)
     generator = np.random.default_rng(rng)
     nulls = cross_fitted_nulls(matrix, generator) if fit is None else stored_nulls(matrix, fit, batch)
-    log_evalue = log_evalues(matrix, nulls, method, n_splits, generator)
+    if method == "mixture":
+        evaluate = partial(_by_mixture, nulls.alpha0, nulls.pi)
+    else:
+        evaluate = partial(_by_splits, nulls.alpha0, nulls.pi, [draw_seed(generator) for _ in range(n_splits)])
+    log_evalue = matrix.map_rows(evaluate, nulls.codes)
+
+    pvalue = np.exp(-np.maximum(log_evalue, 0.0))
+    log_eprocess = np.cumsum(log_evalue)
+    crossings = np.flatnonzero(log_eprocess >= -math.log(level))
+    columns = {
+        "log_evalue": log_evalue,
+        "pvalue": pvalue,
+        "pvalue_adj": adjust(pvalue, "bh"),  # BH on 1 / E is e-BH, valid under any dependence.
+        "neg_log10_pvalue": neg_log10(-log_evalue),
+        "log_eprocess": log_eprocess,
+    }
     return DMEValues(
-        results=evidence_table(log_evalue, matrix.sample_names),
+        results=pd.DataFrame(columns, index=matrix.sample_names.rename(None)),
         alpha0=float(np.median(nulls.alpha0)),
         anytime_valid=fit is not None,
-        first_crossing=-1 if fit is None else first_crossing(log_evalue, level),
+        first_crossing=int(crossings[0]) if fit is not None and len(crossings) else -1,
     )
 
 
@@ -140,42 +155,14 @@ def cross_fitted_nulls(counts: Matrix, rng: Seed) -> RowNulls:
         rest = histogram.without(k)
         pi = _shares(others[k] - totals)
         if math.isinf(alpha0[k - 1]):
-            alpha0[k] = solvers.newton(rest, pi).alpha0
+            alpha0[k] = newton(rest, pi).alpha0
         else:  # The last fold's estimate is close, and saves the search for a start.
-            alpha0[k] = climb(*rest.terms(pi), alpha0[k - 1], 1e-7)[0]
+            alpha0[k] = climb(*rest.terms(pi), alpha0[k - 1], TOLERANCE)[0]
     return RowNulls(alpha0, _shares(others), folds)
 
 
 def _shares(totals: Floats) -> Floats:
     return np.maximum(totals, UNSEEN_COUNT) / np.maximum(totals.sum(axis=1, keepdims=True), 1.0)
-
-
-def log_evalues(counts: Matrix, nulls: RowNulls, method: EValueMethod, n_splits: int, rng: Seed) -> Floats:
-    """Return the natural logarithm of each row's e-value."""
-    if method == "mixture":
-        return counts.map_rows(partial(_by_mixture, nulls.alpha0, nulls.pi), nulls.codes)
-    generator = np.random.default_rng(rng)
-    seeds = [draw_seed(generator) for _ in range(n_splits)]
-    return counts.map_rows(partial(_by_splits, nulls.alpha0, nulls.pi, seeds), nulls.codes)
-
-
-def evidence_table(log_evalue: Floats, names: pd.Index) -> pd.DataFrame:
-    """Tabulate e-values with their p-values and running product. BH on 1 / E is e-BH, valid under any dependence."""
-    pvalue = np.exp(-np.maximum(log_evalue, 0.0))
-    columns = {
-        "log_evalue": log_evalue,
-        "pvalue": pvalue,
-        "pvalue_adj": adjust(pvalue, "bh"),
-        "neg_log10_pvalue": neg_log10(-log_evalue),
-        "log_eprocess": np.cumsum(log_evalue),
-    }
-    return pd.DataFrame(columns, index=names.rename(None))
-
-
-def first_crossing(log_evalue: Floats, level: float) -> int:
-    """Return the first row at which the running product reaches 1 / ``level``, or -1."""
-    crossed = np.cumsum(log_evalue) >= -math.log(level)
-    return int(crossed.argmax()) if crossed.any() else -1
 
 
 def _by_mixture(alpha0: Floats, pi: Floats, block: Block, codes: Ints) -> Floats:
@@ -200,6 +187,7 @@ def mixture_ratios(
 ) -> None:
     """Write each row's log mean likelihood ratio over a falling ``grid``. Counts of 1 cancel from every ratio."""
     null = len(grid)
+    concentrations = np.empty(null + 1)
     inverse = np.empty(null + 1)
     products = np.empty(null + 1)
     logs = np.empty(null + 1)
@@ -212,20 +200,25 @@ def mixture_ratios(
             total += counts[k]
         anchor = min(alpha0[codes[row]], DEPTHS_TO_ANCHOR * max(total, 1.0))
         for g in range(null + 1):
-            inverse[g] = 1.0 / (alpha0[codes[row]] if g == null else anchor * grid[g])
-            products[g], logs[g] = 1.0, -_excess(1.0, inverse[g], total)
+            concentrations[g] = alpha0[codes[row]] if g == null else anchor * grid[g]
+            inverse[g] = 1.0 / concentrations[g]
+            products[g] = 1.0
+            logs[g] = -log_rising_excess(concentrations[g], total)
         for k in range(first, last):
-            if counts[k] > _LONGEST_PRODUCT:
+            share = shares[indices[k]]
+            count = counts[k]
+            if count > _LONGEST_PRODUCT:
                 for g in range(null + 1):
-                    logs[g] += _excess(shares[indices[k]], inverse[g], float(counts[k]))
+                    logs[g] += log_rising_excess(share * concentrations[g], float(count))
                 continue
-            for m in range(1, counts[k]):
-                step = m / shares[indices[k]]
+            for m in range(1, count):
+                step = m / share
                 for g in range(null + 1):
                     products[g] *= 1.0 + step * inverse[g]
                 if products[null - 1] > 1e240:  # The smallest concentration has the largest product.
                     for g in range(null + 1):
-                        products[g], logs[g] = 1.0, logs[g] + math.log(products[g])
+                        logs[g] += math.log(products[g])
+                        products[g] = 1.0
         peak = -math.inf
         mass = 0.0
         for g in range(null):
@@ -234,11 +227,6 @@ def mixture_ratios(
         for g in range(null):
             mass += math.exp(logs[g] - peak)
         out[row] = peak + math.log(mass / null) - logs[null] - math.log(products[null])
-
-
-@kernel
-def _excess(share: float, inverse_alpha0: float, count: float) -> float:
-    return log_rising_excess(share / inverse_alpha0, count) if inverse_alpha0 > 0.0 else 0.0
 
 
 @kernel
@@ -262,9 +250,9 @@ def split_ratios(
             if test > 1.0 or (test > 0.0 and anchor < null):
                 expected = (shares[indices[k]] + train[k] / null) / (1.0 + n_train / null)
                 adapted = (shares[indices[k]] + train[k] / anchor) / (1.0 + n_train / anchor)
-                value += log_rising_excess(anchor * adapted, test) - log_rising_excess(
-                    (null + n_train) * expected, test
-                )
+                under_alternative = log_rising_excess(anchor * adapted, test)
+                under_null = log_rising_excess((null + n_train) * expected, test)
+                value += under_alternative - under_null
                 if anchor < null:
                     value += test * math.log(adapted / expected)
         out[row] = value

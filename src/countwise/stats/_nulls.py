@@ -16,16 +16,14 @@ from .._core.design.choices import Concentration, HoldOut, TreeSource
 from .._core.design.labels import column_mask
 from .._core.engine.matrix import Matrix, as_matrix, restrict
 from .._core.engine.totals import column_totals
-from .._core.numerics.concentration import check_alpha0, gain
-from ._dm import solvers
-from ._dm.collector import summarise
-from ._dm.fit import fit_histogram
-from ._dm.histogram import Histogram
+from .._core.numerics.concentration import check_alpha0, gains_at
+from ._dm.fit import fit_histogram, log_likelihood, moments, newton
+from ._dm.histogram import summarise
 from ._dm.model import smoothed
-from ._dtm import held_out_log_likelihood
+from ._dtm.model import held_out_log_likelihood
 from ._families import negative_binomial
 from ._split import held_out
-from ._tree.match import feature_frame, resolve
+from ._tree.match import feature_frame, match, resolve
 from ._tree.tree import Tree
 
 
@@ -88,6 +86,7 @@ def compare_nulls(
     matrix, in_use = _in_use(counts, mask, "compare_nulls", n_jobs)
     if tree is not None:
         tree, names = resolve(tree, feature_frame(features, matrix))
+        matched = match(tree, names[in_use])
     matrix = restrict(matrix, in_use)
     generator = np.random.default_rng(rng)
     rows = []
@@ -96,7 +95,7 @@ def compare_nulls(
         scores, n_counts = _score_flat_nulls(train, test)
         if tree is not None:
             scores["tree"] = held_out_log_likelihood(
-                train, test, tree, names[in_use], concentration, new_samples=hold_out == "samples"
+                train, test, matched, concentration, new_samples=hold_out == "samples"
             )
         for null, total in scores.items():
             rows.append((split, null, total, n_counts, total / n_counts, (total - scores["multinomial"]) / n_counts))
@@ -122,8 +121,8 @@ def _score_flat_nulls(train: Matrix, test: Matrix) -> tuple[dict[str, float], fl
     given = negative_binomial.log_probability_of_totals(test, pi, sizes)
     scores = {
         "multinomial": unseen.multinomial_log_likelihood(pi),
-        "dm": solvers.log_likelihood(unseen, fixed.alpha0, pi),
-        "dm_joint": solvers.log_likelihood(unseen, joint.alpha0, joint.pi),
+        "dm": log_likelihood(unseen, fixed.alpha0, pi),
+        "dm_joint": log_likelihood(unseen, joint.alpha0, joint.pi),
         "negative_binomial": negative_binomial.log_likelihood(test, pi, sizes) - given,
     }
     return scores, float(unseen.feature_totals.sum())
@@ -182,19 +181,12 @@ def alpha_profile(
         points = centre * np.logspace(-2, 2, 41)
     results = pd.DataFrame({"alpha0": points})
     for prefix, histogram, pi in (("", whole, fit.pi), ("held_out_", test, train_pi)):
-        level, gains = _per_count(histogram, pi, points)
+        n_counts = histogram.feature_totals.sum()
+        level = histogram.multinomial_log_likelihood(pi) / n_counts
+        gains = gains_at(histogram.terms(pi), points) / n_counts
         results[f"{prefix}log_likelihood_per_count"] = level + gains
         results[f"{prefix}gain_per_count"] = gains
-    moments = solvers.moments(whole, fit.pi[None]).alpha0
-    return AlphaProfile(results, fit.alpha0, moments, solvers.newton(test, train_pi).alpha0)
-
-
-def _per_count(histogram: Histogram, pi: Floats, points: Floats) -> tuple[float, Floats]:
-    """Return the multinomial's log-likelihood per count, and what each concentration adds to it."""
-    terms = histogram.terms(pi)
-    n_counts = histogram.feature_totals.sum()
-    gains = np.array([gain(*terms, alpha0) for alpha0 in points])
-    return histogram.multinomial_log_likelihood(pi) / n_counts, gains / n_counts
+    return AlphaProfile(results, fit.alpha0, moments(whole, fit.pi[None]).alpha0, newton(test, train_pi).alpha0)
 
 
 def _check_grid(grid: Any) -> Floats:

@@ -34,9 +34,9 @@ class Urn:
 
     def train(self, block: Block, codes: Ints | None = None) -> Ints:
         """Return the training part of each stored entry."""
-        codes = np.zeros(block.n_rows, np.int64) if codes is None else codes
         out = np.empty(len(block.data), np.int64)
-        _deal(*block.arrays, block.start, frozen(codes), np.uint64(self.seed), self.fraction, frozen(self.mass), out)
+        seed = np.uint64(self.seed)
+        _deal(*block.arrays, block.start, block.batches(codes), seed, self.fraction, frozen(self.mass), out)
         return out
 
     def fill_train(self, block: Block, out: Array, codes: Ints | None = None) -> None:
@@ -149,6 +149,7 @@ def _deal(
     mass: Floats,
     train: Ints,
 ) -> None:
+    """Set ``train`` to a draw from each count's urn, by a stream for each row of the whole matrix."""
     for row in range(len(codes)):
         state = branch(seed, first_row + row)
         masses = mass[codes[row]]

@@ -11,8 +11,7 @@ from scipy import sparse
 from .. import stats
 from .._core.design.choices import Contrast, Groups
 from .._core.design.labels import Labels
-from .._core.engine.matrix import Matrix, as_matrix
-from .._core.engine.origin import Origin
+from .._core.engine.matrix import Matrix, Origin, as_matrix
 from .._core.numerics.pvalues import Correction
 from .._slots import (
     Column,

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ..arrays import Array, Indices, Ints, frozen
 from ..numerics.jit import kernel, simd_kernel
+from .damage import DamagedError, check_entries, check_offsets
 
 #: What a matrix may hold: counts, any finite number, or finite numbers and NaN.
 Domain: TypeAlias = Literal["counts", "real", "real_or_nan"]
@@ -65,6 +66,10 @@ class Block:
             self._totals.append(totals)
         return self._totals[0].copy()
 
+    def batches(self, codes: Ints | None) -> Ints:
+        """Return the batch of each row for a kernel: the ``codes``, or 0 for all if there are none."""
+        return frozen(np.zeros(self.n_rows, np.int64) if codes is None else codes)
+
     def to_csr(self) -> sparse.csr_matrix:
         """Wrap the block for scipy; the result may share its read-only buffers."""
         matrix = sparse.csr_matrix(self.arrays[::-1], shape=(self.n_rows, self.n_columns))
@@ -83,11 +88,27 @@ def stack(blocks: Sequence[Block]) -> Block:
 
 
 class SparseRows(NamedTuple):
-    """Rows of a CSR matrix as they are stored: ``indptr`` (int64) counts from 0, and nothing is checked."""
+    """Rows of a CSR matrix as they are stored: ``indptr`` (int64) counts from 0, and no entry is checked."""
 
     indptr: Ints
     indices: Array
     data: Array
+
+    @classmethod
+    def of(cls, indptr: Array, indices: Array, data: Array) -> SparseRows:
+        """Read and check ``indptr``, by which the rows are cut. The entries may stay on disk."""
+        offsets = indptr[...].astype(np.int64)
+        check_offsets(offsets, indices)
+        return cls(offsets, indices, data)
+
+    @classmethod
+    def from_scipy(cls, matrix: Any) -> SparseRows:
+        """Take a scipy matrix of any format."""
+        if matrix.format == "csc":
+            check_compressed(matrix)
+        # Converting COO adds its duplicates, which could overflow a narrow type.
+        rows = (matrix.astype(np.float64) if matrix.format == "coo" else matrix).tocsr()
+        return cls.of(rows.indptr, rows.indices, rows.data)
 
     def cut(self, start: int, stop: int) -> SparseRows:
         """Take a range of rows. The entries are views if they are in memory, and are read if on disk."""
@@ -112,6 +133,18 @@ def balanced_bounds(indptr: Ints, entries: int) -> Ints:
     return np.unique(np.concatenate([[0], inner, [n_rows]]))
 
 
+def balanced_spans(indptr: Ints, entries: int) -> list[tuple[int, int]]:
+    """Return the start and the stop of each run of :func:`balanced_bounds`."""
+    return list(pairwise(balanced_bounds(indptr, entries).tolist()))
+
+
+def check_compressed(matrix: Any) -> None:
+    """Raise `DamagedError` for a damaged CSR or CSC matrix in memory, before scipy works on it and hides the signs."""
+    stored = SparseRows.of(matrix.indptr, matrix.indices, matrix.data)
+    for first, last in balanced_spans(stored.indptr, BLOCK_ENTRIES):
+        check_entries(*stored.cut(first, last))
+
+
 @dataclass(frozen=True)
 class Reader:
     """Turns stored rows into blocks.
@@ -131,7 +164,7 @@ class Reader:
         offsets = rows.indptr if isinstance(rows, SparseRows) else np.arange(len(rows) + 1) * self.n_stored_columns
         # A block that is not widened has no buffer to keep in cache, and fewer blocks cost less in Python.
         entries = BLOCK_ENTRIES if self.widen else 4 * BLOCK_ENTRIES
-        for first, last in pairwise(balanced_bounds(offsets, entries).tolist()):
+        for first, last in balanced_spans(offsets, entries):
             if isinstance(rows, SparseRows):
                 block = self._validate_once(rows.cut(first, last), start + first)
             else:
@@ -167,11 +200,12 @@ class Reader:
         indices = frozen(np.ascontiguousarray(indices))
         is_ordered, is_in_range = _inspect_pattern(frozen(rows.indptr), indices, self.n_stored_columns)
         if not is_in_range:
-            raise ValueError(f"The sparse matrix is corrupt: its index arrays are out of range near row {start}.")
+            raise DamagedError(f"its index arrays are out of range near row {start}")
         return indices, is_ordered
 
     def _repaired(self, rows: SparseRows, start: int) -> Block:
-        """Sort a copy, add its duplicates and drop its zeros. Refuse a value that is still outside the domain."""
+        """Sort a copy, add its duplicates and drop its zeros. Refuse damage, and a value outside the domain."""
+        check_entries(*rows)
         shape = (len(rows.indptr) - 1, self.n_stored_columns)
         copy = sparse.csr_matrix((rows.data.astype(np.float64), rows.indices.copy(), rows.indptr.copy()), shape=shape)
         copy.sum_duplicates()
@@ -216,13 +250,13 @@ def dense_blocks(counts: Ints) -> Iterator[Block]:
 
 def _compress(dense: Array) -> SparseRows:
     dense = np.ascontiguousarray(dense, dense.dtype if dense.dtype in _COMPILED_TYPES else np.float64)
-    room = dense.size + 1  # Counting the nonzeros would take as long as listing them.
+    capacity = dense.size + 1  # Counting the nonzeros would take as long as listing them.
     indptr = np.zeros(len(dense) + 1, np.int64)
-    indices = np.empty(room, np.int32)
-    data = np.empty(room, dense.dtype)
+    indices = np.empty(capacity, np.int32)
+    data = np.empty(capacity, dense.dtype)
     _list_nonzeros(frozen(dense), indptr, indices, data)
     n_nonzero = indptr[-1]
-    if 2 * n_nonzero < room:  # A view would keep all the room for as long as the block is kept.
+    if 2 * n_nonzero < capacity:  # A view would hold the whole buffer for as long as the block is kept.
         return SparseRows(indptr, indices[:n_nonzero].copy(), data[:n_nonzero].copy())
     return SparseRows(indptr, indices[:n_nonzero], data[:n_nonzero])
 

@@ -15,8 +15,7 @@ from scipy import sparse
 
 from ..arrays import Array
 from .block import SparseRows
-from .executor import CHUNK_ENTRIES
-from .jobs import Chunk, Scan, Scanned, Split, Transform
+from .executor import CHUNK_ENTRIES, Chunk, Scan, Scanned, Split, Transform
 
 #: Summaries merged by one task of the reduction tree.
 FAN_IN = 8
@@ -107,10 +106,8 @@ class _Place:
         self.per_row = per_row
 
     def chunk(self, stored: Any) -> Chunk:
-        if not sparse.issparse(stored):
-            return Chunk(np.asarray(stored), self.start, self.per_row)
-        rows = stored.tocsr()
-        return Chunk(SparseRows(rows.indptr.astype(np.int64), rows.indices, rows.data), self.start, self.per_row)
+        rows = SparseRows.from_scipy(stored) if sparse.issparse(stored) else np.asarray(stored)
+        return Chunk(rows, self.start, self.per_row)
 
 
 def _share(value: Any) -> Any:

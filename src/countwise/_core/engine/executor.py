@@ -1,19 +1,23 @@
-"""Run jobs on threads, over a matrix in memory or in a file."""
+"""What is done to each chunk of stored rows, and the threads that do it to a matrix in memory or in a file.
+
+Jobs also travel to Dask workers, by pickle. Give them module-level functions, or ``functools.partial`` objects and
+bound methods of those: a lambda that names a kernel is shipped by value and compiled again on every worker.
+"""
 
 from __future__ import annotations
 
+import operator
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from itertools import pairwise
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Array, Ints, ceil_div
-from .block import BLOCK_ENTRIES, SparseRows, balanced_bounds
-from .jobs import Chunk, Scan, Scanned, Split, Transform, add_into, add_up, assemble
+from .block import BLOCK_ENTRIES, Block, Reader, Rows, SparseRows, balanced_spans, stack
 from .spill import Spill
 from .threads import map_tasks, run_threads, stream_tasks
 
@@ -21,30 +25,147 @@ from .threads import map_tasks, run_threads, stream_tasks
 CHUNK_ENTRIES = 1 << 22
 
 
-class Engine(Protocol):
-    """Where jobs run. Every method also reports the nonzeros it saw, or ``None`` if it deferred the work."""
+class Chunk(NamedTuple):
+    """Stored rows, the number of the first, and their part of each per-row array."""
 
-    in_memory: bool
-    lazy: bool
+    rows: Rows
+    start: int
+    per_row: tuple[Array, ...]
 
-    def scan(self, job: Scan, per_row: Sequence[Array]) -> Scanned:
-        """Summarise the matrix."""
+    def blocks(self, reader: Reader) -> Iterator[tuple[Block, list[Array], int]]:
+        """Yield each block with its part of the per-row arrays and its stored nonzeros."""
+        for block, n_nonzero in reader.blocks(self.rows, self.start):
+            first = block.start - self.start
+            yield block, [array[first : first + block.n_rows] for array in self.per_row], n_nonzero
 
-    def transform(self, job: Transform, per_row: Sequence[Array]) -> tuple[Any, int | None]:
-        """Build the transformed matrix."""
+    def capacity(self) -> int:
+        """Return an upper bound on the nonzeros."""
+        return len(self.rows.data) if isinstance(self.rows, SparseRows) else int(np.count_nonzero(self.rows))
 
-    def shuffle(
-        self,
-        job: Split,
-        process: Callable[[Any, list[Any]], Any],
-        batches: Sequence[Any],
-        per_row: Sequence[Array],
-    ) -> tuple[list[Any], int]:
-        """Regroup the entries into batches and process each."""
+
+class Scanned(NamedTuple):
+    """A summary, what ``add`` returned for each block by first row, and the nonzeros seen."""
+
+    summary: Any
+    returned: list[tuple[int, Any]]
+    n_nonzero: int
+
+
+def add_up(left: Any, right: Any) -> Any:
+    """Add two summaries: arrays or numbers, or tuples of them."""
+    if not isinstance(left, tuple):
+        return None if left is None else left + right
+    return getattr(left, "_make", tuple)(map(add_up, left, right))
+
+
+def add_into(left: Any, right: Any) -> Any:
+    """Do as :func:`add_up`, but overwrite the arrays of ``left``."""
+    if not isinstance(left, tuple):
+        return None if left is None else operator.iadd(left, right)
+    return getattr(left, "_make", tuple)(map(add_into, left, right))
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Summarise blocks, and merge the summaries."""
+
+    reader: Reader
+    start: Callable[[], Any]
+    add: Callable[..., Any]
+    finish: Callable[[Any], Any] | None
+    merge: Callable[[Any, Any], Any]
+
+    def run(self, chunks: Iterable[Chunk]) -> Scanned:
+        """Add every block of ``chunks`` to one fresh summary."""
+        summary = self.start()
+        returned = []
+        seen = 0
+        for chunk in chunks:
+            for block, per_row, n_nonzero in chunk.blocks(self.reader):
+                if (value := self.add(summary, block, *per_row)) is not None:
+                    returned.append((block.start, value))
+                seen += n_nonzero
+        return Scanned(summary if self.finish is None else self.finish(summary), returned, seen)
+
+    def combine(self, *parts: Scanned) -> Scanned:
+        """Merge summaries without changing them, so that a lost Dask task can be redone."""
+        summary = parts[0].summary
+        for part in parts[1:]:
+            summary = self.merge(summary, part.summary)
+        returned = [item for part in parts for item in part.returned]
+        return Scanned(summary, returned, sum(part.n_nonzero for part in parts))
+
+
+@dataclass(frozen=True)
+class Transform:
+    """Give each nonzero a new value."""
+
+    reader: Reader
+    fill: Callable[..., None]
+    dtype: np.dtype[Any]
+    n_columns: int
+    drop_zeros: bool
+
+    def write(self, chunk: Chunk, lengths: Ints, indices: Array, data: Array) -> tuple[int, int]:
+        """Fill the chunk's row lengths and entries; return the entries written and the nonzeros seen."""
+        written = seen = 0
+        for block, per_row, n_nonzero in chunk.blocks(self.reader):
+            indptr = block.indptr
+            columns = block.indices
+            out = data[written : written + len(block.data)]
+            self.fill(block, out, *per_row)
+            if self.drop_zeros:
+                kept = np.flatnonzero(out)
+                indptr = np.searchsorted(kept, indptr)
+                columns = columns[kept]
+                out[: len(kept)] = out[kept]
+            first = block.start - chunk.start
+            lengths[first : first + block.n_rows] = np.diff(indptr)
+            indices[written : written + len(columns)] = columns
+            written += len(columns)
+            seen += n_nonzero
+        return written, seen
+
+    def run(self, chunk: Chunk) -> sparse.csr_matrix:
+        """Return the chunk's rows of the result."""
+        rows = chunk.rows
+        lengths = np.empty(len(rows.indptr) - 1 if isinstance(rows, SparseRows) else len(rows), np.int64)
+        indices = np.empty(chunk.capacity(), np.int32)
+        data = np.empty(len(indices), self.dtype)
+        written, _ = self.write(chunk, lengths, indices, data)
+        return assemble(lengths, indices[:written], data[:written], self.n_columns)
+
+
+def assemble(lengths: Ints, indices: Array, data: Array, n_columns: int) -> sparse.csr_matrix:
+    """Wrap canonical CSR arrays, given each row's length, without the passes of scipy's constructor."""
+    wide = indices.dtype == np.int64 or len(data) > np.iinfo(np.int32).max
+    matrix = sparse.csr_matrix((len(lengths), n_columns), dtype=data.dtype)
+    matrix.data = data
+    matrix.indices = indices.astype(np.int64 if wide else np.int32, copy=False)
+    matrix.indptr = np.concatenate([[0], np.cumsum(lengths)]).astype(matrix.indices.dtype)
+    matrix.has_canonical_format = True
+    return matrix
+
+
+@dataclass(frozen=True)
+class Split:
+    """Deal a chunk's entries out to batches."""
+
+    reader: Reader
+    split: Callable[..., Sequence[Any]]
+
+    def run(self, chunk: Chunk) -> tuple[Sequence[Any], int]:
+        """Return one piece a batch, and the nonzeros seen."""
+        blocks, _, seen = zip(*chunk.blocks(self.reader), strict=True)
+        return self.split(stack(blocks), *chunk.per_row), sum(seen)
 
 
 class ThreadEngine:
-    """Rows in memory, or datasets of an open file that are read a chunk at a time."""
+    """Rows in memory, or datasets of an open file that are read a chunk at a time.
+
+    ``DaskEngine`` has the same ``scan``, ``transform`` and ``shuffle``. Each also reports the nonzeros that it saw, or
+    ``None`` if it deferred the work.
+    """
 
     lazy = False
 
@@ -91,8 +212,9 @@ class ThreadEngine:
         data = np.empty(offsets[-1], job.dtype)
 
         def write(k: int) -> tuple[int, int]:
-            span, room = self.short_ranges[k], slice(offsets[k], offsets[k + 1])
-            return job.write(self.chunk(span, per_row), lengths[slice(*span)], indices[room], data[room])
+            span = self.short_ranges[k]
+            entries = slice(offsets[k], offsets[k + 1])
+            return job.write(self.chunk(span, per_row), lengths[slice(*span)], indices[entries], data[entries])
 
         sizes, seen = zip(*self._map(write, range(len(self.short_ranges))), strict=True)
         end = 0
@@ -149,4 +271,4 @@ def _equal_ranges(offsets: Ints, n_jobs: int, most_entries: int) -> list[tuple[i
     work_per_thread = ceil_div(int(offsets[-1]) + len(offsets) - 1, n_jobs)
     chunks_per_thread = ceil_div(work_per_thread, most_entries)
     chunk_size = max(ceil_div(work_per_thread, chunks_per_thread), BLOCK_ENTRIES)
-    return list(pairwise(balanced_bounds(offsets, chunk_size).tolist()))
+    return balanced_spans(offsets, chunk_size)

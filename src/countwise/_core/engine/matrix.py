@@ -10,32 +10,77 @@ block's part of them as extra arguments, so that a Dask task carries only its ow
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, TypeVar, cast
+from functools import partial, reduce
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..arrays import Array, Bools, MatrixLike
+from ..arrays import Array, Bools, Ints, MatrixLike
 from ..checks import listing
-from .block import Block, Domain, InvalidValueError, Reader, SparseRows, stack
-from .executor import Engine, ThreadEngine
-from .jobs import Scan, Split, Transform, add_up
-from .origin import Origin
+from .block import MAX_COUNT, Block, Domain, InvalidValueError, Reader, SparseRows, check_compressed, stack
+from .damage import DamagedError
+from .executor import Scan, Split, ThreadEngine, Transform, add_up
 from .threads import resolve_jobs
 
+if TYPE_CHECKING:
+    from .dask_executor import DaskEngine
+
 R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The function that reads a matrix, how the user would spell the matrix, and its names."""
+
+    caller: str
+    place: str = "the matrix"
+    row_names: Any = None
+    column_names: Any = None
+    #: Called only after a failure, to say where counts can be found instead.
+    suggest: Callable[[], str] | None = None
+    #: How the user would spell the table that describes the rows, if the matrix came with one.
+    row_table: str | None = None
+
+    def invalid(self, domain: Domain, value: float, row: int, column: int) -> ValueError:
+        """Describe an entry outside the domain."""
+        if self.row_names is None:
+            where = f"row {row}, column {column}"
+        else:
+            where = f"cell {str(self.row_names[row])!r}, gene {str(self.column_names[column])!r}"
+        shown = "NaN" if math.isnan(value) else f"{value:.4g}"
+        if math.isfinite(value) and value % 1 and float(shown) % 1 == 0:
+            shown = repr(value)
+        needs = "raw counts" if domain == "counts" else "finite values"
+        message = f"{self.caller} needs {needs}, but {self.place} holds {shown} ({where})."
+        if domain != "counts" or not math.isfinite(value):
+            cure = "Drop or fill in the samples or features that hold such values."
+        elif value >= MAX_COUNT:
+            cure = "Counts must be below 2**53."
+        else:
+            cure = "Counts are whole numbers from 0 up: pass them as they were before any normalisation."
+        return ValueError(f"{message}\n{self._suggestion(domain) or cure}")
+
+    def empty(self) -> ValueError:
+        """Describe a matrix with no counts."""
+        message = f"{self.caller} needs counts, but {self.place} is all zero."
+        cure = "Check the layer and any filtering, and that a zarr store lacks no chunk."
+        return ValueError(f"{message}\n{self._suggestion('counts') or cure}")
+
+    def _suggestion(self, domain: Domain) -> str:
+        return self.suggest() if self.suggest is not None and domain == "counts" else ""
 
 
 @dataclass
 class Matrix:
     """Made by :func:`as_matrix`."""
 
-    engine: Engine
+    engine: ThreadEngine | DaskEngine
     reader: Reader
     shape: tuple[int, int]
     origin: Origin
@@ -71,7 +116,10 @@ class Matrix:
         return replace(self, reader=reader, shape=(self.shape[0], int(np.count_nonzero(mask))))
 
     def unwidened(self) -> Matrix:
-        """Leave counts stored as float32 or int32 in that type, for kernels so fast that widening would show."""
+        """Leave counts stored as float32 or int32 in that type, for the fastest kernels.
+
+        Widening would add 20 to 30% to the time of ``dm_residuals`` and ``dm_test``.
+        """
         return replace(self, reader=replace(self.reader, widen=False), parent=self)
 
     def scan(
@@ -156,6 +204,8 @@ class Matrix:
             yield
         except InvalidValueError as error:
             raise self.origin.invalid(self.reader.domain, *error.args) from None
+        except DamagedError as error:
+            raise error.naming(self.origin.place) from None
 
     def _saw(self, n_nonzero: int) -> None:
         if n_nonzero == 0 and self.reader.domain == "counts" and not self.allow_empty:
@@ -193,10 +243,22 @@ def as_matrix(
     if np.dtype(data.dtype).kind not in "biuf":
         raise ValueError(f"{origin.caller} needs numbers, but {origin.place} has dtype {data.dtype}.")
     threads = resolve_jobs(n_jobs)
-    engine = _engine(data, origin, threads)
+    try:
+        engine = _engine(data, origin, threads)
+    except DamagedError as error:
+        raise error.naming(origin.place) from None
     shape = (int(data.shape[0]), int(data.shape[1]))
     reader = Reader(shape[1], domain, kept={} if engine.in_memory else None)
     return Matrix(engine, reader, shape, origin, threads, allow_empty)
+
+
+def refuse_damage(data: Any, place: str) -> None:
+    """Refuse a sparse matrix that was loaded from a damaged store. Even ``data.sum()`` would hide the damage."""
+    try:
+        if sparse.issparse(data):
+            check_compressed(data)
+    except DamagedError as error:
+        raise error.naming(place) from None
 
 
 def restrict(matrix: Matrix, mask: Bools) -> Matrix:
@@ -216,7 +278,7 @@ def _from_frame(frame: pd.DataFrame, origin: Origin) -> tuple[Array, Origin]:
     return frame.to_numpy(dtype=np.float64, na_value=np.nan), origin
 
 
-def _engine(data: Any, origin: Origin, n_jobs: int) -> Engine:
+def _engine(data: Any, origin: Origin, n_jobs: int) -> ThreadEngine | DaskEngine:
     if hasattr(data, "__dask_graph__"):
         from .dask_executor import DaskEngine
 
@@ -224,12 +286,10 @@ def _engine(data: Any, origin: Origin, n_jobs: int) -> Engine:
     stored = data
     in_memory = isinstance(data, np.ndarray)
     if sparse.issparse(data):
-        # Converting COO adds its duplicates, which could overflow a narrow type.
-        rows = (data.astype(np.float64) if data.format == "coo" else data).tocsr()
-        stored = SparseRows(rows.indptr.astype(np.int64), rows.indices, rows.data)
+        stored = SparseRows.from_scipy(data)
         in_memory = True
     elif getattr(data, "format", None) == "csr":
-        stored = SparseRows(data.group["indptr"][...].astype(np.int64), data.group["indices"], data.group["data"])
+        stored = SparseRows.of(data.group["indptr"], data.group["indices"], data.group["data"])
     elif getattr(data, "format", None) == "csc":
         raise ValueError(
             f"{origin.caller} reads a file by rows, but {origin.place} is stored as CSC. Load it with "
@@ -249,3 +309,65 @@ def _identity(block: Block) -> Block:
 
 def _ignore(block: Block) -> None:
     pass
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Matrices of one width, read as if they were stacked. Per-row arrays span them all."""
+
+    matrices: Sequence[Matrix]
+
+    @property
+    def n_features(self) -> int:
+        """The number of columns."""
+        return self.matrices[0].shape[1]
+
+    def scan(
+        self,
+        start: Callable[[], Any],
+        add: Callable[..., Any],
+        *per_row: Array,
+        merge: Callable[[Any, Any], Any] = add_up,
+    ) -> tuple[Any, list[Any]]:
+        """Make one pass, as :meth:`Matrix.scan` does."""
+        scans = [matrix.scan(start, add, *part, merge=merge) for matrix, part in self._parts(per_row)]
+        return reduce(merge, (summary for summary, _ in scans)), [value for _, values in scans for value in values]
+
+    def map_rows(self, function: Callable[..., Array], *per_row: Array) -> Array:
+        """Concatenate ``function(block, *per_row)`` over all blocks."""
+        return np.concatenate([matrix.map_rows(function, *part) for matrix, part in self._parts(per_row)])
+
+    def _parts(self, per_row: Sequence[Array]) -> list[tuple[Matrix, list[Array]]]:
+        stops = np.cumsum([matrix.shape[0] for matrix in self.matrices])
+        return [
+            (matrix, [array[stop - matrix.shape[0] : stop] for array in per_row])
+            for matrix, stop in zip(self.matrices, stops, strict=True)
+        ]
+
+
+def map_strata(
+    matrix: Matrix, strata: Ints, n_strata: int, process: Callable[[int, Matrix | None, Ints], R]
+) -> list[R]:
+    """Return ``process(stratum, its matrix or None, its rows)`` for each stratum. One must fit in memory at a time."""
+    gather = partial(_gather, process, matrix.origin.caller, matrix.reader.domain)
+    return matrix.shuffle(partial(_deal, n_strata), gather, range(n_strata), strata, np.arange(len(strata)))
+
+
+def _deal(n_strata: int, block: Block, strata: Ints, rows: Ints) -> list[tuple[sparse.csr_matrix, Ints]]:
+    whole = block.to_csr()
+    members = (np.flatnonzero(strata == stratum) for stratum in range(n_strata))
+    return [(whole[own], rows[own]) for own in members]
+
+
+def _gather(
+    process: Callable[[int, Matrix | None, Ints], R],
+    caller: str,
+    domain: Domain,
+    stratum: int,
+    pieces: list[tuple[sparse.csr_matrix, Ints]],
+) -> R:
+    rows = np.concatenate([numbers for _, numbers in pieces])
+    if not len(rows):
+        return process(stratum, None, rows)
+    stacked = sparse.vstack([piece for piece, _ in pieces], format="csr")
+    return process(stratum, as_matrix(stacked, caller, domain=domain, n_jobs=1, allow_empty=True), rows)

@@ -13,7 +13,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from ..checks import check_integer
-from .machine import usable_cores
+from ..machine import usable_cores
 
 T = TypeVar("T")
 R = TypeVar("R")

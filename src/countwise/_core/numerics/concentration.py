@@ -20,7 +20,7 @@ import numpy as np
 from ..arrays import Floats
 from .jit import kernel, simd_kernel
 from .jit.vectors import add_to_row
-from .lanes import sum_excess, sum_excess_slopes
+from .special import HUGE, excess_slopes, log_rising_excess
 
 #: Shares, counts and weights.
 Terms: TypeAlias = tuple[Floats, Floats, Floats]
@@ -34,8 +34,12 @@ MAX_ALPHA0 = 1e15
 
 #: The ratio of neighbours on the coarse grid.
 _GRID_STEP = 8.0
-_MAX_STEP = 3.0
-_MAX_ITERATIONS = 100
+_LONGEST_STEP = 3.0
+_LOG_FLOOR = math.log(MIN_ALPHA0)
+_LOG_CEILING = math.log(MAX_ALPHA0)
+#: A search ends with a step in log alpha0 that is shorter than this.
+TOLERANCE = 1e-7
+MAX_STEPS = 100
 #: Where a search over many terms ends. Newton's error is the square of its last step.
 _LAST_STEP = 1e-4
 #: A maximum that has moved by less than this factor is taken for the same one.
@@ -55,52 +59,68 @@ def check_alpha0(alpha0: Any) -> float:
     return float(alpha0) if float(alpha0) < 1e100 else math.inf
 
 
-@kernel
+@simd_kernel
 def gain(share: Floats, count: Floats, weight: Floats, alpha0: float) -> float:
     """Return the log-likelihood at ``alpha0`` less the multinomial's."""
-    return sum_excess(share, count, weight, alpha0)
+    if alpha0 > HUGE:
+        return 0.0
+    total = 0.0
+    for k in range(len(count)):
+        total += weight[k] * log_rising_excess(alpha0 * share[k], count[k])
+    return total
+
+
+@simd_kernel
+def gain_slopes(share: Floats, count: Floats, weight: Floats, alpha0: float) -> tuple[float, float]:
+    """Return the first two derivatives of :func:`gain` in log alpha0, for a finite concentration."""
+    slope = curvature = 0.0
+    for k in range(len(count)):
+        first, second = excess_slopes(alpha0 * share[k], count[k])
+        slope += weight[k] * first
+        curvature += weight[k] * second
+    return slope, curvature
 
 
 @kernel
-def gain_slopes(share: Floats, count: Floats, weight: Floats, alpha0: float) -> tuple[float, float]:
-    """Return the first two derivatives of :func:`gain` in log alpha0."""
-    return sum_excess_slopes(share, count, weight, alpha0)
+def newton_step(
+    at: float, slope: float, curvature: float, bracket: tuple[float, float], tolerance: float
+) -> tuple[float, tuple[float, float], bool]:
+    """Take a safeguarded step towards a maximum; return the next point, the narrowed bracket, and whether it is found.
+
+    Points are logarithms of concentrations. A maximum beyond MIN_ALPHA0 or MAX_ALPHA0 is found at -inf or inf.
+    """
+    if slope == 0.0 and curvature == 0.0:
+        return math.inf, bracket, True
+    low, high = bracket = (at, bracket[1]) if slope > 0.0 else (bracket[0], at)
+    if low >= _LOG_CEILING:
+        return math.inf, bracket, True
+    if high <= _LOG_FLOOR:
+        return -math.inf, bracket, True
+    longest_uphill = _LONGEST_STEP if slope > 0.0 else -_LONGEST_STEP
+    step = -slope / curvature if curvature < 0.0 else longest_uphill
+    if abs(step) < tolerance:
+        return at + step, bracket, True
+    # Towards either end the gain flattens like exp(-|log alpha0|), where Newton would creep by 1 a step.
+    if abs(step) > 0.9:
+        step = longest_uphill
+    following = min(max(at + step, _LOG_FLOOR), _LOG_CEILING)
+    if not low < following < high:
+        following = 0.5 * (low + high)
+    return following, bracket, high - low < tolerance
 
 
 @kernel
 def climb(share: Floats, count: Floats, weight: Floats, start: float, tolerance: float) -> tuple[float, int]:
-    """Find the nearest maximum by safeguarded Newton steps in log alpha0; return it and the iterations.
-
-    The result lies in [MIN_ALPHA0, MAX_ALPHA0] or is infinity. ``tolerance`` bounds the last step.
-    """
-    floor = math.log(MIN_ALPHA0)
-    ceiling = math.log(MAX_ALPHA0)
-    low, high = -math.inf, math.inf
-    at = min(max(math.log(start), floor), ceiling)
-    for iteration in range(1, _MAX_ITERATIONS + 1):
+    """Return the nearest maximum, which lies in [MIN_ALPHA0, MAX_ALPHA0] or is infinity, and the steps taken."""
+    at = min(max(math.log(start), _LOG_FLOOR), _LOG_CEILING)
+    bracket = (-math.inf, math.inf)
+    n_steps = 0
+    is_found = False
+    while not is_found and n_steps < MAX_STEPS:
         slope, curvature = gain_slopes(share, count, weight, math.exp(at))
-        if slope == 0.0 and curvature == 0.0:
-            return math.inf, iteration
-        if slope > 0.0:
-            low = at
-        else:
-            high = at
-        if low >= ceiling:
-            return math.inf, iteration
-        if high <= floor:
-            return MIN_ALPHA0, iteration
-        step = -slope / curvature if curvature < 0.0 else math.copysign(_MAX_STEP, slope)
-        if abs(step) < tolerance:
-            return math.exp(at + step), iteration
-        # Towards either end the gain flattens like exp(-|log alpha0|), where Newton would creep by 1 a step.
-        if abs(step) > 0.9:
-            step = math.copysign(_MAX_STEP, step)
-        at = min(max(at + step, floor), ceiling)
-        if not low < at < high:
-            at = 0.5 * (low + high)
-        if high - low < tolerance:
-            break
-    return math.exp(at), iteration
+        at, bracket, is_found = newton_step(at, slope, curvature, bracket, tolerance)
+        n_steps += 1
+    return max(math.exp(at), MIN_ALPHA0), n_steps
 
 
 @kernel
@@ -148,7 +168,7 @@ def best_start(share: Floats, count: Floats, weight: Floats) -> float:
 @kernel
 def maximise(share: Floats, count: Floats, weight: Floats) -> tuple[float, float, int]:
     """Return the maximum-likelihood concentration, its gain and the Newton iterations."""
-    alpha0, iterations = climb(share, count, weight, best_start(share, count, weight), 1e-7)
+    alpha0, iterations = climb(share, count, weight, best_start(share, count, weight), TOLERANCE)
     value = gain(share, count, weight, alpha0)
     if value > _rounding(count, weight):
         return alpha0, value, iterations
@@ -158,7 +178,7 @@ def maximise(share: Floats, count: Floats, weight: Floats) -> tuple[float, float
 def maximise_many(share: Floats, count: Floats, weight: Floats) -> tuple[float, float, int]:
     """Do as :func:`maximise`, but search on a condensed copy, so that all terms are evaluated only a few times.
 
-    The rows' totals must be the last terms.
+    That halves the time of a fit on bulk counts. The rows' totals must be the last terms.
     """
     if len(count) >= _MANY_TERMS:
         start = maximise(*_condense(share, count, weight))[0]
@@ -181,15 +201,16 @@ class Profile(NamedTuple):
     def of(cls, terms: Terms) -> Profile:
         """Search the terms, as :func:`maximise_many` takes them."""
         grid = _grid(terms[COUNT])
-        return cls(maximise_many(*terms)[0], grid, _gains(*terms, grid))
+        return cls(maximise_many(*terms)[0], grid, gains_at(terms, grid))
 
     def maximum_with(self, added: Terms, both: Terms) -> float:
         """Return the best concentration of ``both``: the profile's terms, hardly changed, and a few ``added`` ones.
 
-        If the same peak is still the highest on the grid, it is climbed with no new search.
+        If the same peak is still the highest on the grid, it is climbed with no new search. That takes 0.6 of the
+        time of :func:`maximise_many`, which a screen would pay for every group.
         """
         if len(both[COUNT]) >= _MANY_TERMS and MIN_ALPHA0 < self.alpha0 < math.inf:
-            gains = self.gains + _gains(*_condense(*added), self.grid)
+            gains = self.gains + gains_at(_condense(*added), self.grid)
             best = gains.argmax()
             if gains[best] > 0.0 and 1 / _GRID_STEP < self.grid[best] / self.alpha0 < _GRID_STEP:
                 alpha0, _ = climb(*both, self.alpha0, _LAST_STEP)
@@ -198,13 +219,9 @@ class Profile(NamedTuple):
         return maximise_many(*both)[0]
 
 
-@kernel
-def _gains(share: Floats, count: Floats, weight: Floats, grid: Floats) -> Floats:
-    """Return :func:`gain` at each concentration of a grid."""
-    gains = np.empty(len(grid))
-    for point in range(len(grid)):
-        gains[point] = gain(share, count, weight, grid[point])
-    return gains
+def gains_at(terms: Terms, concentrations: Floats) -> Floats:
+    """Return :func:`gain` at each of some concentrations."""
+    return np.array([gain(*terms, alpha0) for alpha0 in concentrations.tolist()])
 
 
 @simd_kernel
@@ -251,12 +268,12 @@ def _bin_means(share: Floats, count: Floats, weight: Floats, bits: int) -> Float
     means = np.empty((3, min(len(sums), len(count))))
     n_kept = 0
     for place in range(len(sums)):
-        share_sum = sums[place, 0]
-        count_sum = sums[place, 1]
-        total = sums[place, 2]
+        share_sum = sums[place, SHARE]
+        count_sum = sums[place, COUNT]
+        total = sums[place, WEIGHT]
         if total != 0.0:
-            means[0, n_kept] = share_sum / total
-            means[1, n_kept] = count_sum / total
-            means[2, n_kept] = total
+            means[SHARE, n_kept] = share_sum / total
+            means[COUNT, n_kept] = count_sum / total
+            means[WEIGHT, n_kept] = total
             n_kept += 1
     return means[:, :n_kept]

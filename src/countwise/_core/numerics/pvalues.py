@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
-from scipy.special import betainc, betaln, gammaincc, gammaln
+from scipy.special import betainc, betaln, digamma, gammaincc, gammaln
 
-from ..arrays import Floats, Ints, frozen
-from .jit import kernel
-from .ordering import rising_order
+from ..arrays import Floats, Ints
 
 #: Benjamini-Hochberg, Benjamini-Yekutieli (any dependence), or Bonferroni.
 Correction: TypeAlias = Literal["bh", "by", "bonferroni"]
+
+_ALL_BUT_SIGN = (1 << 63) - 1
 
 
 def adjust(pvalues: Floats, correction: Correction) -> Floats:
@@ -22,21 +24,73 @@ def adjust(pvalues: Floats, correction: Correction) -> Floats:
     """
     if correction == "bonferroni":
         return np.minimum(pvalues * len(pvalues), 1.0)
-    dependence = (1 / np.arange(1, len(pvalues) + 1)).sum() if correction == "by" else 1.0
-    pvalues = frozen(np.ascontiguousarray(pvalues, np.float64))
-    return _step_up(pvalues, rising_order(pvalues), len(pvalues) * dependence)
-
-
-@kernel
-def _step_up(pvalues: Floats, order: Ints, scale: float) -> Floats:
-    """Return for each p-value the least ``scale`` p / rank from its own rank on, and at most 1."""
+    order = rising_order(pvalues)
     adjusted = np.empty(len(pvalues))
-    least = 1.0
-    for rank in range(len(pvalues), 0, -1):
-        place = order[rank - 1]
-        least = np.minimum(least, pvalues[place] * (scale / rank))
-        adjusted[place] = least
+    adjusted[order] = _step_up(pvalues[order], len(pvalues), correction)
     return adjusted
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """Gives any p-value what :func:`adjust` gives it, in a family that is too large to be held at once."""
+
+    correction: Correction
+    n_tests: int
+    #: The sorted p-values that can be adjusted to less than 1, and then 1.
+    small: Floats
+    adjusted: Floats
+
+    @classmethod
+    def of(cls, pieces: Iterable[Floats], n_tests: int, correction: Correction) -> Adjustment:
+        """Go once through the ``n_tests`` p-values, and keep only the small ones."""
+        if correction == "bonferroni":
+            return cls(correction, n_tests, np.ones(1), np.ones(1))
+        penalty = _dependence_penalty(n_tests, correction)
+        small = np.concatenate([*(piece[piece * penalty < 1] for piece in pieces), [1.0]])
+        small.sort()
+        adjusted = _step_up(small, n_tests, correction)
+        return cls(correction, n_tests, small, adjusted)
+
+    def __call__(self, pvalues: Floats) -> Floats:
+        if self.correction == "bonferroni":
+            return np.minimum(pvalues * self.n_tests, 1.0)
+        return self.adjusted[np.searchsorted(self.small, pvalues)]
+
+
+def _step_up(smallest: Floats, n_tests: int, correction: Correction) -> Floats:
+    """Adjust the sorted ``smallest`` of ``n_tests`` p-values: each gets the least n p / rank from its own rank on."""
+    adjusted = np.arange(1.0, len(smallest) + 1)
+    np.divide(n_tests * _dependence_penalty(n_tests, correction), adjusted, out=adjusted)
+    adjusted *= smallest
+    adjusted[n_tests:] = 1.0  # The 1 that ends the list of an `Adjustment` may be one more than there are tests.
+    np.minimum.accumulate(adjusted[::-1], out=adjusted[::-1])
+    return np.minimum(adjusted, 1.0, out=adjusted)
+
+
+def _dependence_penalty(n_tests: int, correction: Correction) -> float:
+    """Return 1 + 1/2 + ... + 1/n for Benjamini-Yekutieli, and else 1."""
+    return float(digamma(n_tests + 1) + np.euler_gamma) if correction == "by" else 1.0
+
+
+def rising_order(values: Floats) -> Ints:
+    """Return ``np.argsort(values, kind="stable")`` in up to half its time. That saves ``dm_test`` 4% on a screen.
+
+    numpy vectorises the sort of plain integers. So each value becomes an integer that rises with it, and that has the
+    value's place in its lowest bits.
+    """
+    place_mask = (1 << len(values).bit_length()) - 1
+    keys = np.add(values, 0.0, dtype=np.float64).view(np.int64)  # Adding 0 turns -0 into 0.
+    keys ^= (keys >> 63) & _ALL_BUT_SIGN  # The bits of a negative float fall as it rises.
+    keys[np.isnan(values)] = _ALL_BUT_SIGN
+    keys &= ~place_mask
+    keys |= np.arange(len(keys))
+    keys.sort()
+    order = keys & place_mask
+    ordered = values[order]
+    if (ordered[1:] >= ordered[:-1]).all():
+        return order
+    # Some values differ only in the bits that the places took, or are NaN. What is nearly in order sorts fast.
+    return order[np.argsort(ordered, kind="stable")]
 
 
 def neg_log10(log_pvalues: Floats) -> Floats:

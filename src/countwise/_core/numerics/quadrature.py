@@ -2,18 +2,17 @@
 
 A rule has the same sum as the points for every polynomial up to degree 7, and so nearly the same for any smooth
 function. Its nodes are the eigenvalues of the Jacobi matrix of the polynomials that are orthogonal on the points
-(the Golub-Welsch method). Many rules are solved side by side, so that the rotations vectorise.
+(the Golub-Welsch method). Many rules are solved side by side, so that the rotations vectorise: with
+``np.linalg.eigh``, ``dm_residuals`` takes 2 to 4 times as long on bulk counts.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
-from ..engine.threads import map_tasks
 from .jit import bare_kernel, inlined_kernel
 from .jit.vectors import allocate
 
@@ -22,8 +21,6 @@ N_MOMENTS = 2 * N_NODES
 
 #: Rules that are solved together.
 _STRIP = 128
-#: Rules that are worth a thread.
-_RULES_PER_TASK = 128 * _STRIP
 #: An orthogonal polynomial with a smaller mean square is 0 at every point, and the rule needs no further node.
 _VANISHING = 1e-13
 #: Entries off the diagonal that are below this are rounding.
@@ -31,38 +28,26 @@ _DIAGONAL = 1e-14
 _MAX_SWEEPS = 12
 
 
-class _Room(NamedTuple):
-    """What a strip of rules is solved in. The last axis of each array runs over the rules."""
-
-    #: ``products[d + 1, p]`` is the mean of u^p times the orthogonal polynomial of degree d, which is 0 for d = -1.
-    products: Floats
-    #: The upper triangle of the Jacobi matrix, above what starts as the first row of the identity, (5, 4, strip).
-    matrix: Floats
-    #: Two numbers for each rule.
-    spare: Floats
-
-
-def gauss_rules(moments: Floats, n_jobs: int = 1) -> tuple[Floats, Floats]:
-    """Return nodes and weights (n, 4) for the sums of u^0 to u^7 (n, 8) over points u in [-1, 1].
+def fill_gauss_rules(moments: Floats, nodes: Floats, weights: Floats) -> None:
+    """Set nodes and weights (n, 4), given the sums of u^0 to u^7 (n, 8) over points u in [-1, 1].
 
     Fewer than four distinct points come back as themselves, and the spare nodes have the weight 0.
     """
-    nodes, weights = np.empty((2, len(moments), N_NODES))
     shapes = ((N_NODES + 1, N_MOMENTS), (N_NODES + 1, N_NODES), (2,))
-
-    def solve(start: int) -> None:
-        room = _Room(*(allocate(math.prod(shape), _STRIP, np.float64).reshape(*shape, _STRIP) for shape in shapes))
-        some = slice(start, start + _RULES_PER_TASK)
-        _fill_rules(moments[some], room, nodes[some], weights[some])
-
-    map_tasks(solve, range(0, len(moments), _RULES_PER_TASK), n_jobs=n_jobs, label="Gauss rules")
-    return nodes, weights
+    buffers = [allocate(math.prod(shape), _STRIP, np.float64).reshape(*shape, _STRIP) for shape in shapes]
+    _fill_rules(moments, *buffers, nodes, weights)
 
 
 @bare_kernel
-def _fill_rules(moments: Floats, room: _Room, nodes: Floats, weights: Floats) -> None:
-    """Solve the rules a strip at a time."""
-    products, matrix, spare = room
+def _fill_rules(
+    moments: Floats, products: Floats, matrix: Floats, spare: Floats, nodes: Floats, weights: Floats
+) -> None:
+    """Solve the rules a strip at a time, in three buffers whose last axis runs over the strip.
+
+    ``products[d + 1, p]`` is the mean of u^p times the orthogonal polynomial of degree d, which is 0 for d = -1.
+    ``matrix`` (5, 4) is the upper triangle of the Jacobi matrix, above what starts as the first row of the identity.
+    ``spare`` holds two numbers for each rule.
+    """
     for start in range(0, len(moments), _STRIP):
         strip = moments[start : start + _STRIP]
         for k in range(len(strip)):

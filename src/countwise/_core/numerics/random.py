@@ -25,6 +25,7 @@ def draw_seed(rng: Seed) -> State:
 
 @kernel
 def _mix(z: State) -> State:
+    """Scramble a word, one to one."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
@@ -100,6 +101,7 @@ def beta(state: State, a: float, b: float) -> tuple[State, float]:
 
 @kernel
 def _binomial_by_inversion(state: State, n: int, p: float) -> tuple[State, int]:
+    """Walk up the distribution function, for n p < 10."""
     state, u = uniform(state)
     odds = p / (1.0 - p)
     mass = math.exp(n * math.log1p(-p))

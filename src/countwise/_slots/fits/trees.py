@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ...stats._dtm.caution import cautious_from_estimates
-from ...stats._dtm.residuals import largest_residuals
+from ...stats._dtm.model import cautious_from_estimates, largest_residuals
 from .finding import find_fit, fit_key
 
 if TYPE_CHECKING:

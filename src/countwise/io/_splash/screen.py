@@ -21,8 +21,7 @@ from ..._core.design.comparisons import Design
 from ..._core.design.labels import Labels
 from ..._core.engine.spill import Spill
 from ..._core.engine.threads import resolve_jobs
-from ..._core.numerics.adjustment import Adjustment
-from ..._core.numerics.pvalues import Correction
+from ..._core.numerics.pvalues import Adjustment, Correction
 from ..._core.numerics.random import draw_seed
 from ..._slots import check_key, read_column, read_labels, record, scanpy_jobs, scanpy_verbosity, write
 from ...stats._oasis.options import Options

@@ -14,9 +14,7 @@ import pandas as pd
 from ..._core.arrays import Bools, Floats, Ints, MatrixLike, Seed
 from ..._core.checks import listing
 from ..._core.design.choices import ClipperAnalysis, ClipperProcedure, ClipperScore, Normalization, domain_of
-from ..._core.engine.matrix import Matrix, as_matrix
-from ..._core.engine.origin import Origin
-from ..._core.engine.stack import Stack
+from ..._core.engine.matrix import Matrix, Origin, Stack, as_matrix
 from .design import Options, Variant, count_classes
 from .normalize import normalize as balance_and_size
 from .result import ClipperResult

@@ -17,7 +17,7 @@ import numpy as np
 from ..._core.arrays import Array, Bools, Floats, Ints
 from ..._core.design.thinning import thin
 from ..._core.engine.block import Block
-from ..._core.engine.stack import Stack
+from ..._core.engine.matrix import Stack
 from ..._core.numerics.random import State
 
 #: A gap in mean log depth is left alone under this many standard errors of a mean of values with unit spread.

@@ -14,9 +14,7 @@ from ..._core.arrays import Array, Ints, Seed
 from ..._core.design.choices import domain_of
 from ..._core.design.comparisons import Comparison, Design, UntestableError, joined, sort_out
 from ..._core.design.replicates import Replicates, Sides, sum_replicates
-from ..._core.engine.matrix import Matrix, as_matrix
-from ..._core.engine.stack import Stack
-from ..._core.engine.strata import map_strata
+from ..._core.engine.matrix import Matrix, Stack, as_matrix, map_strata
 from ..._core.engine.totals import sum_groups
 from .analysis import analyse, explain_counts
 from .balance import cell_shares

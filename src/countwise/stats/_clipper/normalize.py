@@ -11,8 +11,7 @@ from ..._core.arrays import Bools, Floats, Seed
 from ..._core.design.choices import SizeMethod
 from ..._core.design.comparisons import UntestableError
 from ..._core.engine.block import Block
-from ..._core.engine.matrix import as_matrix
-from ..._core.engine.stack import Stack
+from ..._core.engine.matrix import Stack, as_matrix
 from ..._core.numerics.random import State, draw_seed
 from .._sizes.library import library_sizes
 from .balance import Thinned, depth_shares, row_keys

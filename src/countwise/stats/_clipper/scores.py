@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core.arrays import Bools, Floats, Seed
 from ..._core.design.choices import ClipperAnalysis
-from ..._core.engine.stack import Stack
+from ..._core.engine.matrix import Stack
 from .design import Variant, draw_relabellings
 from .sums import Sums, sum_sets
 

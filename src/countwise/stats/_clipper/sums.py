@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._core.arrays import Bools, Floats, Indices, Ints, frozen
 from ..._core.engine.block import Block
-from ..._core.engine.stack import Stack
+from ..._core.engine.matrix import Stack
 from ..._core.numerics.jit import kernel
 
 #: Counts below this have their logarithm looked up, since most counts of a cell are tiny.

@@ -3,19 +3,21 @@
 A key has two bins for each doubling of the count, and a bin keeps the power sums of its counts. Sums add over rows,
 and at the end become a Gauss rule: four counts, which need not be whole, with weights. The likelihood is smooth over
 so narrow a range, and the rule gives a count's term of it to 4e-10 of the count at worst.
+
+A plain list of the counts would grow with the rows, and makes ``dm_residuals`` twice as slow on 600 deep samples.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._core.arrays import Array, Floats
+from ..._core.arrays import Array, Floats, Ints
+from ..._core.engine.threads import map_tasks
 from ..._core.numerics.jit import bare_kernel, kernel
 from ..._core.numerics.jit.vectors import add_powers, allocate, prefetch
-from ..._core.numerics.quadrature import N_MOMENTS, N_NODES, gauss_rules
-from .tally import Tally
+from ..._core.numerics.quadrature import N_MOMENTS, N_NODES, fill_gauss_rules
 
 #: The range of the counts that have bins. Beyond it, the rules' error could move alpha0 by more than 1e-4.
 LEAST_BINNED = 16
@@ -27,9 +29,15 @@ _FINE_MASK = (1 << _FINE_BITS) - 1
 _FIRST_BIN = int(np.float64(LEAST_BINNED).view(np.int64)) >> _FINE_BITS
 #: The counts whose bins are fetched from memory together.
 _STRIP = 128
-_FIRST_ROOM = 1 << 10
+_FIRST_CAPACITY = 1 << 10
+#: Gauss rules that are worth a thread.
+_RULES_PER_TASK = 1 << 14
 #: While stores are added, bins are requested from memory so many slots ahead.
 _AHEAD = 16
+
+
+#: Keys, counts and weights.
+_Pairs: TypeAlias = tuple[Ints, Floats, Floats]
 
 
 class _Store(NamedTuple):
@@ -55,7 +63,7 @@ class Bins:
         return self.n_slots - 1
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave the spare room behind, on the way from a Dask worker."""
+        """Leave the unused slots behind, on the way from a Dask worker."""
         return vars(self) | {"store": self._used()}
 
     def add(self, keys: Array, counts: Floats) -> None:
@@ -72,14 +80,23 @@ class Bins:
             self._reserve(len(other))
             self.n_slots = _add_store(other._used(), self.store, self.n_slots)
 
-    def rules(self, n_features: int, n_jobs: int) -> tuple[Tally, Floats]:
+    def rules(self, n_features: int, n_jobs: int) -> tuple[_Pairs, Floats]:
         """Return the counts and weights that stand in for those added, batch by batch, and each key's exact sum."""
         _, places, moments = self._used()
         order = 1 + np.argsort(places[1:] // (n_features * _BINS_PER_KEY), kind="stable")
         moments = moments.take(order, axis=0)
-        listed = Tally.with_room(N_NODES * len(order))
+        nodes, node_weights = np.empty((2, len(order), N_NODES))
+        parts = [slice(start, start + _RULES_PER_TASK) for start in range(0, len(order), _RULES_PER_TASK)]
+
+        def solve(part: slice) -> None:
+            fill_gauss_rules(moments[part], nodes[part], node_weights[part])
+
+        map_tasks(solve, parts, n_jobs=n_jobs, label="Gauss rules")
+        keys = np.empty(nodes.size, np.int64)
+        counts, weights = np.empty((2, nodes.size))
         sums = np.zeros(self.n_keys)
-        return listed.first(_list_rules(places[order], moments, *gauss_rules(moments, n_jobs), listed, sums)), sums
+        n_listed = _list_rules(places[order], moments, nodes, node_weights, (keys, counts, weights), sums)
+        return (keys[:n_listed], counts[:n_listed], weights[:n_listed]), sums
 
     def _used(self) -> _Store:
         slots, places, moments = self.store
@@ -91,9 +108,9 @@ class Bins:
         needed = min(self.n_slots + n_more, most_needed)
         if needed > len(self.store.moments):
             slots, places, moments = self._used()
-            room = min(max(3 * len(moments), needed, _FIRST_ROOM), most_needed)
+            capacity = min(max(3 * len(moments), needed, _FIRST_CAPACITY), most_needed)
             slots = slots if len(slots) else np.zeros(n_bins, np.uint32)
-            self.store = _Store(slots, np.zeros(room, np.uint32), allocate(room, N_MOMENTS, np.float64))
+            self.store = _Store(slots, np.zeros(capacity, np.uint32), allocate(capacity, N_MOMENTS, np.float64))
             self.store.places[: self.n_slots] = places
             self.store.moments[: self.n_slots] = moments
 
@@ -143,8 +160,9 @@ def _add_store(other: _Store, store: _Store, n_slots: int) -> int:
 
 
 @kernel
-def _list_rules(places: Array, moments: Floats, nodes: Floats, weights: Floats, listed: Tally, sums: Floats) -> int:
+def _list_rules(places: Array, moments: Floats, nodes: Floats, weights: Floats, listed: _Pairs, sums: Floats) -> int:
     """List the bins' nodes that have weight as counts, and return their number. Add each bin's counts to ``sums``."""
+    listed_keys, listed_counts, listed_weights = listed
     n_listed = np.uint64(0)
     for k in range(len(places)):
         key, number = divmod(np.int64(places[k]), _BINS_PER_KEY)
@@ -153,8 +171,8 @@ def _list_rules(places: Array, moments: Floats, nodes: Floats, weights: Floats, 
         centre = 0.5 * (low + high)
         sums[key] += centre * moments[k, 0] + (high - centre) * moments[k, 1]
         for node in range(N_NODES):
-            listed.keys[n_listed] = key
-            listed.counts[n_listed] = centre + (high - centre) * nodes[k, node]
-            listed.weights[n_listed] = weights[k, node]
+            listed_keys[n_listed] = key
+            listed_counts[n_listed] = centre + (high - centre) * nodes[k, node]
+            listed_weights[n_listed] = weights[k, node]
             n_listed += np.uint64(weights[k, node] > 0.0)
     return int(n_listed)

@@ -1,19 +1,36 @@
-"""A fitted Dirichlet-multinomial null, and what it makes of counts."""
+"""A fitted Dirichlet-multinomial null, and what it makes of counts.
+
+A block is cut into strips of entries, without regard to rows. `numerics.rising` evaluates each in the precision of the
+output, so that a large count costs little more than a small one.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..._core.arrays import Floats, FloatType, Ints, MatrixLike
+from ..._core.arrays import Array, Floats, FloatType, Indices, Ints, MatrixLike, frozen
 from ..._core.checks import check_float_type, listing
 from ..._core.design.labels import Labels, LabelsLike, spelled_as_in
+from ..._core.engine.block import Block
 from ..._core.engine.matrix import Matrix, as_matrix
-from .transforms import DevianceTerms, LogProbability, Score
+from ..._core.numerics.jit import bare_kernel, inlined_kernel, kernel
+from ..._core.numerics.jit.vectors import WIDTH, allocate, prefetch
+from ..._core.numerics.rising import (
+    STRIP,
+    Strip,
+    evaluate_contrasts,
+    evaluate_rises,
+    fits_single_precision,
+    set_contrast,
+)
+from ..._core.numerics.special import HUGE, log_rising_excess, scaled_digamma_rise
 
 #: The count credited to a feature that the fit never saw.
 UNSEEN_COUNT = 0.5
@@ -72,7 +89,7 @@ class DMFit:
     def log_prob(self, counts: MatrixLike, *, batch: LabelsLike | None = None, n_jobs: int | None = None) -> Floats:
         """Return the log-probability of each row of ``counts``, given its total."""
         matrix, pi, codes = prepare(self, counts, batch, "DMFit.log_prob", n_jobs)
-        return matrix.map_rows(LogProbability(self.alpha0, pi).of_rows, *codes)
+        return matrix.map_rows(partial(_log_probabilities, self.alpha0, pi), *codes)
 
 
 def _transform(
@@ -90,12 +107,6 @@ def stream_rows(
     """Yield the residuals or the scores a few rows at a time."""
     matrix, fill, codes = _transform(fit, kind, counts, batch, None)
     return matrix.stream_values(fill, *codes, dtype=dtype)
-
-
-def _require_fit(fit: object) -> None:
-    """Require that the argument ``fit`` is one."""
-    if not isinstance(fit, DMFit):
-        raise TypeError(f"fit must be the result of countwise.stats.fit_dm, not {type(fit).__name__}.")
 
 
 def pooled_pi(fit: DMFit) -> Floats:
@@ -124,8 +135,9 @@ def batch_labels(batch: Any, n_rows: int) -> Labels:
 def prepare(
     fit: DMFit, counts: MatrixLike, batch: Any, caller: str, n_jobs: int | None = None
 ) -> tuple[Matrix, Floats, tuple[Ints, ...]]:
-    """Return the matrix, a positive composition for each batch, and the per-row codes (if any) for `transforms`."""
-    _require_fit(fit)
+    """Return the matrix, a positive composition for each batch, and each row's batch if one is given."""
+    if not isinstance(fit, DMFit):
+        raise TypeError(f"fit must be the result of countwise.stats.fit_dm, not {type(fit).__name__}.")
     matrix = as_matrix(counts, caller, n_jobs=n_jobs, allow_empty=True)
     if matrix.shape[1] != fit.pi.shape[-1]:
         raise ValueError(f"The fit has {fit.pi.shape[-1]:,} features, but the counts have {matrix.shape[1]:,}.")
@@ -160,3 +172,165 @@ def restricted(fit: DMFit, places: Ints) -> DMFit:
     pi /= np.where(kept > 0, kept, 1.0)[:, None]
     alpha0 = fit.alpha0 * float(n_counts.sum() / fit.n_counts.sum())
     return replace(fit, alpha0=alpha0, pi=pi[0] if fit.batches is None else pi, n_counts=n_counts)
+
+
+class _Rows(NamedTuple):
+    """A block's arrays, with each row's batch and the one number that it contributes to its entries."""
+
+    indptr: Ints
+    indices: Indices
+    data: Array
+    codes: Ints
+    factors: Floats
+
+
+class _Buffers(NamedTuple):
+    """A strip, with the share of each entry's feature and the factor of its row."""
+
+    strip: Strip
+    shares: Floats
+    factors: Floats
+
+
+class _EntryValues:
+    """A value for each entry, under ``pi`` (n_batches, n_features), all positive. Rows name their batch by codes."""
+
+    def __init__(self, alpha0: float, pi: Floats) -> None:
+        self.alpha0 = alpha0
+        self.pi = np.array(pi, np.float64, order="C")
+        self.least_share = float(self.pi.min())
+
+    def _buffers(self, totals: Floats, out: Array) -> _Buffers:
+        """Work in single precision if that is what ``out`` holds, and if its range will do."""
+        least_share = min(self.least_share, 1.0 / totals.max(initial=1.0))
+        is_single = out.dtype == np.float32 and fits_single_precision(self.alpha0, least_share)
+        return _Buffers(Strip.empty(np.float32 if is_single else np.float64), *allocate(2, STRIP, np.float64))
+
+
+class DevianceTerms(_EntryValues):
+    """The contrast c = sum over m < x of log((alpha0 x / n + m) / (alpha0 pi + m)), or with ``root`` the residual."""
+
+    def __init__(self, alpha0: float, pi: Floats, *, root: bool) -> None:
+        super().__init__(alpha0, pi)
+        self.root = root
+
+    def fill(self, block: Block, out: Array, codes: Ints | None = None) -> None:
+        """Write the value of each stored entry to ``out``."""
+        totals = block.row_totals().astype(np.float64, copy=False)
+        rows = _Rows(*block.arrays, block.batches(codes), totals)
+        _fill_contrasts(rows, self.alpha0, frozen(self.pi), self.root, self._buffers(totals, out), out)
+
+
+class Score(_EntryValues):
+    """The score s = b g / (w sqrt(alpha0 (b + floor)))."""
+
+    def __init__(self, alpha0: float, pi: Floats, floor: float = 1.0) -> None:
+        super().__init__(alpha0, pi)
+        self.floor = floor
+
+    def fill(self, block: Block, out: Array, codes: Ints | None = None) -> None:
+        """Write the value of each stored entry to ``out``."""
+        self.fill_and_measure(block, out, codes)
+
+    def fill_and_measure(self, block: Block, out: Array, codes: Ints | None = None) -> tuple[Floats, Floats]:
+        """Do as :meth:`fill`, and return each row's total and its effective depth alpha0 w."""
+        alpha0 = min(self.alpha0, HUGE)
+        totals = block.row_totals().astype(np.float64, copy=False)
+        depths = _effective_depths(alpha0, totals)
+        rows = _Rows(*block.arrays, block.batches(codes), math.sqrt(alpha0) / np.maximum(depths, 1.0))
+        _fill_scores(rows, alpha0, frozen(self.pi), self.floor, self._buffers(totals, out), out)
+        return totals, depths
+
+
+@bare_kernel
+def _fill_contrasts(rows: _Rows, alpha0: float, pi: Floats, root: bool, buffers: _Buffers, out: Array) -> None:
+    """Set ``out`` to each entry's contrast, or with ``root`` to its residual. A row's factor is its total."""
+    strip, shares, totals = buffers
+    row = 0
+    for start in range(0, len(out), STRIP):
+        counts = rows.data[start : start + STRIP]
+        row = _look_up(rows, pi, row, start, buffers)
+        for k in range(len(counts)):
+            count = np.float64(counts[k])
+            set_contrast(strip.entries, k, count, count / totals[k], shares[k], alpha0)
+        _fetch_next(out, start)
+        evaluate_contrasts(strip, root, out[start : start + STRIP])
+
+
+@bare_kernel
+def _fill_scores(rows: _Rows, alpha0: float, pi: Floats, floor: float, buffers: _Buffers, out: Array) -> None:
+    """Set ``out`` to each entry's score, for a finite concentration."""
+    strip, shares, factors = buffers
+    row = 0
+    for start in range(0, len(out), STRIP):
+        counts = rows.data[start : start + STRIP]
+        row = _look_up(rows, pi, row, start, buffers)
+        for k in range(len(counts)):
+            strip.entries.counts[k] = counts[k]
+            strip.entries.masses[k] = alpha0 * shares[k]
+            strip.entries.extras[k] = factors[k]
+        _fetch_next(out, start)
+        evaluate_rises(strip.entries, floor, out[start : start + STRIP])
+
+
+@inlined_kernel
+def _look_up(rows: _Rows, pi: Floats, row: int, start: int, buffers: _Buffers) -> int:
+    """Set the shares and factors of the strip at ``start``, which begins in ``row`` or later. Return its last row."""
+    _fetch_next(rows.indices, start)
+    stop = min(start + STRIP, len(rows.data))
+    first = start
+    while first < stop:
+        while rows.indptr[row + 1] <= first:
+            row += 1
+        last = min(rows.indptr[row + 1], stop)
+        composition = pi[rows.codes[row]]
+        columns = rows.indices[first:last]
+        shares = buffers.shares[first - start :]
+        factors = buffers.factors[first - start :]
+        factor = rows.factors[row]
+        for k in range(len(columns)):
+            shares[k] = composition[np.uint32(columns[k])]
+        for k in range(len(columns)):
+            factors[k] = factor
+        first = last
+    _fetch_next(rows.data, start)
+    return row
+
+
+@inlined_kernel
+def _fetch_next(array: Array, start: int) -> None:
+    """Request the strip after the one at ``start`` from memory. Asking for all arrays at once would stall."""
+    for k in range(start + STRIP, min(start + 2 * STRIP, len(array)), WIDTH):
+        prefetch(array, k)
+
+
+@kernel
+def _effective_depths(alpha0: float, totals: Floats) -> Floats:
+    """Return alpha0 (digamma(n + alpha0) - digamma(alpha0)) for each total n."""
+    depths = np.empty(len(totals))
+    for row in range(len(totals)):
+        depths[row] = scaled_digamma_rise(alpha0, totals[row])
+    return depths
+
+
+def _log_probabilities(alpha0: float, pi: Floats, block: Block, codes: Ints | None = None) -> Floats:
+    out = np.empty(block.n_rows)
+    _fill_log_probabilities(*block.arrays, block.batches(codes), alpha0, frozen(pi), out)
+    return out
+
+
+@kernel
+def _fill_log_probabilities(
+    indptr: Ints, indices: Indices, data: Ints, codes: Ints, alpha0: float, pi: Floats, out: Floats
+) -> None:
+    """Set ``out`` to the log-probability of each CSR row given its total, with the multinomial coefficient."""
+    for row in range(len(codes)):
+        value = total = 0.0
+        for k in range(indptr[row], indptr[row + 1]):
+            count = float(data[k])
+            share = pi[codes[row], indices[k]]
+            value = value + count * math.log(share)
+            total = total + count
+            if count > 1.0:
+                value += log_rising_excess(alpha0 * share, count) - math.lgamma(count + 1.0)
+        out[row] = value + math.lgamma(total + 1.0) - log_rising_excess(alpha0, total)

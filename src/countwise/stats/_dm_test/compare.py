@@ -22,8 +22,7 @@ from ..._core.engine.matrix import Matrix
 from ..._core.engine.threads import map_tasks
 from ..._core.numerics.concentration import check_alpha0
 from ..._core.numerics.jit import kernel
-from ..._core.numerics.ordering import rising_order
-from ..._core.numerics.pvalues import Correction
+from ..._core.numerics.pvalues import Correction, rising_order
 from .contrasts import Evidence, describe, log_mean_z
 from .pairs import log_sign_flip_tail
 from .replicates import compare_replicates

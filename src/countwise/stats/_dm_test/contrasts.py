@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core.arrays import Floats, Ints
 from ..._core.numerics.jit import kernel
-from ..._core.numerics.lanes import lane_log
+from ..._core.numerics.special import lane_log
 from .permutation import Cumulants
 
 _PER_LOG_TWO = 1.0 / math.log(2.0)

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..._core.arrays import Floats, Ints
 from ..._core.numerics.jit import inlined_kernel, kernel, simd_kernel, strict_kernel
-from ..._core.numerics.lanes import lane_exp, lane_log, lane_log1p
+from ..._core.numerics.special import lane_exp, lane_log, lane_log1p
 
 #: How often a typical sample that has a feature shows it among the draws: as a rule, and at most.
 _USUAL_HITS, _MOST_HITS = 1.4, 4.0

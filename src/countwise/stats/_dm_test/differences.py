@@ -9,8 +9,7 @@ import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
 from ..._core.numerics.jit import bare_kernel, inlined_kernel
-from ..._core.numerics.jit.listing import list_above
-from ..._core.numerics.jit.vectors import allocate
+from ..._core.numerics.jit.vectors import allocate, list_above
 from .detection import PADDING, fill_scores, preferred_levels
 from .pairs import MAX_EXACT_PAIRS
 from .permutation import Cumulants

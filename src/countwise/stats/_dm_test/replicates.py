@@ -10,11 +10,11 @@ from ..._core.arrays import Array, Floats, Ints
 from ..._core.design.comparisons import Comparison, Design
 from ..._core.design.labels import Labels
 from ..._core.design.replicates import Replicates, Sides, weighted_sums
-from ..._core.engine.jobs import add_up
+from ..._core.engine.executor import add_up
 from ..._core.engine.matrix import as_matrix
 from ..._core.numerics.jit import simd_kernel
-from .._dm.collector import summarise_sums
 from .._dm.fit import fit_concentration
+from .._dm.histogram import summarise_sums
 from .contrasts import Evidence, Side
 from .differences import compare_pairs
 from .permutation import Cumulants

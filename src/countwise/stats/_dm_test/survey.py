@@ -13,8 +13,7 @@ from ..._core.engine.block import Block
 from ..._core.engine.matrix import Matrix
 from ..._core.numerics.jit import simd_kernel
 from ..._core.numerics.jit.vectors import add_to_row, allocate, prefetch
-from .._dm.collector import Collector
-from .._dm.histogram import Histogram
+from .._dm.histogram import Collector, Histogram
 
 #: The columns of `Survey.features`: counts, samples with a count, and the sum of sqrt(depth / count) over those.
 COUNTS, NONZERO, RARITY = range(3)

@@ -9,8 +9,8 @@ from scipy.special import log_ndtr
 
 from ..._core.arrays import Bools, Floats
 from ..._core.numerics.jit import inlined_kernel, kernel, simd_kernel
-from ..._core.numerics.lanes import lane_log
 from ..._core.numerics.pvalues import log_gamma_tail
+from ..._core.numerics.special import lane_log
 
 #: Below this skewness the gamma's shape is too large to evaluate, and its tail is the normal's.
 _SYMMETRIC_BELOW = 1e-5

@@ -1,4 +1,4 @@
-"""The models on a tree and on an order of the features, on arrays."""
+"""The models on a tree and on an order of the features, on arrays. An order is the tree model on a comb."""
 
 from __future__ import annotations
 
@@ -12,16 +12,26 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..._core.arrays import Array, Floats, FloatType, MatrixLike
-from ..._core.checks import check_allocation, check_float_type
+from ..._core.checks import check_allocation, check_float_type, listing
 from ..._core.design.choices import Concentration, TreeSource
 from ..._core.engine.matrix import Matrix, as_matrix
-from .._tree.match import feature_frame, match_named, resolve
-from .._tree.tree import Tree
-from . import ordered
-from .fit import fit_nodes
-from .model import TreeModel
-from .node_counts import NodeCounts
-from .residuals import branch_residuals, check_branch_allocation, largest_residuals, stage_residuals
+from .._tree.match import Matched, distinct_names, feature_frame, match, match_named, require_distinct, resolve
+from .._tree.tree import Tree, as_names
+from .likelihood import NodeCounts
+from .model import (
+    TreeModel,
+    branch_residuals,
+    check_branch_allocation,
+    fit_nodes,
+    largest_residuals,
+    shares_of,
+    stage_residuals,
+)
+
+#: The nodes of a comb: each stage, the feature that it splits off, and the rest that it passes on.
+_STAGES = slice(0, -1, 2)
+_TAKEN = slice(1, None, 2)
+_PASSED = slice(2, None, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,13 +144,12 @@ class OrderFit:
         float_type = check_float_type(dtype)
         matrix = _in_memory(counts, "OrderFit.apply", n_jobs)
         names = feature_frame(features, matrix).index
-        model = ordered.from_stages(self.order, self.stages, self.log_likelihood)
+        model = _from_stages(self.order, self.stages, self.log_likelihood)
         _check_size(matrix.shape[0], len(self.order), float_type)
-        model = model.for_features(names, None if order is None else ordered.comb(order, names).tree)
+        model = model.for_features(names, None if order is None else _comb(order, names).tree)
         largest = self.stages.sort_index()["largest_residual"].to_numpy(float, copy=True)
-        return _order_fit(
-            model, stage_residuals(model, NodeCounts(matrix, model.matched), float_type, largest), largest
-        )
+        residuals = stage_residuals(model, NodeCounts(matrix, model.matched), float_type, largest)
+        return _order_fit(model, residuals, largest)
 
 
 def fit_order(
@@ -176,7 +185,7 @@ def fit_order(
     matrix = _in_memory(counts, "fit_order", n_jobs)
     _check_size(*matrix.shape, float_type)
     names = feature_frame(features, matrix).index
-    nodes = NodeCounts(matrix, ordered.comb(np.arange(len(names)) if order is None else order, names))
+    nodes = NodeCounts(matrix, _comb(np.arange(len(names)) if order is None else order, names))
     model = fit_nodes(nodes, alpha0=alpha0)
     residuals = stage_residuals(model, nodes, float_type)
     return _order_fit(model, residuals, largest_residuals(residuals))
@@ -189,17 +198,64 @@ def _in_memory(counts: MatrixLike, caller: str, n_jobs: int | None) -> Matrix:
 
 
 def _tree_fit(model: TreeModel, residuals: sparse.csr_matrix, largest: Floats) -> TreeFit:
-    tables = model.tables()
-    tables["branches"]["largest_residual"] = largest
-    return TreeFit(residuals, **tables)
-
-
-def _order_fit(model: TreeModel, residuals: Array, largest: Floats) -> OrderFit:
-    tables = ordered.tables(model)
-    tables["stages"]["largest_residual"] = largest
-    return OrderFit(residuals, **tables)
+    branches = model.branch_table().assign(largest_residual=largest)
+    return TreeFit(residuals, branches, model.node_table(), model.log_likelihood)
 
 
 def _check_size(n_samples: int, n_features: int, dtype: np.dtype[Any]) -> None:
     what = f"The dense residuals of {n_samples:,} samples x {n_features - 1:,} stages"
     check_allocation(n_samples * (n_features - 1) * dtype.itemsize, what, "Use fewer features, or pp.dm_residuals.")
+
+
+def _comb(order: Any, features: pd.Index) -> Matched:
+    """Tie an order, of names or of positions, to the columns. Names with no column are skipped."""
+    if isinstance(order, set | frozenset) or np.ndim(order) != 1:
+        raise TypeError(
+            f"order must be a column of adata.var, or a list of names or positions, not {type(order).__name__}."
+        )
+    if np.asarray(order).dtype.kind in "iu":
+        if not np.array_equal(np.sort(order), np.arange(len(features))):
+            raise ValueError(f"An order of positions must hold each of 0 to {len(features) - 1} once.")
+        names = distinct_names(features)
+        return match(Tree.from_order(names[np.asarray(order)]), names)
+    names = as_names(features)
+    listed = as_names(order)
+    require_distinct(listed)
+    if len(missing := names[~pd.Index(names).isin(listed)]):
+        raise ValueError(f"order leaves out {len(missing):,} features: {listing(missing, 5)}. List them, or drop them.")
+    return match(Tree.from_order(listed[pd.Index(listed).isin(names)]), names)
+
+
+def _order_fit(model: TreeModel, residuals: Array, largest: Floats) -> OrderFit:
+    """Tabulate the stages in the order of the residuals' columns."""
+    tree = model.matched.tree
+    stages = {
+        "feature": tree.names[_TAKEN],
+        "n_counts": model.n_counts[_TAKEN],
+        "n_remaining": model.n_counts[_PASSED],
+        "pi": shares_of(tree, model.n_counts)[_TAKEN],
+        "alpha0": model.alpha0[_STAGES],
+        "informative": model.informative[_STAGES],
+        "alpha0_cautious": model.alpha0_cautious[_STAGES],
+        "largest_residual": largest,
+    }
+    return OrderFit(residuals, tree.leaf_names, pd.DataFrame(stages), model.log_likelihood)
+
+
+def _from_stages(order: Array, table: pd.DataFrame, log_likelihood: float) -> TreeModel:
+    """Undo :func:`_order_fit`. The columns of the result are the features of ``order``."""
+    tree = Tree.from_order(order)
+    if not np.array_equal(table["feature"].sort_index(), tree.names[_TAKEN]):
+        raise ValueError("The stored order and the table of stages do not agree. Fit it again.")
+    table = table.sort_index()
+    n_counts = np.zeros(tree.n_nodes)
+    alpha0 = np.full(tree.n_nodes, np.inf)
+    informative = np.zeros(tree.n_nodes, bool)
+    n_counts[_TAKEN] = table["n_counts"]
+    n_counts[_PASSED] = table["n_remaining"]
+    n_counts[0] = n_counts[1] + n_counts[2]
+    alpha0[_STAGES] = table["alpha0"]
+    informative[_STAGES] = table["informative"]
+    cautious = alpha0.copy()
+    cautious[_STAGES] = table["alpha0_cautious"]
+    return TreeModel(match(tree, tree.leaf_names), float(log_likelihood), n_counts, alpha0, informative, cautious)

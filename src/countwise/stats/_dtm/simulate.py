@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
-
 import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Floats, Indices, Ints, frozen
-from ..._core.engine.block import BLOCK_ENTRIES, balanced_bounds
-from ..._core.engine.jobs import assemble
+from ..._core.engine.block import BLOCK_ENTRIES, balanced_spans
+from ..._core.engine.executor import assemble
 from ..._core.engine.threads import map_tasks
 from ..._core.numerics.jit import kernel
 from ..._core.numerics.random import State, branch, polya
@@ -50,16 +48,16 @@ def draw_counts(tree: Tree, pi: Floats, alpha0: Floats, depths: Ints, seed: Stat
     masses[live] = alpha0[tree.parents[live]] * (unassigned[live] / mass[np.maximum(tree.parents[live], 0)])
     columns = np.where(tree.is_leaf, np.cumsum(tree.is_leaf) - 1, -1)
     model = tree.parents, walk.count_below(tree.parents, np.ones(tree.n_nodes)), columns, fractions, masses
-    room = np.r_[0, np.cumsum(np.minimum(depths, len(pi)))]
+    offsets = np.r_[0, np.cumsum(np.minimum(depths, len(pi)))]
 
     def draw(span: tuple[int, int]) -> tuple[Ints, Indices, Ints]:
         first, last = span
-        size = room[last] - room[first]
+        size = offsets[last] - offsets[first]
         lengths, indices, data = np.zeros(last - first, np.int64), np.empty(size, np.int32), np.empty(size, np.int64)
         _draw_rows(*model, seed, first, frozen(depths[first:last]), lengths, indices, data)
         return lengths, indices[: lengths.sum()].copy(), data[: lengths.sum()].copy()
 
-    spans = list(pairwise(balanced_bounds(room, BLOCK_ENTRIES).tolist()))
+    spans = balanced_spans(offsets, BLOCK_ENTRIES)
     lengths, indices, data = map(
         np.concatenate, zip(*map_tasks(draw, spans, n_jobs=None, label="simulate_tree"), strict=True)
     )

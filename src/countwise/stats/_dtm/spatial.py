@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,12 +14,11 @@ from ..._core.arrays import Array, Floats, FloatType, MatrixLike
 from ..._core.checks import check_float_type, check_integer
 from ..._core.design.choices import Concentration
 from ..._core.design.positions import check_coordinates
-from ..._core.engine.matrix import Matrix, as_matrix
+from ..._core.engine.matrix import as_matrix
 from .._tree.match import Matched, distinct_names, match
 from .._tree.tree import Tree
-from .fit import fit_nodes
-from .node_counts import NodeCounts
-from .residuals import branch_residuals, check_branch_allocation
+from .likelihood import NodeCounts
+from .model import branch_residuals, check_branch_allocation, fit_nodes
 
 _DEFAULT_COMPONENTS = 30
 
@@ -81,17 +79,21 @@ def spatial_residuals(
     if len(positions) != matrix.shape[0]:
         raise ValueError(f"coordinates has {len(positions):,} rows, but there are {matrix.shape[0]:,} spots (rows).")
     n_comps = _check_components(n_comps, *matrix.shape)
-    nodes = NodeCounts(transposed(matrix), quadtree_over(positions, matrix.sample_names))
+    by_feature = as_matrix(matrix.load().to_csr().T, matrix.origin.caller, n_jobs=matrix.n_jobs)
+    spots = distinct_names(matrix.sample_names)
+    nodes = NodeCounts(by_feature, match(Tree.from_coordinates(positions, spots), spots))
     check_branch_allocation(nodes, float_type)
     model = fit_nodes(nodes, concentration)
     residuals = branch_residuals(model, nodes, float_type)
-    components = embed_leaves(residuals, model.matched, n_comps)
+    embedding, loadings, variance = _embed_leaves(residuals, model.matched, n_comps)
     return SpatialResiduals(
         residuals=residuals,
-        embedding=components.scores.astype(float_type),
-        loadings=components.loadings.astype(float_type),
-        variance=components.variance,
-        **model.tables(),
+        embedding=embedding.astype(float_type),
+        loadings=loadings.astype(float_type),
+        variance=variance,
+        branches=model.branch_table(),
+        nodes=model.node_table(),
+        log_likelihood=model.log_likelihood,
     )
 
 
@@ -105,30 +107,11 @@ def _check_components(n_comps: int | None, n_spots: int, n_genes: int) -> int:
     return n_comps
 
 
-@dataclass(frozen=True)
-class Components:
-    """Principal components: spots x components, features x components, and the variance of each."""
+def _embed_leaves(residuals: sparse.csr_matrix, matched: Matched, n_comps: int) -> tuple[Floats, Floats, Floats]:
+    """Return the scores, loadings and variances of the PCA of leaves x rows.
 
-    scores: Floats
-    loadings: Floats
-    variance: Floats
-
-
-def transposed(matrix: Matrix) -> Matrix:
-    """Return features x spots for an in-memory matrix."""
-    return as_matrix(matrix.load().to_csr().T, matrix.origin.caller, n_jobs=matrix.n_jobs)
-
-
-def quadtree_over(coordinates: Floats, spot_names: Any) -> Matched:
-    """Tie a quadtree to the spots, whose names may repeat."""
-    names = distinct_names(spot_names)
-    return match(Tree.from_coordinates(coordinates, names), names)
-
-
-def embed_leaves(residuals: sparse.csr_matrix, matched: Matched, n_comps: int) -> Components:
-    """Return the PCA of leaves x rows, whose entries sum a row's residuals along the path from the root to the leaf.
-
-    That matrix is dense, so it is only ever applied to vectors.
+    Its entries sum a row's residuals along the path from the root to the leaf. That matrix is dense, so it is only
+    ever applied to vectors.
     """
     paths, residuals = _paths(matched), residuals.astype(np.float64)
     shape = (paths.shape[0], residuals.shape[0])
@@ -144,13 +127,13 @@ def embed_leaves(residuals: sparse.csr_matrix, matched: Matched, n_comps: int) -
 
     generator = np.random.default_rng(0)
     if not forward(generator.standard_normal(shape[1])).any():
-        return Components(np.zeros((shape[0], n_comps)), np.eye(shape[1], n_comps), np.zeros(n_comps))
+        return np.zeros((shape[0], n_comps)), np.eye(shape[1], n_comps), np.zeros(n_comps)
     operator = LinearOperator(shape, forward, backward, matmat=forward, rmatmat=backward, dtype=np.float64)
     _, singular, axes = svds(operator, n_comps, v0=generator.standard_normal(min(shape)), tol=1e-5)
     order = np.argsort(-singular)
     loadings = axes[order].T
     loadings *= np.sign(loadings[np.abs(loadings).argmax(axis=0), np.arange(n_comps)])
-    return Components(forward(loadings), loadings, singular[order] ** 2 / (shape[0] - 1))
+    return forward(loadings), loadings, singular[order] ** 2 / (shape[0] - 1)
 
 
 def _paths(matched: Matched) -> sparse.csr_matrix:

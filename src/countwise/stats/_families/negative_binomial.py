@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -17,13 +18,15 @@ from scipy import sparse, special
 from ..._core.arrays import Floats, Ints
 from ..._core.engine.block import Block
 from ..._core.engine.matrix import Matrix
+from ..._core.numerics.concentration import MAX_STEPS, TOLERANCE, gain, gain_slopes, newton_step
 from ..._core.numerics.jit import kernel
-from ..._core.numerics.special import excess_slopes, log_rising_excess
 
 MIN_SIZE = 1e-8
 
 #: Features fitted by one kernel call, so that Ctrl-C is heard.
 _FEATURES_A_CALL = 2048
+#: The step of the coarse grid, in log size.
+_GRID_STEP = 2.0
 
 
 def fit_sizes(counts: Matrix, pi: Floats) -> Floats:
@@ -34,10 +37,10 @@ def fit_sizes(counts: Matrix, pi: Floats) -> Floats:
     rows_at = basis.sum(axis=0)
     counts_at = np.ascontiguousarray(by_feature @ basis)
     repeats = sparse.csr_matrix(by_feature)
-    sizes = np.empty(len(pi))
+    sizes = np.full(len(pi), math.inf)
     for first in range(0, len(pi), _FEATURES_A_CALL):
         part = slice(first, first + _FEATURES_A_CALL)
-        _fit_features(*_tally(repeats[part]), pi[part].copy(), nodes, rows_at, counts_at[part], sizes[part])
+        _fit_features(_repeated_counts(repeats[part]), np.outer(pi[part], nodes), rows_at, counts_at[part], sizes[part])
     return sizes
 
 
@@ -86,7 +89,7 @@ def _depth_basis(totals: Ints) -> tuple[Floats, Floats]:
     return np.exp(middle + half * points), basis
 
 
-def _tally(features: sparse.csr_matrix) -> tuple[Ints, Floats, Floats]:
+def _repeated_counts(features: sparse.csr_matrix) -> tuple[Ints, Floats, Floats]:
     """Return, in CSR form, each feature's distinct counts above 1 and how often they occur."""
     repeated = np.flatnonzero(features.data > 1)
     owners = np.searchsorted(features.indptr, repeated, side="right") - 1
@@ -96,20 +99,69 @@ def _tally(features: sparse.csr_matrix) -> tuple[Ints, Floats, Floats]:
     return starts, values[pairs % max(len(values), 1)].astype(np.float64), times.astype(np.float64)
 
 
-@kernel
-def _sum_excess(size: Floats, x: Floats) -> float:
-    total = 0.0
-    for k in range(len(x)):
-        total += log_rising_excess(size[k], x[k])
-    return total
+def _sum_excess(sizes: Floats, counts: Floats) -> float:
+    """Sum ``log_rising_excess(size, count)``."""
+    return gain(sizes, counts, np.ones(len(counts)), 1.0)
+
+
+class _Feature(NamedTuple):
+    """All that one feature's likelihood depends on."""
+
+    #: Its distinct counts above 1, how often each occurs, and as many ones.
+    values: Floats
+    times: Floats
+    ones: Floats
+    #: Its mean at each Chebyshev depth, with the rows and the counts that fall to that depth.
+    means: Floats
+    rows_at: Floats
+    counts_at: Floats
 
 
 @kernel
-def _gain(values: Floats, times: Floats, means: Floats, rows_at: Floats, counts_at: Floats, size: float) -> float:
-    """Return one feature's log-likelihood at ``size`` less the Poisson's."""
-    total = 0.0
-    for k in range(len(values)):
-        total += times[k] * log_rising_excess(size, values[k])
+def _fit_features(
+    repeats: tuple[Ints, Floats, Floats], means: Floats, rows_at: Floats, counts_at: Floats, sizes: Floats
+) -> None:
+    """Set the size of each feature that has counts. ``means`` and ``counts_at`` are (features, depths)."""
+    starts, values, times = repeats
+    for j in range(len(sizes)):
+        if means[j, 0] > 0.0:  # With no counts the likelihood would rise all the way to size 0.
+            own = slice(starts[j], starts[j + 1])
+            ones = np.ones(starts[j + 1] - starts[j])
+            sizes[j] = _best_size(_Feature(values[own], times[own], ones, means[j], rows_at, counts_at[j]))
+
+
+@kernel
+def _best_size(feature: _Feature) -> float:
+    """Take the best size of a coarse grid, and refine it by Newton steps between its neighbours."""
+    # Past 10,000 times the largest mean, the variance is the Poisson's to four digits.
+    top = math.log(1e4 * max(feature.means[-1], 0.01))
+    at = trial = top
+    best = -math.inf
+    while trial > math.log(MIN_SIZE):
+        value = _gain_over_poisson(feature, math.exp(trial))
+        if value > best:
+            at = trial
+            best = value
+        elif value < best - 20.0:
+            break
+        trial -= _GRID_STEP
+    if at == top and best <= 0.0:
+        return math.inf
+    bracket = (at - _GRID_STEP, at + _GRID_STEP)
+    for _ in range(MAX_STEPS):
+        slope, curvature = _slopes(feature, math.exp(at))
+        at, bracket, is_found = newton_step(at, slope, curvature, bracket, TOLERANCE)
+        if is_found:
+            break
+    size = max(math.exp(at), MIN_SIZE)
+    return size if size < math.inf and _gain_over_poisson(feature, size) > 0.0 else math.inf
+
+
+@kernel
+def _gain_over_poisson(feature: _Feature, size: float) -> float:
+    """Return a feature's log-likelihood at ``size`` less the Poisson's."""
+    values, times, ones, means, rows_at, counts_at = feature
+    total = gain(ones, values, times, size)
     for k in range(len(means)):
         log_growth = math.log1p(means[k] / size)
         total += rows_at[k] * (means[k] - size * log_growth) - counts_at[k] * log_growth
@@ -117,72 +169,13 @@ def _gain(values: Floats, times: Floats, means: Floats, rows_at: Floats, counts_
 
 
 @kernel
-def _slopes(
-    values: Floats, times: Floats, means: Floats, rows_at: Floats, counts_at: Floats, size: float
-) -> tuple[float, float]:
-    """Return the first two derivatives of :func:`_gain` in log size."""
-    slope = curvature = 0.0
-    for k in range(len(values)):
-        first, second = excess_slopes(size, values[k])
-        slope += times[k] * first
-        curvature += times[k] * second
+def _slopes(feature: _Feature, size: float) -> tuple[float, float]:
+    """Return the first two derivatives of :func:`_gain_over_poisson` in log size."""
+    values, times, ones, means, rows_at, counts_at = feature
+    slope, curvature = gain_slopes(ones, values, times, size)
     for k in range(len(means)):
         share = means[k] / (size + means[k])
         bend = size * (share - math.log1p(means[k] / size))
         slope += rows_at[k] * bend + counts_at[k] * share
         curvature += rows_at[k] * (bend + size * share * share) - counts_at[k] * share * (1.0 - share)
     return slope, curvature
-
-
-@kernel
-def _fit_feature(values: Floats, times: Floats, means: Floats, rows_at: Floats, counts_at: Floats) -> float:
-    """Take the best size of a coarse grid, and refine it by Newton steps between its neighbours."""
-    # Past 10,000 times the largest mean, the variance is the Poisson's to four digits.
-    at = 0.0
-    best = -math.inf
-    trial = math.log(1e4 * max(means[-1], 0.01))
-    step = 2.0
-    top = trial
-    while trial > math.log(MIN_SIZE):
-        value = _gain(values, times, means, rows_at, counts_at, math.exp(trial))
-        if value > best:
-            at = trial
-            best = value
-        elif value < best - 20.0:
-            break
-        trial -= step
-    if at == top and best <= 0.0:
-        return math.inf
-    low, high = at - step, at + step
-    for _ in range(60):
-        slope, curvature = _slopes(values, times, means, rows_at, counts_at, math.exp(at))
-        low, high = (at, high) if slope > 0.0 else (low, at)
-        previous = at
-        newton = at - slope / curvature if curvature < 0.0 else math.inf
-        at = newton if low <= newton <= high else 0.5 * (low + high)
-        if abs(at - previous) < 1e-7:
-            break
-    size = math.exp(at)
-    return size if _gain(values, times, means, rows_at, counts_at, size) > 0.0 else math.inf
-
-
-@kernel
-def _fit_features(
-    starts: Ints,
-    values: Floats,
-    times: Floats,
-    pi: Floats,
-    nodes: Floats,
-    rows_at: Floats,
-    counts_at: Floats,
-    sizes: Floats,
-) -> None:
-    means = np.empty(len(nodes))
-    for j in range(len(pi)):
-        first, last = starts[j], starts[j + 1]
-        if counts_at[j].sum() < 0.5:  # With no counts the likelihood would rise all the way to size 0.
-            sizes[j] = math.inf
-            continue
-        for k in range(len(nodes)):
-            means[k] = pi[j] * nodes[k]
-        sizes[j] = _fit_feature(values[first:last], times[first:last], means, rows_at, counts_at[j])

@@ -14,9 +14,8 @@ from ..._core.design.choices import Family
 from ..._core.design.labels import Labels
 from ..._core.engine.block import Block
 from ..._core.engine.matrix import Matrix
-from .._dm.model import DMFit, prepare
-from .._dm.transforms import DevianceTerms
-from .fit import fit_dense
+from .._dm.model import DevianceTerms, DMFit, prepare
+from .residuals import fit_dense
 
 #: The name of each bin of counts, and its smallest count.
 COUNT_BINS = {"1": 1, "2": 2, "3-5": 3, ">5": 6}

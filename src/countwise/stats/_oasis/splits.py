@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints
-from ..._core.numerics.bits import count_bits
 from ..._core.numerics.concentration import maximise
 from ..._core.numerics.jit import kernel
+from ..._core.numerics.jit.vectors import count_bits
 from ..._core.numerics.random import binomial, bits, branch, polya, uniform
 from .tables import Counts, Part, Tables, segment_sums, weigh
 

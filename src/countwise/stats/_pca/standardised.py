@@ -16,10 +16,10 @@ import numpy as np
 
 from ..._core.arrays import Array, Floats, Indices, Ints, ceil_div, frozen
 from ..._core.engine.block import Block
-from ..._core.engine.jobs import add_into
-from ..._core.engine.machine import memory
+from ..._core.engine.executor import add_into
 from ..._core.engine.matrix import Matrix
 from ..._core.engine.threads import run_threads
+from ..._core.machine import memory
 from ..._core.numerics.jit import kernel, simd_kernel
 from ..._core.numerics.jit.vectors import WIDTH, add_to_row, allocate
 from .products import BYTES_PER_ENTRY, TILE_ROWS, PlainRows, Tile, to_tile

@@ -14,7 +14,7 @@ import numpy as np
 from ..._core.arrays import Array, Floats, Indices, Ints, frozen
 from ..._core.engine.block import Block
 from ..._core.numerics.jit import simd_kernel
-from .._dm.transforms import Score
+from .._dm.model import Score
 
 #: Added to alpha0 pi in a feature's scale. It is below the 1 of the plain scores, so that rare markers count.
 SCALE_FLOOR = 0.1

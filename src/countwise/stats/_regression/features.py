@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core.arrays import Bools, Floats, Ints
 from ..._core.numerics.jit import bare_kernel
-from ..._core.numerics.lanes import lane_log1p
+from ..._core.numerics.special import lane_log1p
 from .model import Model
 from .newton import TINY, Workspace, fill_step, orthogonalise, restore_columns, shares, solve, start_flat
 

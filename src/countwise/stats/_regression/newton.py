@@ -17,7 +17,7 @@ import numpy as np
 
 from ..._core.arrays import Floats
 from ..._core.numerics.jit import bare_kernel, inlined_kernel
-from ..._core.numerics.lanes import lane_exp, lane_log
+from ..._core.numerics.special import lane_exp, lane_log
 from .model import Model
 
 #: Logits are held inside this, where a share is as good as 0 or 1.

@@ -13,8 +13,7 @@ from ..._core.arrays import Bools, Floats
 from ..._core.checks import listing
 from ..._core.design.choices import SizeMethod
 from ..._core.design.comparisons import UntestableError
-from ..._core.engine.matrix import as_matrix
-from ..._core.engine.stack import Stack
+from ..._core.engine.matrix import Stack, as_matrix
 from .._sizes.library import library_sizes
 from .._sizes.stable import candidates
 from .balance import parts_to_keep, thinned

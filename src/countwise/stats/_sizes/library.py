@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.arrays import Bools, Floats, Ints
 from ..._core.design.choices import SizeMethod
 from ..._core.engine.block import Block
-from ..._core.engine.stack import Stack
+from ..._core.engine.matrix import Stack
 from .stable import shrunk_sizes, size_prior, stable_weights, weighted_sizes
 from .tmm import tmm_sizes
 

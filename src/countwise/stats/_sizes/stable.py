@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._core.arrays import Array, Bools, Floats, Ints
 from ..._core.engine.block import Block
-from ..._core.engine.stack import Stack
+from ..._core.engine.matrix import Stack
 
 #: Only this many features, those with the most counts, get a weight.
 N_CANDIDATES = 3000

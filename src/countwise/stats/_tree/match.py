@@ -12,8 +12,7 @@ from ..._core.arrays import Array, Ints
 from ..._core.checks import alternatives, listing
 from ..._core.engine.matrix import Matrix
 from . import walk
-from .taxonomy import without_support
-from .tree import Tree, as_names, find_leaves, induce
+from .tree import Tree, as_names, find_leaves, induce, without_support
 
 
 @dataclass(frozen=True)

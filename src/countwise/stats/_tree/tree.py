@@ -1,7 +1,8 @@
-"""The public tree type."""
+"""The public tree type, and how one is pruned or built from a taxonomy or from coordinates."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,8 +16,14 @@ from ..._core.arrays import Array, Bools, Floats, Ints, frozen
 from ..._core.checks import listing
 from ..._core.design.choices import SkbioTree
 from ..._core.design.positions import check_coordinates
-from . import newick, quadtree, walk
-from .taxonomy import nest
+from . import newick, walk
+
+_UNKNOWN = re.compile(r"(\w{0,3}__)?(unassigned|unclassified|unknown|none|nan|na|n/a)?", re.IGNORECASE)
+#: mothur appends each rank's bootstrap confidence, as in ``Bacteria(100)``.
+_CONFIDENCE = re.compile(r"\(\d+(\.\d+)?\)$")
+_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+#: A support value, several as in IQ-TREE's ``95.2/100``, or one before a taxon as in GTDB's ``100:g__Name``.
+_SUPPORT = re.compile(rf"^{_NUMBER}(/{_NUMBER})*(:|$)")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,7 +152,7 @@ class Tree:
         tips = as_names(names)
         if len(tips) != len(points):
             raise ValueError(f"There are {len(points):,} points but {len(tips):,} names.")
-        parents, levels = quadtree.subdivide(points)
+        parents, levels = _subdivide(points)
         return cls(parents, np.r_[np.full(len(parents) - len(tips), "", object), tips], levels=levels)
 
     @classmethod
@@ -286,3 +293,91 @@ def induce(tree: Tree, leaves: Ints) -> tuple[Tree, Ints]:
     parents = np.where(above < 0, -1, np.searchsorted(kept, above))
     levels = None if tree.levels is None else tree.levels[kept]
     return Tree(parents, tree.names[kept], lengths=lengths, levels=levels), kept
+
+
+def nest(taxonomy: Any) -> tuple[Ints, Array, Ints]:
+    """Return the parent, name and rank of each node: the root, the taxa, then the features."""
+    if not isinstance(taxonomy, pd.DataFrame | pd.Series):
+        raise TypeError(
+            "A taxonomy is a DataFrame with a column for each rank, or a Series of lineages, indexed by feature; "
+            f"got {type(taxonomy).__name__}."
+        )
+    ranks = _ranks(pd.DataFrame(taxonomy))
+    parents = [np.array([-1])]
+    names = [np.array([""], object)]
+    levels = [np.array([0])]
+    home = np.zeros(len(taxonomy), np.int64)
+    n_nodes = 1
+    for level, (codes, taxa) in enumerate(ranks, start=1):
+        known = np.flatnonzero(codes >= 0)
+        # A name is only unique under its parent: many families have an "uncultured" genus.
+        pairs, inverse = np.unique(home[known] * len(taxa) + codes[known], return_inverse=True)
+        parents.append(pairs // len(taxa))
+        names.append(taxa[pairs % len(taxa)])
+        levels.append(np.full(len(pairs), level))
+        home[known] = n_nodes + inverse
+        n_nodes += len(pairs)
+    if n_nodes == 1:
+        raise ValueError("The taxonomy names no taxon: every value is missing or unassigned.")
+    features = np.array([str(name) for name in taxonomy.index], object)
+    taxon_levels = np.concatenate(levels)
+    return (
+        np.concatenate([*parents, home]),
+        np.concatenate([*names, features]),
+        np.r_[taxon_levels, taxon_levels[home] + 1],
+    )
+
+
+def _ranks(table: pd.DataFrame) -> list[tuple[Ints, Array]]:
+    """Return, for each rank, the features' codes (-1 where unknown) and the names that they stand for."""
+    columns = [pd.factorize(column) for _, column in table.items()]
+    if len(columns) != 1:
+        return [_encode(codes, [str(name) for name in distinct]) for codes, distinct in columns]
+    codes, distinct = columns[0]
+    separator = ";" if any(";" in str(lineage) for lineage in distinct) else "|"
+    lineages = [str(lineage).split(separator) for lineage in distinct]
+    return [
+        _encode(codes, [lineage[rank] if rank < len(lineage) else "" for lineage in lineages])
+        for rank in range(max(map(len, lineages), default=0))
+    ]
+
+
+def _encode(codes: Ints, spellings: list[str]) -> tuple[Ints, Array]:
+    cleaned = [_CONFIDENCE.sub("", spelling.strip()) for spelling in spellings]
+    merged, taxa = pd.factorize(np.array([None if _UNKNOWN.fullmatch(name) else name for name in cleaned], object))
+    return np.append(merged, -1)[codes], np.asarray(taxa, object)
+
+
+def without_support(labels: Array) -> Array:
+    """Reduce the labels of internal nodes to the taxa that they name; a bare support value names none."""
+    codes, distinct = pd.factorize(labels)
+    return np.array([_SUPPORT.sub("", label) for label in distinct], object)[codes]
+
+
+def _subdivide(points: Floats) -> tuple[Ints, Ints]:
+    """Return the parent and level of each node of a quadtree: the cells that hold several points, then the points."""
+    low = points.min(axis=0) / 2  # Halved, so that the widest range of floats does not overflow.
+    span = points.max(axis=0) / 2 - low
+    places = (points / 2 - low) / np.where(span > 0, span, 1.0)
+    n_corners = 1 << points.shape[1]
+    home = np.zeros(len(points), np.int64)
+    waiting = np.arange(len(points))
+    parents = [np.array([-1])]
+    n_cells = 1
+    while len(waiting):
+        # Doubling and subtracting 1 are exact, so points that differ at all come apart in the end.
+        upper = places >= 0.5
+        places = 2 * places - upper
+        keys = home[waiting] * n_corners + upper @ (1 << np.arange(points.shape[1]))
+        cells, first, cell, sizes = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
+        shared = sizes > 1
+        parents.append(cells[shared] // n_corners)
+        moved = shared[cell]
+        home[waiting[moved]] = n_cells + (np.cumsum(shared) - 1)[cell[moved]]
+        n_cells += len(parents[-1])
+        # Points that coincide can never be parted: they stay siblings in the cell that they have reached.
+        divisible = np.bincount(cell, (places != places[first][cell]).any(axis=1)) > 0
+        waiting = waiting[divisible[cell]]
+        places = places[divisible[cell]]
+    levels = np.repeat(np.arange(len(parents)), [len(level) for level in parents])
+    return np.concatenate([*parents, home]), np.r_[levels, levels[home] + 1]

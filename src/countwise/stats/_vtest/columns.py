@@ -16,7 +16,7 @@ from scipy import sparse
 from ..._core.arrays import Bools, Floats, Indices, Ints, frozen
 from ..._core.checks import check_allocation
 from ..._core.engine.block import Block, stack
-from ..._core.engine.jobs import assemble
+from ..._core.engine.executor import assemble
 from ..._core.engine.matrix import Matrix
 from ..._core.numerics.jit import kernel
 

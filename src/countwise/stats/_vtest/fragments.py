@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Array, Ints
-from ..._core.engine.jobs import assemble
+from ..._core.engine.executor import assemble
 from ..._core.numerics.jit import kernel
 from ..._core.numerics.random import State, below, binomial, branch
 

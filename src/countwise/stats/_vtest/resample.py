@@ -12,8 +12,8 @@ from scipy import sparse
 
 from ..._core.arrays import Array, Floats, Ints
 from ..._core.engine.threads import map_tasks
-from ..._core.numerics.bits import count_bits
 from ..._core.numerics.jit import kernel, simd_kernel
+from ..._core.numerics.jit.vectors import count_bits
 from ..._core.numerics.random import State
 from . import cost
 from .columns import is_binary

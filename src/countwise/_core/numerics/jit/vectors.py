@@ -5,6 +5,9 @@ LLVM here, which maps it to whatever SIMD the processor has. Each function also 
 one kernel therefore serves a float64 vector (n,) and lanes (n, 16) of either precision alike. A plain number takes
 the precision of the lanes that it meets. The Python bodies are the definitions, and run when compilation is off.
 
+The other functions here are steps that LLVM does not find by itself: adding to a short row in one operation, fetching
+ahead, counting bits, and listing the values above a limit without a branch for each.
+
 This rests on numba's low-level extension API, which is why pyproject.toml bounds numba from above.
 """
 
@@ -23,9 +26,15 @@ from numba.core.imputils import impl_ret_borrowed
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from ...arrays import Array
+from . import bare_kernel
 
 WIDTH = 16
 _CACHE_LINE = 64
+#: The values that :func:`list_above` compares at once.
+_RUN = 8
+_BITS = (np.arange(1 << _RUN)[:, None] >> np.arange(_RUN)) & 1
+#: For each byte, the places of its set bits and then those of the others.
+_PLACES = np.argsort(-_BITS, axis=1, kind="stable").astype(np.uint8)
 
 #: A float, or one float a lane.
 Value: TypeAlias = Any
@@ -70,6 +79,11 @@ def add_powers(array: Array, index: int | np.integer, value: float) -> None:
 
 def prefetch(array: Array, index: int | np.integer) -> None:
     """Ask the processor to bring an entry of a vector, or the start of a row, into its cache."""
+
+
+def count_bits(word: np.uint64) -> np.int64:
+    """Count the set bits of a uint64."""
+    return np.int64(int(word).bit_count())
 
 
 def zero(array: Array) -> Value:
@@ -127,10 +141,10 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: Any) -
     """Cast a number, or repeat it in every lane."""
     if not isinstance(target, _Lanes) or isinstance(source, _Lanes):
         return context.cast(builder, value, source, target)
-    return repeated(builder, context.cast(builder, value, source, target.dtype), WIDTH)
+    return _repeated(builder, context.cast(builder, value, source, target.dtype), WIDTH)
 
 
-def repeated(builder: Any, number: Any, width: int) -> Any:
+def _repeated(builder: Any, number: Any, width: int) -> Any:
     """Emit a vector that has ``number`` in every place."""
     vector = builder.insert_element(ir.VectorType(number.type, width)(None), number, ir.IntType(32)(0))
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), width)(None))
@@ -157,6 +171,7 @@ type_callable(store)(lambda _: lambda array, index, value: types.none if array.l
 for _function in (add_to_row, subtract_from_row, add_powers):
     type_callable(_function)(lambda _: lambda array, index, terms: types.none if _takes_rows(array, terms) else None)
 type_callable(prefetch)(lambda _: lambda array, index: types.none if array.layout == "C" else None)
+type_callable(count_bits)(lambda _: lambda word: types.int64 if word == types.uint64 else None)
 type_callable(zero)(lambda _: lambda array: _element(array))
 type_callable(if_positive)(lambda _: lambda test, then, otherwise: test)
 type_callable(larger)(lambda _: lambda value, other: value)
@@ -213,7 +228,7 @@ def _packed(builder: Any, terms: Any) -> Any:
 @lower_builtin(add_powers, types.Array, types.Integer, types.float64)
 def _add_powers(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """Multiply each place by the value, its square and its fourth power, as the bits of the place say."""
-    factor = repeated(builder, arguments[2], 8)
+    factor = _repeated(builder, arguments[2], 8)
     powers = factor.type([1.0] * 8)
     for bit in range(3):
         has_bit = ir.VectorType(ir.IntType(1), 8)([place >> bit & 1 for place in range(8)])
@@ -242,6 +257,11 @@ def _prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     builder.call(hint, [pointer, for_reading, into_nearest_cache, as_data])
     return context.get_dummy_value()
+
+
+@lower_builtin(count_bits, types.uint64)
+def _count_bits(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.ctpop(arguments[0])
 
 
 @lower_builtin(zero, types.Array)
@@ -316,3 +336,69 @@ _define(operator.iadd, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
+
+
+@bare_kernel
+def list_above(values: Array, limit: float, places: Array) -> int:
+    """List the places of the values that exceed ``limit``, a float32, and return their number.
+
+    Both arrays are contiguous. ``places`` is uint32, and any of its first ``len(values)`` entries may be overwritten.
+    Values are compared eight at a time, to a byte with a bit for each. A table turns the byte into places, of which
+    all eight are written and only the marked are kept.
+    """
+    n_in_runs = len(values) // _RUN * _RUN
+    n_listed = 0
+    for start in range(0, n_in_runs, _RUN):
+        n_listed += _list_run(values, start, limit, places, n_listed)
+    for place in range(n_in_runs, len(values)):
+        places[n_listed] = place
+        n_listed += int(np.float32(values[place]) > limit)
+    return n_listed
+
+
+def _list_run(values: Array, start: int, limit: float, places: Array, end: int) -> int:
+    """List the run of values at ``start`` in ``places`` from ``end`` on, and return how many are above the limit."""
+    found = start + np.flatnonzero(values[start : start + _RUN].astype(np.float32) > limit)
+    places[end : end + len(found)] = found
+    return len(found)
+
+
+@type_callable(_list_run)
+def _type_of_list_run(_: Any) -> Any:
+    def typer(values: Any, start: Any, limit: Any, places: Any, end: Any) -> Any:
+        is_contiguous = values.layout == places.layout == "C"
+        is_signed = values.dtype not in types.unsigned_domain
+        return types.intp if is_contiguous and is_signed and places.dtype == types.uint32 else None
+
+    return typer
+
+
+@lower_builtin(_list_run, types.Array, types.intp, types.float32, types.Array, types.intp)
+def _lower_list_run(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    values, start, limit, places, end = arguments
+    values_type = signature.args[0]
+    run = builder.load(_run_at(context, builder, values_type, values, start), align=1)
+    floats = ir.VectorType(ir.FloatType(), _RUN)
+    if isinstance(values_type.dtype, types.Integer):
+        run = builder.sitofp(run, floats)
+    elif values_type.dtype == types.float64:
+        run = builder.fptrunc(run, floats)
+    is_above = builder.fcmp_ordered(">", run, _repeated(builder, limit, _RUN))
+    marks = builder.zext(builder.bitcast(is_above, ir.IntType(_RUN)), start.type)
+
+    table_type = types.Array(types.uint8, 1, "C")
+    table = context.make_constant_array(builder, table_type, _PLACES.ravel())
+    offsets = builder.load(_run_at(context, builder, table_type, table, builder.mul(marks, marks.type(_RUN))), align=1)
+    first = _repeated(builder, builder.trunc(start, ir.IntType(32)), _RUN)
+    listed = builder.add(first, builder.zext(offsets, first.type))
+    builder.store(listed, _run_at(context, builder, signature.args[3], places, end), align=4)
+    return builder.ctpop(marks)
+
+
+def _run_at(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> Any:
+    """Return a pointer to the ``_RUN`` entries of a vector from ``start`` on."""
+    fields = context.make_array(array_type)(context, builder, array)
+    if context.enable_boundscheck:
+        cgutils.do_boundscheck(context, builder, builder.add(start, start.type(_RUN - 1)), fields.nitems)
+    run = ir.VectorType(context.get_data_type(array_type.dtype), _RUN)
+    return builder.bitcast(builder.gep(fields.data, [start]), run.as_pointer())
