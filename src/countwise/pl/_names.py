@@ -14,7 +14,7 @@ from .._core.checks import alternatives
 from .._slots import as_read_for, read_column
 from ..get._stored import StoredTest
 from ..stats._tree import walk
-from ..stats._tree.taxonomy import nest
+from ..stats._tree.tree import nest
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -28,7 +28,7 @@ from scipy.special import betainc, rel_entr
 
 from ..arrays import Array, Bools, Floats, Indices, Ints, frozen
 from ..engine.block import BLOCK_ENTRIES, Block
-from ..engine.stack import Stack
+from ..engine.matrix import Stack
 from ..numerics.jit import kernel
 from ..numerics.random import State, binomial, branch
 from .replicates import Replicates, Sides

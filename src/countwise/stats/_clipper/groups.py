@@ -27,9 +27,7 @@ from ..._core.design.depth import cell_shares
 from ..._core.design.labels import Labels, LabelsLike, column_labels, column_mask, row_labels
 from ..._core.design.replicates import Replicates, Sides, sum_replicates
 from ..._core.design.results import Findings, feature_table, spread, summary_table
-from ..._core.engine.matrix import Matrix, as_matrix, restrict
-from ..._core.engine.stack import Stack
-from ..._core.engine.strata import map_strata
+from ..._core.engine.matrix import Matrix, Stack, as_matrix, map_strata, restrict
 from ..._core.engine.totals import sum_groups
 from .analysis import Options, analyse, explain_counts
 from .result import ClipperResult

@@ -18,7 +18,7 @@ from ..._core.arrays import Bools, Floats, Indices, Ints, Seed, frozen
 from ..._core.checks import check_allocation
 from ..._core.design.choices import ClipperAnalysis, ClipperProcedure, ClipperScore
 from ..._core.engine.block import Block
-from ..._core.engine.stack import Stack
+from ..._core.engine.matrix import Stack
 from ..._core.numerics.jit import kernel
 
 #: Relabellings summed in one pass, and the most sums that a thread holds.

@@ -18,8 +18,8 @@ from scipy.special import log_ndtr
 
 from ..._core.arrays import Bools, Floats, Ints, frozen
 from ..._core.numerics.jit import inlined_kernel, kernel, simd_kernel
-from ..._core.numerics.lanes import lane_log
 from ..._core.numerics.pvalues import log_gamma_tail
+from ..._core.numerics.special import lane_log
 from .scores import NOISE, Y_W, Y_WW, YY, YY_W, YYY, Y
 
 #: Residuals whose squares sum to less than this part of the scores' are rounding error.

@@ -22,9 +22,8 @@ from ..._core.engine.threads import map_tasks
 from ..._core.numerics.concentration import Profile
 from ..._core.numerics.jit import simd_kernel
 from ..._core.numerics.jit.vectors import add_to_row, allocate, prefetch
-from .._dm.collector import Collector
 from .._dm.fit import fit_concentration
-from .._dm.histogram import Histogram, pooled_composition, pooled_terms
+from .._dm.histogram import Collector, Histogram, pooled_composition, pooled_terms
 from .permutation import Cumulants, cumulants
 from .scores import Moments, Plan, Rows, highest_level, preferred_levels
 
