@@ -140,7 +140,7 @@ def test_plots_say_which_level_is_up(adata):
     run(adata, "~ drug + strain")
     assert cw.pl.volcano(adata, show=False).get_title() == "strain: wt against ko"
     run(adata, "~ drug")
-    assert cw.pl.volcano(adata, show=False).get_xlabel() == "Largest log₂ fold change against a, shrunk"
+    assert cw.pl.volcano(adata, show=False).get_xlabel() == "Largest log₂ fold change against a"
 
 
 def test_a_factorial_with_an_empty_cell_is_tested_on_the_cells_that_it_has(adata, caplog):

@@ -16,8 +16,7 @@ from .._core.arrays import Bools
 from .._core.checks import about, alternatives
 from .._core.design.choices import Contrast, Groups, SizeMethod, TreeSource
 from .._core.design.labels import Labels
-from .._core.engine.matrix import Matrix, as_matrix
-from .._core.engine.origin import Origin
+from .._core.engine.matrix import Matrix, Origin, as_matrix
 from .._core.numerics.pvalues import Correction
 from .._slots import (
     Column,

@@ -10,8 +10,8 @@ from scipy import sparse, stats
 
 import countwise as cw
 from countwise._core.engine import block
-from countwise.stats._vtest import cost, gram, squared
-from countwise.stats._vtest.mixture import log_upper_tail
+from countwise.stats._vtest import cost, squared
+from countwise.stats._vtest.null import log_upper_tail
 from tests.shared import reference
 from tests.stats.vtest import oracle
 from tests.storage import FORMATS, assert_same
@@ -64,7 +64,7 @@ def test_any_small_matrix_matches_the_definition(X, power, n_blocks):
 def test_tiles_and_passes_change_nothing(monkeypatch, shape, blas_operation):
     monkeypatch.setattr(squared, "PASS_ENTRIES", 200)
     monkeypatch.setattr(block, "BLOCK_ENTRIES", 150)
-    monkeypatch.setattr(gram, "SLAB_ENTRIES", 30)
+    monkeypatch.setattr(squared, "SLAB_ENTRIES", 30)
     monkeypatch.setattr(cost, "BLAS_OPERATION", blas_operation)
     assert_matches_definition(oracle.example("counts", *shape), np.arange(shape[1]) % 6, n_jobs=2)
 
@@ -138,6 +138,13 @@ def test_tail_with_equal_weights_is_one_chi_square(degrees, z):
     expected = stats.chi2.logsf(value, df)
     assert log_upper_tail(1e-20 * value, (1e-20, 1e-20), degrees) == pytest.approx(expected, rel=1e-7)
     assert log_upper_tail(value, (0.0, 1.0), (5, df)) == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("degrees", [(3, 2), (246, 30_134), (99_999, 4_999_850_000)])
+@pytest.mark.parametrize("share", [1e-300, 1e-30, 1e-15, 1e-12, 1e-9])
+def test_tail_is_one_within_rounding_of_zero(share, degrees):
+    mean = degrees[0] + 0.3 * degrees[1]
+    assert log_upper_tail(share * mean, (1.0, 0.3), degrees) == pytest.approx(0, abs=1e-12)
 
 
 @given(st.floats(1e-6, 0.95), st.floats(0.01, 1e9))
