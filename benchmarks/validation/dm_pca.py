@@ -15,7 +15,7 @@ from sklearn.model_selection import StratifiedKFold, cross_val_score
 from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 
 import countwise as cw
-from countwise.stats._pca.noise import noise_edge, signal_shares
+from countwise.stats._pca.spectrum import noise_edge, signal_shares
 
 from ..harness import Table, Verdict, load
 

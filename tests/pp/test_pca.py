@@ -115,7 +115,7 @@ def test_another_key_leaves_scanpys_slots_alone_and_a_second_call_replaces_the_f
     ("options", "error", "message"),
     [
         ({"n_comps": 0}, ValueError, "n_comps"),
-        ({"tol": 0}, ValueError, "tol must be"),
+        ({"tol": 0}, ValueError, "tol must lie"),
         ({"mask_var": np.arange(55) == 1}, ValueError, "two features"),
         ({"batch_key": "btch"}, KeyError, "Did you mean"),
         ({"fit_from": ad.AnnData()}, KeyError, "Run countwise.pp.dm_pca"),

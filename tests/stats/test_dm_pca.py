@@ -7,9 +7,9 @@ from scipy.stats import binom
 
 import countwise as cw
 from countwise._core.engine.matrix import as_matrix
-from countwise.stats._pca import krylov
-from countwise.stats._pca.noise import separable_edge
-from countwise.stats._pca.values import SparsePart
+from countwise.stats._pca import spectrum
+from countwise.stats._pca.spectrum import separable_edge
+from countwise.stats._pca.standardised import SparsePart
 
 
 def clusters(n_samples=90, n_features=40, n_types=4, seed=0):
@@ -81,16 +81,16 @@ def test_the_default_tolerance_on_real_cells():
 
 
 def test_restarts_lose_nothing(monkeypatch):
-    monkeypatch.setattr(krylov, "_BLOCKS_HELD", 2)
+    monkeypatch.setattr(spectrum, "_BLOCKS_HELD", 2)
     values = np.linspace(1, 0, 300, dtype=np.float32)
-    found = krylov.leading_eigenvectors(lambda v: values[:, None] * v, 300, 10, 4, 1e-3, np.random.default_rng(0))
+    found = spectrum.leading_eigenvectors(lambda v: values[:, None] * v, 300, 10, 4, 1e-3, np.random.default_rng(0))
     assert found.converged
     assert found.n_products > 10
     np.testing.assert_allclose(found.values, values[:10], rtol=1e-3)
 
 
 def test_a_search_that_stops_early_says_so(monkeypatch, caplog):
-    monkeypatch.setattr(krylov, "MAX_PRODUCTS", 1)
+    monkeypatch.setattr(spectrum, "MAX_PRODUCTS", 1)
     assert not cw.stats.dm_pca(clusters(), n_comps=5).converged
     assert "did not reach" in caplog.text
 
@@ -160,7 +160,7 @@ def test_tiles_and_plain_rows_give_the_same_components(monkeypatch):
     counts = clusters(700, 90)
     tiled = cw.stats.dm_pca(counts, n_comps=70, tol=1e-3, common_depth=False)
     assert_is_the_svd(tiled, counts, 3)
-    monkeypatch.setattr("countwise.stats._pca.standardised._KEPT_SHARE", 0)
+    monkeypatch.setattr("countwise.stats._pca.components._TILES_SHARE", 0)
     assert_is_the_svd(cw.stats.dm_pca(counts, n_comps=70, tol=1e-3, common_depth=False), counts, 3)
 
 

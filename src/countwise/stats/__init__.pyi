@@ -21,8 +21,7 @@ from ._oasis.aggregate import OasisAggregate
 from ._oasis.iterate import OasisComponents, oasis_iter
 from ._oasis.joint import counts_aggregation, embedding_aggregation
 from ._oasis.many import OasisTables, oasis_tables
-from ._pca.api import dm_pca
-from ._pca.model import DMPCA
+from ._pca.components import DMPCA, dm_pca
 from ._regression.api import DMRegressionResult, dm_regression
 from ._screen.api import ScreenTestResult, screen_test
 from ._split import CountSplit, split_counts

@@ -11,7 +11,7 @@ import pandas as pd
 from ... import stats
 from ..._core.arrays import Seed
 from ..._core.engine.matrix import restrict
-from ...stats._pca.model import DMPCA, on_features
+from ...stats._pca.components import DMPCA, on_features
 from .. import Mask, Outputs, fitted_features, read_labels, read_mask, read_matrix
 from .finding import defaults_of, find_fit, fit_key, match_features, refuse_fitting_options
 from .flat import FitSlots, fit_slots, stored_fit

@@ -10,14 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Array, Indices, Ints, frozen
+from ..._core.arrays import Array, Indices, Ints, ceil_div, frozen
 from ..._core.numerics.jit import bare_kernel, inlined_kernel, kernel
-from ..._core.numerics.jit.vectors import load, prefetch, store, zero
+from ..._core.numerics.jit.vectors import WIDTH, allocate, load, prefetch, store, zero
 
 #: The most rows of a tile: one byte numbers them, and their panel takes 16 kB.
 TILE_ROWS = 256
-#: What a tile takes for each entry.
-BYTES_PER_ENTRY = 5
+#: Panels that lie side by side in a strip, so that an entry fetches its feature's loadings from one place. The sums
+#: of more would not fit in the registers of a processor without AVX-512.
+_PANELS = 2
+_STRIP = _PANELS * WIDTH
 
 #: A feature's row of the large panel is requested so many runs, or entries of a CSR row, before it is needed.
 _AHEAD = np.uint64(24)
@@ -64,6 +66,12 @@ class Tile(NamedTuple):
         _add_tile_transposed_product(self, by_row, by_feature)
 
 
+def tile_bytes(n_nonzero: int, shape: tuple[int, int]) -> int:
+    """Return about what the tiles of a matrix take: 5 bytes an entry and 4 a run."""
+    n_runs = min(n_nonzero, ceil_div(shape[0], TILE_ROWS) * shape[1])
+    return 5 * n_nonzero + 4 * n_runs
+
+
 def to_tile(rows: PlainRows, n_features: int) -> Tile:
     """Rearrange up to ``TILE_ROWS`` rows."""
     indices = rows.indices[rows.indptr[0] : rows.indptr[-1]]
@@ -76,8 +84,27 @@ def to_tile(rows: PlainRows, n_features: int) -> Tile:
     return tile
 
 
+def to_strips(axes: Array) -> list[Array]:
+    """Lay out the columns of ``axes`` for :func:`two_products`, as (n_features * _PANELS, WIDTH) arrays."""
+    strips = [allocate(len(axes) * _PANELS) for _ in range(ceil_div(axes.shape[1], _STRIP))]
+    for place, strip in enumerate(strips):
+        columns = axes[:, place * _STRIP : (place + 1) * _STRIP]
+        strip.reshape(len(axes), _STRIP)[:, : columns.shape[1]] = columns
+    return strips
+
+
+def two_products(rows: PlainRows, other_values: Array, strips: list[Array], n_axes: int) -> tuple[Array, Array]:
+    """Return the rows times the axes, and the same with ``other_values`` in place of theirs."""
+    n_rows = len(rows.indptr) - 1
+    products = np.empty((len(strips), 2, n_rows * _PANELS, WIDTH), np.float32)
+    for strip, (own, other) in zip(strips, products, strict=True):
+        _fill_products(rows, other_values, frozen(strip), own, other)
+    own, other = np.concatenate(products.reshape(len(strips), 2, n_rows, _STRIP), axis=-1)
+    return own[:, :n_axes].copy(), other[:, :n_axes].copy()
+
+
 @inlined_kernel
-def upcoming(features: Array, place: np.uint64) -> np.int64:
+def _upcoming(features: Array, place: np.uint64) -> np.int64:
     """Return the feature whose row of the large panel should be requested from memory, when at ``place``."""
     return np.int64(features[min(place + _AHEAD, np.uint64(len(features) - 1))])
 
@@ -92,8 +119,8 @@ def _add_plain_product(rows: PlainRows, by_feature: Array, by_row: Array) -> Non
         first = load(by_row, row)
         second = zero(by_row)
         for _ in range(length // 2):
-            prefetch(by_feature, upcoming(indices, k))
-            prefetch(by_feature, upcoming(indices, k + _ONE))
+            prefetch(by_feature, _upcoming(indices, k))
+            prefetch(by_feature, _upcoming(indices, k + _ONE))
             first = first + load(by_feature, indices[k]) * values[k]
             second = second + load(by_feature, indices[k + _ONE]) * values[k + _ONE]
             k += _TWO
@@ -109,7 +136,7 @@ def _add_plain_transposed_product(rows: PlainRows, by_row: Array, by_feature: Ar
     for row in range(len(by_row)):
         factor = load(by_row, row)
         for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            prefetch(by_feature, upcoming(indices, k))
+            prefetch(by_feature, _upcoming(indices, k))
             store(by_feature, indices[k], load(by_feature, indices[k]) + factor * values[k])
 
 
@@ -157,7 +184,7 @@ def _add_tile_product(tile: Tile, by_feature: Array, by_row: Array) -> None:
     first = np.uint64(0)
     for length in range(1, len(n_runs)):
         for _ in range(n_runs[length]):
-            prefetch(by_feature, upcoming(features, run))
+            prefetch(by_feature, _upcoming(features, run))
             factor = load(by_feature, features[run])
             last = first + np.uint64(length)
             for k in range(first, last):
@@ -178,8 +205,8 @@ def _add_tile_transposed_product(tile: Tile, by_row: Array, by_feature: Array) -
             has_partner = np.uint64(n_left > 1)
             partner = run + has_partner
             gap = has_partner * np.uint64(length)
-            prefetch(by_feature, upcoming(features, run))
-            prefetch(by_feature, upcoming(features, partner))
+            prefetch(by_feature, _upcoming(features, run))
+            prefetch(by_feature, _upcoming(features, partner))
             total = load(by_feature, features[run])
             partner_total = load(by_feature, features[partner])
             last = first + np.uint64(length)
@@ -190,3 +217,26 @@ def _add_tile_transposed_product(tile: Tile, by_row: Array, by_feature: Array) -
             store(by_feature, features[partner], partner_total)
             run = partner + _ONE
             first = last + gap
+
+
+@bare_kernel
+def _fill_products(rows: PlainRows, other: Array, strip: Array, own_out: Array, other_out: Array) -> None:
+    """Multiply the rows, with their own values and with ``other``, by a strip. All sums stay in registers."""
+    indptr, indices, values = rows
+    for row in range(len(indptr) - 1):
+        own_left = own_right = other_left = other_right = zero(strip)
+        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            ahead = _PANELS * _upcoming(indices, k)
+            prefetch(strip, ahead)
+            prefetch(strip, ahead + 1)
+            place = _PANELS * np.int64(indices[k])
+            left = load(strip, place)
+            right = load(strip, place + 1)
+            own_left = own_left + left * values[k]
+            own_right = own_right + right * values[k]
+            other_left = other_left + left * other[k]
+            other_right = other_right + right * other[k]
+        store(own_out, _PANELS * row, own_left)
+        store(own_out, _PANELS * row + 1, own_right)
+        store(other_out, _PANELS * row, other_left)
+        store(other_out, _PANELS * row + 1, other_right)

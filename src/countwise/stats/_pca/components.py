@@ -1,0 +1,242 @@
+"""From counts to principal components, and the projection of new samples onto them."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..._core.arrays import Array, Floats, Ints, MatrixLike, Seed
+from ..._core.checks import check_fraction, check_integer, memory_limit
+from ..._core.design.labels import Labels, LabelsLike, spelled_as_in
+from ..._core.engine.matrix import Matrix, as_matrix
+from ..._core.engine.threads import serial_blas
+from ..._core.numerics.jit.vectors import WIDTH
+from .._dm.fit import fit_dm
+from .._dm.model import DMFit, batch_labels, pooled_pi, prepare, restricted
+from .products import tile_bytes
+from .spectrum import leading_eigenvectors, noise_edge, signal_shares
+from .standardised import SparsePart, Standardised, measure, project, to_scores, with_pooled_mean
+
+logger = logging.getLogger("countwise")
+
+#: Centring in single precision leaves less than this share of the sum of squares where samples do not differ.
+_ROUNDING = 1e-12
+#: Tiles are kept if they take no more than this share of the memory.
+_TILES_SHARE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class DMPCA:
+    """The result of :func:`dm_pca`."""
+
+    #: The samples' coordinates, (n_samples, n_comps), already multiplied by ``shrinkage``.
+    scores: Array
+    #: Orthonormal axes, (n_features, n_comps); 0 for a feature with no counts.
+    loadings: Array
+    #: The variance along each axis, before shrinkage.
+    variance: Floats
+    #: Its share of the variance of all features.
+    variance_ratio: Floats
+    #: The factor of each component: the root of its share of signal, or 1 without ``shrink``.
+    shrinkage: Floats
+    #: The largest variance that noise alone would give a component.
+    noise_edge: float
+    #: How many of the components lie above that edge.
+    n_signal: int
+    #: The null behind the scores.
+    fit: DMFit
+    #: Each feature's centre: a row for each of ``fit.batches``, if any, and a last one for all samples.
+    means: Floats
+    #: The total count at which every sample is placed, or ``None`` without ``common_depth``.
+    common_total: float | None
+    #: Whether the solver reached ``tol``.
+    converged: bool
+
+    def project(self, counts: MatrixLike, *, batch: LabelsLike | None = None, n_jobs: int | None = None) -> Array:
+        """Return the coordinates of new samples with the same features, on the scale of ``scores``.
+
+        A batch that the fit knows keeps its composition and centre, and a new one gets its own. Features that the
+        fit never saw are left out, also from the samples' totals.
+        """
+        matrix = as_matrix(counts, "DMPCA.project", n_jobs=n_jobs, allow_empty=True)
+        if matrix.shape[1] != len(self.loadings):
+            raise ValueError(f"The fit has {len(self.loadings):,} features, but the counts have {matrix.shape[1]:,}.")
+        return _project(self, matrix, None if batch is None else batch_labels(batch, matrix.shape[0]))
+
+
+def dm_pca(
+    counts: MatrixLike,
+    *,
+    n_comps: int = 50,
+    batch: LabelsLike | None = None,
+    shrink: bool = True,
+    common_depth: bool = True,
+    alpha0: float | None = None,
+    tol: float = 0.03,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+) -> DMPCA:
+    """Find the principal components of standardised Dirichlet-multinomial scores, with no dense matrix.
+
+    :func:`countwise.pp.dm_pca` gives the formula.
+
+    Parameters
+    ----------
+    counts
+        Samples x features: sparse, dense, a DataFrame or a Dask array.
+    n_comps
+        How many components. Small data give fewer: one less than the samples, or than the features with counts.
+    batch
+        A label for each row. Each batch gets its own composition and centre.
+    shrink
+        Multiply each component by the root of its share of signal.
+    common_depth
+        Place every sample where it would lie at one depth. Without it and ``shrink``, the scores are those of the SVD.
+    alpha0
+        Use this concentration instead of estimating it. ``inf`` is the multinomial.
+    tol
+        The relative residual that the worst component may keep. The leading ones are far more exact.
+    rng
+        Seed of the solver's start.
+    n_jobs
+        Threads; ``None`` is every core the process may use.
+
+    Examples
+    --------
+    >>> import countwise as cw
+    >>> counts = cw.datasets.pbmc().X
+    >>> result = cw.stats.dm_pca(counts, n_comps=10)
+    >>> result.scores.shape, result.project(counts[:5]).shape
+    ((700, 10), (5, 10))
+    """
+    n_comps = check_integer("n_comps", n_comps)
+    tol = check_fraction("tol", tol)
+    generator = np.random.default_rng(rng)
+    matrix = as_matrix(counts, "dm_pca", n_jobs=n_jobs)
+    labels = None if batch is None else batch_labels(batch, matrix.shape[0])
+    fit = fit_dm(matrix, alpha0=alpha0, batch=labels)
+    features = np.flatnonzero(pooled_pi(fit))
+    n_comps = _within_rank(n_comps, matrix.shape[0], len(features))
+
+    matrix = matrix.unwidened()
+    pi, codes = _composition(fit, matrix, labels)
+    part = SparsePart(fit.alpha0, pi)
+    with serial_blas():
+        moments, tiles = measure(matrix, part, codes, _has_room_for_tiles(matrix))
+        gram_times = partial(Standardised(matrix, part, codes, moments.centres, tiles).gram_times, features)
+        eigen = leading_eigenvectors(gram_times, len(features), n_comps, WIDTH, tol, generator)
+    del tiles, gram_times
+    if not eigen.converged:
+        logger.warning(
+            "dm_pca did not reach tol=%g in %d passes; its last components are rough.", tol, eigen.n_products
+        )
+    loadings = np.zeros((matrix.shape[1], n_comps), np.float32)
+    largest = eigen.vectors[np.abs(eigen.vectors).argmax(axis=0), np.arange(n_comps)]
+    loadings[features] = eigen.vectors * np.sign(largest)
+
+    common_total = _typical_total(moments.totals) if common_depth else None
+    projection = project(matrix, part, codes, loadings, moments.centres, common_total)
+    svd_scores = to_scores(projection.own, moments.centres @ loadings, codes, projection.depths)
+    rounding = _ROUNDING * moments.uncentred_squares
+    edge = max(noise_edge(svd_scores, loadings, projection.squares, moments.column_squares), rounding)
+    shrinkage = np.sqrt(signal_shares(eigen.values, edge)) if shrink else np.ones(n_comps)
+
+    means = with_pooled_mean(projection.means, moments.n_filled_rows)
+    scores = to_scores(projection.moved, means @ loadings, codes, projection.placed_depths)
+    scores *= shrinkage.astype(np.float32)
+    degrees = matrix.shape[0] - 1
+    return DMPCA(
+        scores=scores,
+        loadings=loadings,
+        variance=eigen.values / degrees,
+        variance_ratio=eigen.values / max(moments.column_squares.sum(), rounding),
+        shrinkage=shrinkage,
+        noise_edge=edge / degrees,
+        n_signal=int(np.count_nonzero(eigen.values > edge)),
+        fit=fit,
+        means=means,
+        common_total=common_total,
+        converged=eigen.converged,
+    )
+
+
+def _typical_total(totals: Floats) -> float:
+    """Return the geometric mean over the rows that have counts: the depth that moves them least."""
+    return float(np.exp(np.log(totals[totals > 0]).mean()))
+
+
+def _within_rank(n_comps: int, n_samples: int, n_features: int) -> int:
+    most = min(n_samples, n_features) - 1
+    if most < 1:
+        raise ValueError(
+            f"dm_pca needs two samples and two features with counts, but has {n_samples:,} and {n_features:,}."
+        )
+    if n_comps > most:
+        logger.info("%d samples and %d features with counts give only %d components.", n_samples, n_features, most)
+    return min(n_comps, most)
+
+
+def _has_room_for_tiles(counts: Matrix) -> bool:
+    if not counts.in_memory or counts.n_nonzero is None:
+        return False
+    return tile_bytes(counts.n_nonzero, counts.shape) <= _TILES_SHARE * memory_limit()
+
+
+def _composition(fit: DMFit, counts: Matrix, batch: Labels | None) -> tuple[Floats, Ints]:
+    """Return a positive composition for each batch, and each row's. The last is pooled, for rows with no label."""
+    _, pi, codes = prepare(fit, counts, batch, "dm_pca")
+    return pi, codes[0] if codes else np.zeros(counts.shape[0], np.int64)
+
+
+def on_features(result: DMPCA, places: Ints) -> DMPCA:
+    """Carry components over to other features; ``places`` gives each one's column in the fit, or -1 for a new one."""
+    fit = restricted(result.fit, places)
+    is_known = places >= 0
+    # Without some features, t grows and the root of the depth shrinks by the root of the share that remains.
+    remaining = float(fit.n_counts.sum() / result.fit.n_counts.sum())
+    means = result.means[:, places] * is_known / np.sqrt(remaining)
+    return replace(
+        result,
+        fit=fit,
+        means=means,
+        common_total=None if result.common_total is None else result.common_total * remaining,
+        loadings=result.loadings[places] * is_known[:, None],
+    )
+
+
+def _project(reference: DMPCA, counts: Matrix, batch: Labels | None) -> Array:
+    is_seen = pooled_pi(reference.fit) > 0
+    if not is_seen.all():
+        reference = on_features(reference, np.flatnonzero(is_seen))
+        counts = counts.select_columns(is_seen)
+    counts = counts.unwidened()
+    pi, codes = _composition(reference.fit, counts, None)
+    if batch is not None:
+        by_batch, codes = _composition(_with_new_batches(reference.fit, counts, batch), counts, batch)
+        pi = np.vstack([by_batch[:-1], pi])
+    part = SparsePart(reference.fit.alpha0, pi)
+    projection = project(counts, part, codes, reference.loadings, np.zeros(pi.shape), reference.common_total)
+    means = reference.means[-1:]
+    if batch is not None:
+        known = reference.means[:-1]
+        means = np.vstack([known, projection.means[len(known) : -1], means])
+    scores = to_scores(projection.moved, means @ reference.loadings, codes, projection.placed_depths)
+    return scores * reference.shrinkage.astype(np.float32)
+
+
+def _with_new_batches(fit: DMFit, counts: Matrix, batch: Labels) -> DMFit:
+    """Append a composition for each batch that the fit lacks; the concentration stays."""
+    known = {name: place for place, name in enumerate(fit.batches or ())}
+    new = [code for code, name in enumerate(batch.names) if spelled_as_in(known, name) not in known]
+    if not new:
+        return fit
+    own = fit_dm(counts, alpha0=fit.alpha0, batch=batch)
+    return replace(
+        fit,
+        pi=np.vstack([np.atleast_2d(fit.pi)[: len(known)], own.pi[new]]),
+        n_counts=np.r_[fit.n_counts[: len(known)], own.n_counts[new]],
+        batches=(*known, *(batch.names[code] for code in new)),
+    )
