@@ -54,6 +54,7 @@ LIMITS = {
     "dense matrix of residuals": many_groups(cw.pp.residuals, family="poisson"),
     "dense residuals of 20,000 samples": many_groups(cw.pp.gdm_residuals),
     "10,000 batches": many_groups(cw.pp.dm_residuals, batch_key="group"),
+    "4,000 components": many_groups(cw.pp.dm_pca, n_comps=4000),
     "10,000 comparisons of adata.obs": many_groups(cw.tl.dm_test, groupby="group"),
     "10,000 x 20,000 blocks": many_groups(cw.tl.dm_deviance, groupby="group", var_groupby="set"),
     "f for 10,000 groups": many_groups(cw.tl.oasis_test, within="group"),

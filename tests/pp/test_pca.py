@@ -1,3 +1,5 @@
+import tracemalloc
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -6,6 +8,7 @@ import scanpy as sc
 from scipy import sparse
 
 import countwise as cw
+from tests.core.limits import thin
 from tests.stats.test_dm_pca import clusters
 from tests.storage import FORMATS, OUT_OF_CORE, assert_same, out_of_core, round_trip
 
@@ -134,3 +137,31 @@ def test_a_damaged_reference_is_named(adata):
     del fitted.varm["dm_pca_means"]
     with pytest.raises(KeyError, match="lost 'dm_pca_means'"):
         run(adata, fit_from=fitted)
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize(
+    ("shape", "n_comps", "batch_key"),
+    [((60_000, 60), 50, None), ((20_000, 20_000), 3, None), ((3000, 3000), 3, "group")],
+)
+def test_the_memory_that_is_refused_is_what_would_be_held(adata, monkeypatch, shape, n_comps, batch_key):
+    run(adata, batch_key="batch")  # Loads the kernels, which is not to be measured.
+    large = thin(*shape, n_groups=60)
+    options = {"n_comps": n_comps, "batch_key": batch_key, "tol": 0.9, "n_jobs": 1, "out": True}
+    tracemalloc.start()
+    cw.pp.dm_pca(large, **options)
+    held = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    monkeypatch.setenv("COUNTWISE_MEMORY_LIMIT", str(held))
+    with pytest.raises(MemoryError, match="COUNTWISE_MEMORY_LIMIT"):
+        cw.pp.dm_pca(large, **options)
+    monkeypatch.setenv("COUNTWISE_MEMORY_LIMIT", str(4 * held))
+    assert cw.pp.dm_pca(large, **options).shape == (shape[0], n_comps)
+
+
+@pytest.mark.compiled
+def test_a_projection_is_held_to_the_memory_limit_too(adata, monkeypatch):
+    fitted = run(adata, n_comps=50)
+    monkeypatch.setenv("COUNTWISE_MEMORY_LIMIT", "20MB")
+    with pytest.raises(MemoryError, match="50 components of 30,000 samples"):
+        run(thin(30_000, 55), fit_from=fitted)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..._core.arrays import Array, Floats, Ints, MatrixLike, Seed
-from ..._core.checks import check_fraction, check_integer, memory_limit
+from ..._core.checks import check_allocation, check_fraction, check_integer, memory_limit
 from ..._core.design.labels import Labels, LabelsLike, spelled_as_in
 from ..._core.engine.matrix import Matrix, as_matrix
 from ..._core.engine.threads import serial_blas
@@ -17,7 +17,7 @@ from ..._core.numerics.jit.vectors import WIDTH
 from .._dm.fit import fit_dm
 from .._dm.model import DMFit, batch_labels, pooled_pi, prepare, restricted
 from .products import tile_bytes
-from .spectrum import leading_eigenvectors, noise_edge, signal_shares
+from .spectrum import basis_size, leading_eigenvectors, noise_edge, signal_shares
 from .standardised import SparsePart, Standardised, measure, project, to_scores, with_pooled_mean
 
 logger = logging.getLogger("countwise")
@@ -123,9 +123,11 @@ def dm_pca(
 
     matrix = matrix.unwidened()
     pi, codes = _composition(fit, matrix, labels)
+    solver_bytes = _check_memory(matrix, len(pi), n_comps, len(features))
+    keep_tiles = _has_room_for_tiles(matrix, solver_bytes)
     part = SparsePart(fit.alpha0, pi)
     with serial_blas():
-        moments, tiles = measure(matrix, part, codes, _has_room_for_tiles(matrix))
+        moments, tiles = measure(matrix, part, codes, keep_tiles)
         gram_times = partial(Standardised(matrix, part, codes, moments.centres, tiles).gram_times, features)
         eigen = leading_eigenvectors(gram_times, len(features), n_comps, WIDTH, tol, generator)
     del tiles, gram_times
@@ -179,10 +181,28 @@ def _within_rank(n_comps: int, n_samples: int, n_features: int) -> int:
     return min(n_comps, most)
 
 
-def _has_room_for_tiles(counts: Matrix) -> bool:
+def _check_memory(counts: Matrix, n_batches: int, n_comps: int, n_solved: int = 0) -> int:
+    """Refuse a call that would not fit, and return the bytes held while the solver works on ``n_solved`` features."""
+    n_samples, n_features = counts.shape
+    of_batches = n_batches * n_features * (80 + 32 * counts.n_jobs)
+    n_vectors = basis_size(n_solved, n_comps, WIDTH)
+    # The basis, what a step or a restart adds to it, and the projected problem.
+    of_solver = 4 * n_solved * (n_vectors + n_comps + 6 * WIDTH) + 32 * n_vectors**2
+    # The coordinates at two depths, each in pieces and joined, and the copies of the axes.
+    of_projection = n_samples * (16 * n_comps + 160) + n_features * 20 * n_comps
+    check_allocation(
+        of_batches + max(of_solver, of_projection),
+        f"{n_comps:,} components of {n_samples:,} samples and {n_features:,} features",
+        "Lower n_comps, keep fewer features with mask_var, or fit on some samples and project the rest in parts.",
+    )
+    return of_batches + of_solver
+
+
+def _has_room_for_tiles(counts: Matrix, solver_bytes: int) -> bool:
     if not counts.in_memory or counts.n_nonzero is None:
         return False
-    return tile_bytes(counts.n_nonzero, counts.shape) <= _TILES_SHARE * memory_limit()
+    limit = memory_limit()
+    return tile_bytes(counts.n_nonzero, counts.shape) <= min(_TILES_SHARE * limit, limit / 2 - solver_bytes)
 
 
 def _composition(fit: DMFit, counts: Matrix, batch: Labels | None) -> tuple[Floats, Ints]:
@@ -217,6 +237,7 @@ def _project(reference: DMPCA, counts: Matrix, batch: Labels | None) -> Array:
     if batch is not None:
         by_batch, codes = _composition(_with_new_batches(reference.fit, counts, batch), counts, batch)
         pi = np.vstack([by_batch[:-1], pi])
+    _check_memory(counts, len(pi), reference.loadings.shape[1])
     part = SparsePart(reference.fit.alpha0, pi)
     projection = project(counts, part, codes, reference.loadings, np.zeros(pi.shape), reference.common_total)
     means = reference.means[-1:]
