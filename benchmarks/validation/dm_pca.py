@@ -188,7 +188,36 @@ def protocols() -> Table:
     return Table("Mixing of protocols", "`mix_3lines`, by CEL-seq2 and Drop-seq, with the same measure.", rows)
 
 
+def fewer_genes() -> Table:
+    rows = []
+    for name in ("pbmc3k", "pbmc_facs", "kang_ifnb", "worm_neurons"):
+        adata, labels = labelled(name)
+        generator = np.random.default_rng(0)
+        is_query = generator.random(adata.n_obs) < 0.3
+        reference = cw.pp.dm_pca(adata[~is_query], copy=True)
+        classifier = KNeighborsClassifier(N_NEIGHBOURS).fit(reference.obsm["X_pca"], labels[~is_query])
+        variable = sc.pp.highly_variable_genes(logged(reference), n_top_genes=N_GENES, inplace=False)
+        panels = {
+            "all genes": np.arange(adata.n_vars),
+            "a random half": generator.permutation(adata.n_vars)[: adata.n_vars // 2],
+            f"{N_GENES:,} variable genes": np.flatnonzero(variable["highly_variable"]),
+            f"{N_GENES:,} random genes": generator.permutation(adata.n_vars)[:N_GENES],
+        }
+        row = {"data": f"`{name}`"}
+        for panel, genes in panels.items():
+            placed = cw.pp.dm_pca(adata[is_query, np.sort(genes)].copy(), fit_from=reference, out=True)
+            row[panel] = f"{classifier.score(placed, labels[is_query]):.3f}"
+        rows.append(row)
+    method = (
+        f"Accuracy of {N_NEIGHBOURS}-nearest-neighbour label transfer from 70% of the cells, fitted on all genes, to "
+        "the rest, which keep only some genes and are placed by `fit_from`. The share of the signal under which it "
+        "warns was chosen on these sets."
+    )
+    return Table("A query with fewer genes", method, rows)
+
+
 def tables() -> Iterator[Table]:
     yield label_transfer()
+    yield fewer_genes()
     yield depth()
     yield protocols()

@@ -89,6 +89,24 @@ def test_new_cells_may_lack_and_add_features(adata):
     assert np.corrcoef(lacking.obsm["X_pca"][:, 0], fitted.obsm["X_pca"][:, 0])[0, 1] > 0.95
 
 
+@pytest.mark.compiled
+@pytest.mark.parametrize("subset", ["query", "reference", "both"])
+def test_cells_keep_their_places_on_a_third_of_the_genes(subset):
+    cells = ad.AnnData(clusters(200, 900))
+    fitted = run(cells, n_comps=3)
+    query = cells if subset == "reference" else cells[:, ::3]
+    placed = run(query, fit_from=fitted if subset == "query" else fitted[:, ::3]).obsm["X_pca"]
+    assert np.linalg.norm(placed - fitted.obsm["X_pca"]) < 0.25 * np.linalg.norm(fitted.obsm["X_pca"])
+
+
+def test_too_few_shared_genes_get_a_warning_and_stay_in_range(adata, caplog):
+    fitted = run(adata)
+    weakest = np.argsort((fitted.varm["PCs"] ** 2).sum(axis=1))[:4]
+    placed = run(adata[:, weakest], fit_from=fitted).obsm["X_pca"]
+    assert "The 4 features shared with the reference carry only" in caplog.text
+    assert placed.std() < 2 * fitted.obsm["X_pca"].std()
+
+
 @pytest.mark.parametrize("batch_key", [None, "batch"])
 def test_a_new_batch_gets_its_own_centre(adata, batch_key):
     reference = run(adata[:30], batch_key=batch_key)

@@ -105,3 +105,12 @@ def test_a_slope_with_empty_levels_is_refused_and_the_cure_works():
 def test_all_fourteen_coefficients_are_listed(contrast):
     with pytest.raises(ValueError, match=r"arm\[T.drug\]:day\[T.d6\]"):
         regress("fourteen-coefficients", "~ arm * day", contrast=contrast)
+
+
+def test_a_query_with_half_the_genes_keeps_the_spread_of_its_reference(caplog):
+    folder = CASES / "query-with-half-the-genes"
+    reference, query = (cw.io.read_counts(folder / name) for name in ("reference.csv", "query.csv"))
+    cw.pp.dm_pca(reference, n_comps=5, n_jobs=1)
+    cw.pp.dm_pca(query, fit_from=reference, n_jobs=1)
+    assert query.obsm["X_pca"][:, :2].std() == pytest.approx(reference.obsm["X_pca"][:, :2].std(), rel=0.2)
+    assert "carry only" not in caplog.text

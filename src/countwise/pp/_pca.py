@@ -74,8 +74,9 @@ def dm_pca(
     alpha0
         Use this concentration instead of estimating it. ``inf`` is the multinomial.
     fit_from
-        Project onto the components stored in this AnnData. Features and batches are matched by name, and a new
-        batch gets its own composition and centre.
+        Project onto the components stored in this AnnData, by least squares on the features that both have.
+        Features and batches are matched by name, and a new batch gets its own composition and centre. Use this
+        in place of :func:`scanpy.tl.ingest`, which would multiply the raw counts by the axes.
     tol
         The relative residual that the worst component may keep. The leading ones are far more exact.
     rng

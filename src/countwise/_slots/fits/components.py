@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ... import stats
-from ..._core.arrays import Seed
+from ..._core.arrays import Ints, Seed
 from ..._core.engine.matrix import restrict
 from ...stats._pca.components import DMPCA, on_features
 from .. import Mask, Outputs, fitted_features, read_labels, read_mask, read_matrix
@@ -96,4 +96,15 @@ def _read_components(fit_from: AnnData, key: str, names: pd.Index) -> DMPCA:
         converged=bool(entry["solver_converged"]),
         **{name: np.array(entry[name], np.float64) for name in _ARRAYS},
     )
-    return on_features(components, match_features(names, features.var_names))
+    return on_features(components, _places(names, features.var_names))
+
+
+def _places(names: pd.Index, known: pd.Index) -> Ints:
+    """Do as `match_features`, but accept any number of other features beside most of a reference that was subset."""
+    is_known = names.isin(known)
+    n_shared = np.count_nonzero(is_known)
+    if not len(known) <= 2 * n_shared < len(names):
+        return match_features(names, known)
+    places = np.full(len(names), -1, np.int64)
+    places[is_known] = match_features(names[is_known], known)
+    return places

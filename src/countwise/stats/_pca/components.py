@@ -26,6 +26,10 @@ logger = logging.getLogger("countwise")
 _ROUNDING = 1e-12
 #: Tiles are kept if they take no more than this share of the memory.
 _TILES_SHARE = 0.2
+#: New samples get a warning if their features carry less than this share of the signal.
+_ENOUGH_SIGNAL = 0.25
+#: A direction of which the features carry less than this is not scaled up in full, since its noise would be too.
+_LEAST_CARRIED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,13 +243,31 @@ def _project(reference: DMPCA, counts: Matrix, batch: Labels | None) -> Array:
         pi = np.vstack([by_batch[:-1], pi])
     _check_memory(counts, len(pi), reference.loadings.shape[1])
     part = SparsePart(reference.fit.alpha0, pi)
-    projection = project(counts, part, codes, reference.loadings, np.zeros(pi.shape), reference.common_total)
+    axes = _least_squares_axes(reference)
+    projection = project(counts, part, codes, axes, np.zeros(pi.shape), reference.common_total)
     means = reference.means[-1:]
     if batch is not None:
         known = reference.means[:-1]
         means = np.vstack([known, projection.means[len(known) : -1], means])
-    scores = to_scores(projection.moved, means @ reference.loadings, codes, projection.placed_depths)
+    scores = to_scores(projection.moved, means @ axes, codes, projection.placed_depths)
     return scores * reference.shrinkage.astype(np.float32)
+
+
+def _least_squares_axes(reference: DMPCA) -> Array:
+    """Return L (L' L)^-1 for the loadings L, which is L itself unless features were dropped after the fit."""
+    loadings = reference.loadings.astype(np.float64)
+    gram = loadings.T @ loadings
+    signal = reference.variance * reference.shrinkage**2
+    if np.diag(gram) @ signal < _ENOUGH_SIGNAL * signal.sum():
+        logger.warning(
+            "The %d features shared with the reference carry only %.0f%% of its signal, so the new samples are placed "
+            "roughly. Run dm_pca on the reference again, with the shared features alone.",
+            len(loadings),
+            100 * np.diag(gram) @ signal / signal.sum(),
+        )
+    carried, directions = np.linalg.eigh(gram)
+    inverse = directions / np.maximum(carried, _LEAST_CARRIED) @ directions.T
+    return (loadings @ inverse).astype(np.float32)
 
 
 def _with_new_batches(fit: DMFit, counts: Matrix, batch: Labels) -> DMFit:
