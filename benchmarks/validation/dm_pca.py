@@ -1,11 +1,14 @@
-"""``pp.dm_pca`` against the usual routes to components: label transfer, and the mixing of depths and protocols."""
+"""``pp.dm_pca`` against the usual routes to components: label transfer, and the mixing of depths and batches."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
+from importlib.metadata import version
+from unittest.mock import patch
 
 import anndata as ad
+import harmonypy
 import numpy as np
 import pandas as pd
 import scanpy as sc
@@ -36,16 +39,37 @@ LABELS = {
 }
 #: The sets on which the way of placing cells at one depth was chosen.
 CHOSEN_ON = ("pbmc3k", "pbmc_facs", "kang_ifnb", "mix_5lines", "hashed_lines")
+#: Bulk and microbiome sets with their labels. The first three chose the form of the genes' weights.
+BULK = {
+    "fission": "minute",
+    "bottomly": "strain",
+    "yeast_snf2": "condition",
+    "pickrell": "sex",
+    "heart_pseudobulk": "cell_type",
+    "seqc_ercc": "sample",
+    "crc_wirbel": "study",
+    "hmp_gingival": "site",
+    "hmp_plaque": "site",
+    "ravel_bv": "community_group",
+    "ihmp_t2d": "subject",
+    "dietswap": "subject",
+    "moving_pictures": "body-site",
+    "throat_smokers": "smoking",
+}
+BULK_COMPS, BULK_NEIGHBOURS = 5, (1, 3, 5)
+#: Sets with the column of their batches.
+BATCHES = {"pig_airway": "pig", "kang_ifnb": "condition", "mix_3lines": "protocol"}
 USUAL, PEARSON, OURS = "log1p, variable genes", "Pearson, variable genes", "`dm_pca`"
 
 
 def labelled(name: str) -> tuple[ad.AnnData, np.ndarray]:
     """Return the labelled cells and the genes that they show, as float32 CSR, and the labels."""
     source = load(name)
-    source = source[source.obs[LABELS[name]].notna()]
+    column = (LABELS | BULK | {"pig_airway": "cell_type"})[name]
+    source = source[source.obs[column].notna()]
     counts = sparse.csr_matrix(source.X, dtype=np.float32)
     adata = ad.AnnData(counts[:, counts.getnnz(axis=0) > 0], obs=source.obs.copy())
-    return adata, adata.obs[LABELS[name]].astype(str).to_numpy()
+    return adata, adata.obs[column].astype(str).to_numpy()
 
 
 def pca_of(values: np.ndarray | sparse.csr_matrix) -> tuple[np.ndarray, PCA]:
@@ -126,9 +150,10 @@ def label_transfer() -> Table:
         f"Accuracy of {N_NEIGHBOURS}-nearest-neighbour label transfer on {N_COMPS} components, five-fold, on all "
         f"labelled cells. The first two routes are scanpy's, each with its own {N_GENES:,} variable genes. The 0.1 in "
         "the genes' scale was chosen on subsamples of ten sets of this collection, so take every row as flattering it. "
-        "Placing all cells at one depth was chosen on the first five sets of the next table. No other constant was "
-        "chosen by accuracy. The labels of `pbmc3k`, `kang_ifnb`, `mouse_bladder` and "
-        "`worm_neurons` come from clustering, which favours the normalisation that it used."
+        "Placing all cells at one depth was chosen on the first five sets of the table of depths, and the form of the "
+        "genes' weights on all of these. No other constant was chosen by accuracy. The labels of `pbmc3k`, "
+        "`kang_ifnb`, `mouse_bladder` and `worm_neurons` come from clustering, which favours the normalisation that it "
+        "used."
     )
     return Table("Label transfer with dm_pca", method, rows)
 
@@ -171,21 +196,74 @@ def depth() -> Table:
     return Table("Mixing of depths", method, rows)
 
 
-def protocols() -> Table:
-    adata, lines = labelled("mix_3lines")
-    protocol = adata.obs["protocol"].astype(str).to_numpy()
-    routes = {
-        USUAL: usual_route(adata),
-        OURS: cw.stats.dm_pca(adata.X).scores,
-        "`dm_pca` with `batch_key`": cw.stats.dm_pca(adata.X, batch=protocol).scores,
-    }
+def harmonised(components: np.ndarray, batches: np.ndarray) -> np.ndarray:
+    sheet = pd.DataFrame({"batch": batches})
+    return harmonypy.run_harmony(components.astype(np.float64), sheet, "batch", verbose=False, ncores=1).Z_corr
+
+
+def batches() -> Table:
+    found: dict[str, dict[str, str]] = {}
+    for name, column in BATCHES.items():
+        adata, labels = labelled(name)
+        batch = adata.obs[column].astype(str).to_numpy()
+        usual, plain = usual_route(adata), cw.stats.dm_pca(adata.X).scores
+        centred = cw.stats.dm_pca(adata.X, batch=batch).scores
+        routes = {
+            "log1p": usual,
+            "log1p, Harmony": harmonised(usual, batch),
+            OURS: plain,
+            f"{OURS}, `batch_key`": centred,
+            f"{OURS}, Harmony": harmonised(plain, batch),
+            f"{OURS}, `batch_key`, Harmony": harmonised(centred, batch),
+        }
+        for route, components in routes.items():
+            mixed, pure = mixing(components, batch, labels, np.ones(len(labels), bool))
+            row = found.setdefault(route, {"route": route})
+            row |= {f"`{name}`: mixing": f"{mixed:.2f}", f"`{name}`: same label": f"{pure:.1%}"}
+    method = (
+        "The same measure of mixing, among all cells, and the share of neighbours that have a cell's own label. The "
+        "batches are seven pigs, control and stimulated cells, and CEL-seq2 and Drop-seq. log1p is scanpy's route on "
+        f"{N_GENES:,} variable genes. Harmony is harmonypy {version('harmonypy')} with its defaults, and one seed."
+    )
+    return Table("Mixing of batches", method, list(found.values()))
+
+
+def vote(components: np.ndarray, labels: np.ndarray) -> float:
+    """Return the leave-one-out accuracy of the neighbours' vote, averaged over ``BULK_NEIGHBOURS``."""
+    codes = pd.factorize(labels, sort=True)[0]
+    neighbours = NearestNeighbors(n_neighbors=max(BULK_NEIGHBOURS)).fit(components).kneighbors(return_distance=False)
+    votes = [[np.bincount(row[:k]).argmax() for row in codes[neighbours]] for k in BULK_NEIGHBOURS]
+    return float(np.mean(votes == codes))
+
+
+def bulk() -> Table:
     rows = []
-    for route, components in routes.items():
-        mixed, pure = mixing(components, protocol, lines, np.ones(len(lines), bool))
-        rows.append(
-            {"route": route, "mixing of protocols": f"{mixed:.2f}", "neighbours of the same line": f"{pure:.1%}"}
-        )
-    return Table("Mixing of protocols", "`mix_3lines`, by CEL-seq2 and Drop-seq, with the same measure.", rows)
+    for place, (name, column) in enumerate(BULK.items()):
+        adata, labels = labelled(name)
+        counts = adata.X.toarray().astype(np.float64)
+        log_cpm = np.log1p(1e6 * counts / counts.sum(axis=1, keepdims=True))
+        theirs = vote(PCA(BULK_COMPS, svd_solver="full").fit_transform(log_cpm), labels)
+        result = cw.stats.dm_pca(adata.X, n_comps=BULK_COMPS)
+        with patch("countwise.stats._pca.components.feature_weights", return_value=np.ones(adata.n_vars)):
+            unweighted = vote(cw.stats.dm_pca(adata.X, n_comps=BULK_COMPS).scores, labels)
+        ours = vote(result.scores, labels)
+        row = {
+            "data": f"`{name}`",
+            "label": column,
+            "samples": adata.n_obs,
+            "log-CPM": f"{theirs:.2f}",
+            "`dm_pca` without weights": f"{unweighted:.2f}",
+            OURS: f"{ours:.2f}",
+            "least weight": f"{result.feature_weights.min():.2f}",
+        }
+        rows.append(row | ({"at most 0.03 under log-CPM": Verdict(ours >= theirs - 0.03)} if place < 3 else {}))
+    method = (
+        f"Leave-one-out accuracy of a vote of the nearest neighbours on {BULK_COMPS} components, averaged over 1, 3 "
+        "and 5 neighbours. log-CPM is log1p of counts per million, on all features. The form of the weights was chosen "
+        "on the first three sets and the single cells above; the others played no part. From `crc_wirbel` on, the sets "
+        "are microbiomes."
+    )
+    return Table("Bulk counts and microbiomes", method, rows)
 
 
 def fewer_genes() -> Table:
@@ -218,6 +296,7 @@ def fewer_genes() -> Table:
 
 def tables() -> Iterator[Table]:
     yield label_transfer()
+    yield bulk()
     yield fewer_genes()
     yield depth()
-    yield protocols()
+    yield batches()

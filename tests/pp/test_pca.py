@@ -9,7 +9,7 @@ from scipy import sparse
 
 import countwise as cw
 from tests.core.limits import thin
-from tests.stats.test_dm_pca import clusters
+from tests.stats.test_dm_pca import bulk, clusters, standardised
 from tests.storage import FORMATS, OUT_OF_CORE, assert_same, out_of_core, round_trip
 
 
@@ -17,6 +17,8 @@ from tests.storage import FORMATS, OUT_OF_CORE, assert_same, out_of_core, round_
 def adata():
     adata = ad.AnnData(sparse.csr_matrix(clusters(60, 55)))
     adata.obs["batch"] = pd.Categorical(np.repeat(["x", "y/z"], 30))
+    adata.obs["share"] = adata.X[:, 0].toarray().ravel() / np.ravel(adata.X.sum(axis=1))
+    adata.obs["phase"] = pd.Categorical(["G1", "S", "G2M"] * 20)
     return adata
 
 
@@ -48,9 +50,10 @@ def test_files_and_dask_give_the_same(adata, how, tmp_path):
 def test_a_cluster_gives_the_same(adata, tmp_path):
     from distributed import Client
 
-    expected, held = run(adata, batch_key="batch"), out_of_core(adata, "dask_csr", tmp_path)
+    options = {"batch_key": "batch", "covariates": "~ share"}
+    expected, held = run(adata, **options), out_of_core(adata, "dask_csr", tmp_path)
     with Client(n_workers=1, threads_per_worker=2, host="127.0.0.1", memory_limit=0, dashboard_address=None):
-        cw.pp.dm_pca(held, n_comps=4, batch_key="batch")
+        cw.pp.dm_pca(held, n_comps=4, **options)
     assert_same_place(held, expected)
 
 
@@ -139,6 +142,10 @@ def test_another_key_leaves_scanpys_slots_alone_and_a_second_call_replaces_the_f
         ({"tol": 0}, ValueError, "tol must lie"),
         ({"mask_var": np.arange(55) == 1}, ValueError, "two features"),
         ({"batch_key": "btch"}, KeyError, "Did you mean"),
+        ({"batch_key": []}, ValueError, "empty list"),
+        ({"batch_key": ["batch", "phse"]}, KeyError, "Did you mean"),
+        ({"covariates": "~ phse"}, KeyError, "Did you mean"),
+        ({"covariates": ["phase"]}, TypeError, "must be a formula"),
         ({"fit_from": ad.AnnData()}, KeyError, "Run countwise.pp.dm_pca"),
         ({"fit_from": ad.AnnData(), "shrink": False}, ValueError, "combined with shrink"),
     ],
@@ -150,10 +157,11 @@ def test_bad_arguments_leave_adata_alone(adata, options, error, message):
     assert_same(adata, before)
 
 
-def test_a_damaged_reference_is_named(adata):
+@pytest.mark.parametrize(("slot", "name"), [("varm", "dm_pca_means"), ("var", "dm_pca_weight")])
+def test_a_damaged_reference_is_named(adata, slot, name):
     fitted = run(adata)
-    del fitted.varm["dm_pca_means"]
-    with pytest.raises(KeyError, match="lost 'dm_pca_means'"):
+    del getattr(fitted, slot)[name]
+    with pytest.raises(KeyError, match=f"lost '{name}'"):
         run(adata, fit_from=fitted)
 
 
@@ -183,3 +191,78 @@ def test_a_projection_is_held_to_the_memory_limit_too(adata, monkeypatch):
     monkeypatch.setenv("COUNTWISE_MEMORY_LIMIT", "20MB")
     with pytest.raises(MemoryError, match="50 components of 30,000 samples"):
         run(thin(30_000, 55), fit_from=fitted)
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize("how", ["memory", *OUT_OF_CORE])
+def test_covariates_match_a_dense_regression_wherever_the_counts_are(adata, how, tmp_path):
+    held = adata.copy() if how == "memory" else out_of_core(adata, how, tmp_path)
+    cw.pp.dm_pca(held, n_comps=3, covariates="~ share + phase", common_depth=False, shrink=False, tol=1e-4)
+    design = pd.get_dummies(adata.obs[["share", "phase"]], dtype=float)
+    e = standardised(adata.X.toarray(), held.uns["dm_pca"]["alpha0"], design=design)
+    left, singular, _ = np.linalg.svd(e * held.var["dm_pca_weight"].to_numpy(), full_matrices=False)
+    np.testing.assert_allclose(np.abs(held.obsm["X_pca"]), np.abs(left * singular)[:, :3], atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("covariates", "same_as"),
+    [
+        ("~ one", None),
+        ("~ site + batch", None),
+        ("~ share + rest + I(3 * share) + one", "~ share"),
+        ("0 + share", "~ share"),
+    ],
+)
+def test_constant_and_collinear_covariates_add_nothing(adata, caplog, covariates, same_as):
+    adata.obs = adata.obs.assign(one=0.1, site="here", rest=(1 - adata.obs["share"]).astype(np.float32))
+    found = run(adata, batch_key="batch", covariates=covariates)
+    assert caplog.text.count("remove nothing") == (same_as is None)
+    assert_same_place(found, run(adata, batch_key="batch", covariates=same_as))
+
+
+@pytest.mark.parametrize(
+    ("values", "covariates", "message"),
+    [
+        (np.r_[np.nan, np.ones(59)], "~ odd", "'odd'.* missing"),
+        ([None, *"ab" * 29, "a"], "~ odd", "'odd'.* missing"),
+        (np.linspace(0, 1, 60), "~ log(odd)", r"'log\(odd\)' is not finite"),
+        ([f"cell {k}" for k in range(60)], "~ odd", "'odd' has a label of its own"),
+        ([f"pair {k // 2}" for k in range(60)], "~ odd * phase", "explain all differences"),
+    ],
+)
+def test_bad_covariates_are_named(adata, values, covariates, message):
+    adata.obs["odd"] = values
+    with pytest.raises(ValueError, match=message):
+        run(adata, covariates=covariates)
+
+
+def test_new_cells_lose_the_covariates_that_they_are_given(adata, tmp_path, caplog):
+    options = {"batch_key": ["batch", "phase"], "covariates": "~ share"}
+    fitted = round_trip(run(adata, **options), tmp_path, "h5ad")
+    assert_same_place(run(adata, fit_from=fitted, **options), fitted)
+    assert not caplog.text
+    kept = run(adata, fit_from=fitted, batch_key=options["batch_key"])
+    assert "Pass covariates='~ share'" in caplog.text
+    assert np.abs(kept.obsm["X_pca"] - fitted.obsm["X_pca"]).max() > 0.1
+
+
+def test_several_batch_keys_are_their_combinations(adata):
+    adata.obs["lane"] = [np.nan, 2, *[1, 2] * 29]
+    adata.obs["both"] = (adata.obs["batch"].astype(str) + adata.obs["lane"].astype(str)).where(adata.obs["lane"] > 0)
+    fitted = run(adata, batch_key=["batch", "obs.lane"])
+    assert_same_place(fitted, run(adata, batch_key="both"))
+    assert list(fitted.uns["dm_pca"]["batches"]) == ["x, 1", "x, 2", "y/z, 1", "y/z, 2"]
+    query = adata[1:9].copy()
+    query.obs["lane"] = query.obs["lane"].astype(int)
+    assert_same_place(run(query, fit_from=fitted, batch_key=["batch", "lane"]), fitted[1:9])
+
+
+@pytest.mark.compiled
+def test_weights_are_stored_and_a_fit_without_them_projects_unweighted(tmp_path):
+    cells = ad.AnnData(bulk(np.linspace(5, 10, 300), slice(60), 2))
+    fitted = round_trip(run(cells, common_depth=False, shrink=False), tmp_path, "h5ad")
+    assert fitted.uns["dm_pca"]["least_weight"] < 0.8
+    assert_same_place(run(cells[:, ::-1], fit_from=fitted), fitted)
+    del fitted.var["dm_pca_weight"], fitted.uns["dm_pca"]["least_weight"]
+    unweighted = standardised(cells.X, fitted.uns["dm_pca"]["alpha0"]) @ fitted.varm["PCs"]
+    np.testing.assert_allclose(run(cells, fit_from=fitted).obsm["X_pca"], unweighted, atol=2e-3)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from .._core.arrays import Seed
@@ -28,7 +29,8 @@ def dm_pca(
     use: Use = None,
     mask: Mask = None,
     mask_var: Mask = None,
-    batch_key: Column | None = None,
+    batch_key: Column | Sequence[Column] | None = None,
+    covariates: str | None = None,
     shrink: bool = True,
     common_depth: bool = True,
     alpha0: float | None = None,
@@ -45,11 +47,12 @@ def dm_pca(
     With :math:`b = \alpha_0 \pi`, the digamma function :math:`\psi` and a cell's effective depth
     :math:`W = \alpha_0 (\psi(n + \alpha_0) - \psi(\alpha_0))`, the matrix that is decomposed is
 
-    .. math:: e = \sqrt{W} \, (t - \bar t), \qquad
+    .. math:: e = g \sqrt{W} \, (t - \hat t), \qquad
               t = \frac{b \, (\psi(x + b) - \psi(b))}{W \sqrt{\pi + 0.1 / \alpha_0}}
 
-    where :math:`\bar t` is a gene's mean over the cells. Each cell is then placed along the axes where it would lie
-    if all cells had one depth, so that depth weighs a cell but does not move it.
+    where :math:`\hat t` is a gene's mean over the cells, or its least-squares fit by batches and covariates. The
+    gene's weight :math:`g` keeps abundant genes from leading the components of deep counts. Each cell is then placed
+    along the axes where it would lie if all cells had one depth, so that depth weighs a cell but does not move it.
     :func:`scanpy.pp.neighbors` and scanpy's PCA plots follow.
 
     Parameters
@@ -66,7 +69,11 @@ def dm_pca(
         Boolean array or column of ``var``. The other features are left out, also from the samples' totals.
         ``var["highly_variable"]`` is used only if you name it.
     batch_key
-        Column of ``obs``. Each batch gets its own composition and centre; cells with no label get the pooled ones.
+        Column of ``obs``, or a list of columns whose combinations are the batches. Each batch gets its own
+        composition and centre; cells with no label get the pooled ones.
+    covariates
+        A formula on ``obs``, such as ``"~ pct_mito + phase"``, to regress out of every gene within the batches.
+        With ``fit_from``, the new cells' own slopes are used.
     shrink
         Multiply each component by the root of its share of signal, so that noise counts little in distances.
     common_depth
@@ -105,9 +112,12 @@ def dm_pca(
         ``uns["dm_pca"]``
             Both again, ``n_signal`` (how many components stand above the noise), ``noise_edge``, ``shrinkage``,
             ``common_total`` (the total at which cells are placed, or 0 without ``common_depth``), ``solver_converged``,
-            and the fit as :func:`dm_residuals` stores it. With ``fit_from``, all describe the reference.
+            ``least_weight`` (the smallest :math:`g`), and the fit as :func:`dm_residuals` stores it. With
+            ``fit_from``, all describe the reference.
         ``var["dm_pca_pi"]``, ``varm["dm_pca_pi"]``
             The composition, and with ``batch_key`` that of each batch.
+        ``var["dm_pca_weight"]``
+            Each gene's weight :math:`g`.
         ``varm["dm_pca_means"]``
             Each gene's mean of :math:`t` at the common depth: a column for each batch, if any, and a last for all
             cells.
@@ -132,6 +142,7 @@ def dm_pca(
         layer=layer,
         mask_var=mask_var,
         batch_key=batch_key,
+        covariates=covariates,
         fit_from=fit_from,
         rng=rng,
         key_added=key_added,

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..._core.arrays import Array, Floats, Ints, MatrixLike, Seed
 from ..._core.checks import check_allocation, check_fraction, check_integer, memory_limit
@@ -16,9 +18,11 @@ from ..._core.engine.threads import serial_blas
 from ..._core.numerics.jit.vectors import WIDTH
 from .._dm.fit import fit_dm
 from .._dm.model import DMFit, batch_labels, pooled_pi, prepare, restricted
+from .covariates import read_design, within_batches
 from .products import tile_bytes
 from .spectrum import basis_size, leading_eigenvectors, noise_edge, signal_shares
-from .standardised import SparsePart, Standardised, measure, project, to_scores, with_pooled_mean
+from .standardised import SparsePart, Standardised, measure, project, to_scores
+from .weights import feature_weights
 
 logger = logging.getLogger("countwise")
 
@@ -58,17 +62,30 @@ class DMPCA:
     common_total: float | None
     #: Whether the solver reached ``tol``.
     converged: bool
+    #: The weight of each feature, below 1 where the typical feature of its abundance varies more than others.
+    #: ``None`` is 1 for all.
+    feature_weights: Floats | None = None
 
-    def project(self, counts: MatrixLike, *, batch: LabelsLike | None = None, n_jobs: int | None = None) -> Array:
+    def project(
+        self,
+        counts: MatrixLike,
+        *,
+        batch: LabelsLike | None = None,
+        covariates: str | ArrayLike | None = None,
+        obs: pd.DataFrame | None = None,
+        n_jobs: int | None = None,
+    ) -> Array:
         """Return the coordinates of new samples with the same features, on the scale of ``scores``.
 
         A batch that the fit knows keeps its composition and centre, and a new one gets its own. Features that the
-        fit never saw are left out, also from the samples' totals.
+        fit never saw are left out, also from the samples' totals. ``covariates`` are regressed out with the
+        new samples' own slopes.
         """
         matrix = as_matrix(counts, "DMPCA.project", n_jobs=n_jobs, allow_empty=True)
         if matrix.shape[1] != len(self.loadings):
             raise ValueError(f"The fit has {len(self.loadings):,} features, but the counts have {matrix.shape[1]:,}.")
-        return _project(self, matrix, None if batch is None else batch_labels(batch, matrix.shape[0]))
+        labels = None if batch is None else batch_labels(batch, matrix.shape[0])
+        return _project(self, matrix, labels, read_design(covariates, obs, counts, matrix))
 
 
 def dm_pca(
@@ -76,6 +93,8 @@ def dm_pca(
     *,
     n_comps: int = 50,
     batch: LabelsLike | None = None,
+    covariates: str | ArrayLike | None = None,
+    obs: pd.DataFrame | None = None,
     shrink: bool = True,
     common_depth: bool = True,
     alpha0: float | None = None,
@@ -95,6 +114,11 @@ def dm_pca(
         How many components. Small data give fewer: one less than the samples, or than the features with counts.
     batch
         A label for each row. Each batch gets its own composition and centre.
+    covariates
+        What to regress out, within the batches: a formula on ``obs`` such as ``"~ pct_mito + phase"``, a DataFrame
+        whose columns are all used, or a matrix. Each of its independent columns takes one from the samples' rank.
+    obs
+        The columns that the formula names, with a row for each row of the counts.
     shrink
         Multiply each component by the root of its share of signal.
     common_depth
@@ -121,20 +145,24 @@ def dm_pca(
     generator = np.random.default_rng(rng)
     matrix = as_matrix(counts, "dm_pca", n_jobs=n_jobs)
     labels = None if batch is None else batch_labels(batch, matrix.shape[0])
+    design = read_design(covariates, obs, counts, matrix)
     fit = fit_dm(matrix, alpha0=alpha0, batch=labels)
     features = np.flatnonzero(pooled_pi(fit))
-    n_comps = _within_rank(n_comps, matrix.shape[0], len(features))
-
     matrix = matrix.unwidened()
     pi, codes = _composition(fit, matrix, labels)
-    solver_bytes = _check_memory(matrix, len(pi), n_comps, len(features))
-    keep_tiles = _has_room_for_tiles(matrix, solver_bytes)
+    design = within_batches(design, codes, len(pi), np.ones(len(codes), bool)).columns
+    n_comps = _within_rank(n_comps, matrix.shape[0] - design.shape[1], len(features))
+    solver_bytes = _check_memory(matrix, len(pi), design.shape[1], n_comps, len(features))
+
     part = SparsePart(fit.alpha0, pi)
     with serial_blas():
-        moments, tiles = measure(matrix, part, codes, keep_tiles)
-        gram_times = partial(Standardised(matrix, part, codes, moments.centres, tiles).gram_times, features)
+        moments, tiles = measure(matrix, part, codes, design, _has_room_for_tiles(matrix, solver_bytes))
+        typical_total = _typical_total(moments.totals)
+        weights = feature_weights(fit.alpha0, pi[-1], moments.column_squares, typical_total)
+        standardised = Standardised(matrix, part, codes, moments, weights, tiles)
+        gram_times = partial(standardised.gram_times, features)
         eigen = leading_eigenvectors(gram_times, len(features), n_comps, WIDTH, tol, generator)
-    del tiles, gram_times
+    tiles.clear()  # The coordinates need their room.
     if not eigen.converged:
         logger.warning(
             "dm_pca did not reach tol=%g in %d passes; its last components are rough.", tol, eigen.n_products
@@ -143,22 +171,19 @@ def dm_pca(
     largest = eigen.vectors[np.abs(eigen.vectors).argmax(axis=0), np.arange(n_comps)]
     loadings[features] = eigen.vectors * np.sign(largest)
 
-    common_total = _typical_total(moments.totals) if common_depth else None
-    projection = project(matrix, part, codes, loadings, moments.centres, common_total)
-    svd_scores = to_scores(projection.own, moments.centres @ loadings, codes, projection.depths)
-    rounding = _ROUNDING * moments.uncentred_squares
-    edge = max(noise_edge(svd_scores, loadings, projection.squares, moments.column_squares), rounding)
+    common_total = typical_total if common_depth else None
+    svd_scores, row_squares, scores, means = standardised.coordinates(loadings, common_total)
+    column_squares = weights**2 * moments.column_squares
+    rounding = _ROUNDING * float(weights**2 @ moments.uncentred_squares)
+    edge = max(noise_edge(svd_scores, loadings, row_squares, column_squares, len(moments.slopes)), rounding)
     shrinkage = np.sqrt(signal_shares(eigen.values, edge)) if shrink else np.ones(n_comps)
-
-    means = with_pooled_mean(projection.means, moments.n_filled_rows)
-    scores = to_scores(projection.moved, means @ loadings, codes, projection.placed_depths)
     scores *= shrinkage.astype(np.float32)
     degrees = matrix.shape[0] - 1
     return DMPCA(
         scores=scores,
         loadings=loadings,
         variance=eigen.values / degrees,
-        variance_ratio=eigen.values / max(moments.column_squares.sum(), rounding),
+        variance_ratio=eigen.values / max(column_squares.sum(), rounding),
         shrinkage=shrinkage,
         noise_edge=edge / degrees,
         n_signal=int(np.count_nonzero(eigen.values > edge)),
@@ -166,6 +191,7 @@ def dm_pca(
         means=means,
         common_total=common_total,
         converged=eigen.converged,
+        feature_weights=weights,
     )
 
 
@@ -185,21 +211,21 @@ def _within_rank(n_comps: int, n_samples: int, n_features: int) -> int:
     return min(n_comps, most)
 
 
-def _check_memory(counts: Matrix, n_batches: int, n_comps: int, n_solved: int = 0) -> int:
+def _check_memory(counts: Matrix, n_batches: int, n_covariates: int, n_comps: int, n_solved: int = 0) -> int:
     """Refuse a call that would not fit, and return the bytes held while the solver works on ``n_solved`` features."""
     n_samples, n_features = counts.shape
-    of_batches = n_batches * n_features * (80 + 32 * counts.n_jobs)
+    of_fit = (n_batches + n_covariates) * n_features * (80 + 32 * counts.n_jobs) + 56 * n_samples * n_covariates
     n_vectors = basis_size(n_solved, n_comps, WIDTH)
     # The basis, what a step or a restart adds to it, and the projected problem.
     of_solver = 4 * n_solved * (n_vectors + n_comps + 6 * WIDTH) + 32 * n_vectors**2
     # The coordinates at two depths, each in pieces and joined, and the copies of the axes.
     of_projection = n_samples * (16 * n_comps + 160) + n_features * 20 * n_comps
     check_allocation(
-        of_batches + max(of_solver, of_projection),
+        of_fit + max(of_solver, of_projection),
         f"{n_comps:,} components of {n_samples:,} samples and {n_features:,} features",
         "Lower n_comps, keep fewer features with mask_var, or fit on some samples and project the rest in parts.",
     )
-    return of_batches + of_solver
+    return of_fit + of_solver
 
 
 def _has_room_for_tiles(counts: Matrix, solver_bytes: int) -> bool:
@@ -228,10 +254,16 @@ def on_features(result: DMPCA, places: Ints) -> DMPCA:
         means=means,
         common_total=None if result.common_total is None else result.common_total * remaining,
         loadings=result.loadings[places] * is_known[:, None],
+        feature_weights=np.where(is_known, weights_of(result)[places], 1.0),
     )
 
 
-def _project(reference: DMPCA, counts: Matrix, batch: Labels | None) -> Array:
+def weights_of(result: DMPCA) -> Floats:
+    """Return the features' weights as an array, also if the fit has none."""
+    return np.ones(len(result.loadings)) if result.feature_weights is None else result.feature_weights
+
+
+def _project(reference: DMPCA, counts: Matrix, batch: Labels | None, design: Floats) -> Array:
     is_seen = pooled_pi(reference.fit) > 0
     if not is_seen.all():
         reference = on_features(reference, np.flatnonzero(is_seen))
@@ -241,19 +273,21 @@ def _project(reference: DMPCA, counts: Matrix, batch: Labels | None) -> Array:
     if batch is not None:
         by_batch, codes = _composition(_with_new_batches(reference.fit, counts, batch), counts, batch)
         pi = np.vstack([by_batch[:-1], pi])
-    _check_memory(counts, len(pi), reference.loadings.shape[1])
+    _check_memory(counts, len(pi), design.shape[1], reference.loadings.shape[1])
     part = SparsePart(reference.fit.alpha0, pi)
-    axes = _least_squares_axes(reference)
-    projection = project(counts, part, codes, axes, np.zeros(pi.shape), reference.common_total)
+    weights = weights_of(reference)
+    axes = (weights[:, None] * _least_squares_axes(reference)).astype(np.float32)
+    projection = project(counts, part, codes, axes, reference.common_total, np.zeros(pi.shape), weights)
     means = reference.means[-1:]
     if batch is not None:
         known = reference.means[:-1]
         means = np.vstack([known, projection.means[len(known) : -1], means])
-    scores = to_scores(projection.moved, means @ axes, codes, projection.placed_depths)
-    return scores * reference.shrinkage.astype(np.float32)
+    centred = projection.moved - (means @ axes).astype(np.float32)[codes]
+    covariates = within_batches(design, codes, len(pi), projection.depths > 0).columns.astype(np.float32)
+    return to_scores(centred, covariates, projection.placed_depths) * reference.shrinkage.astype(np.float32)
 
 
-def _least_squares_axes(reference: DMPCA) -> Array:
+def _least_squares_axes(reference: DMPCA) -> Floats:
     """Return L (L' L)^-1 for the loadings L, which is L itself unless features were dropped after the fit."""
     loadings = reference.loadings.astype(np.float64)
     gram = loadings.T @ loadings
@@ -267,7 +301,7 @@ def _least_squares_axes(reference: DMPCA) -> Array:
         )
     carried, directions = np.linalg.eigh(gram)
     inverse = directions / np.maximum(carried, _LEAST_CARRIED) @ directions.T
-    return (loadings @ inverse).astype(np.float32)
+    return loadings @ inverse
 
 
 def _with_new_batches(fit: DMFit, counts: Matrix, batch: Labels) -> DMFit:

@@ -66,6 +66,13 @@ class Tile(NamedTuple):
         _add_tile_transposed_product(self, by_row, by_feature)
 
 
+def to_panel(columns: Array) -> Array:
+    """Pad up to ``WIDTH`` columns with zeros."""
+    panel = allocate(len(columns))
+    panel[:, : columns.shape[1]] = columns
+    return panel
+
+
 def tile_bytes(n_nonzero: int, shape: tuple[int, int]) -> int:
     """Return about what the tiles of a matrix take: 5 bytes an entry and 4 a run."""
     n_runs = min(n_nonzero, ceil_div(shape[0], TILE_ROWS) * shape[1])

@@ -106,28 +106,30 @@ def _gram(vectors: Array) -> Floats:
     return precise.T @ precise
 
 
-def noise_edge(scores: Array, loadings: Array, row_squares: Floats, column_squares: Floats) -> float:
+def noise_edge(
+    scores: Array, loadings: Array, row_squares: Floats, column_squares: Floats, n_covariates: int = 0
+) -> float:
     """Return the edge for e' e, given its leading components and the sums of squares of its rows and columns.
 
     The noise is what the components above the edge leave, so the two are found in turns, from many components down.
     """
     eigenvalues = np.einsum("ik,ik->k", scores, scores, dtype=np.float64)
-    n_rows = int(np.count_nonzero(row_squares))
+    n_rows = int(np.count_nonzero(row_squares)) - n_covariates
     n_columns = int(np.count_nonzero(column_squares))
     # Take no more than a quarter of the rank for signal, so that enough is left to measure the noise.
-    n_signal = min(len(eigenvalues), min(n_rows, n_columns) // 4)
+    n_signal = min(len(eigenvalues), max(min(n_rows, n_columns), 0) // 4)
     while True:
         signal = scores[:, :n_signal]
         rows = row_squares - np.einsum("ik,ik->i", signal, signal, dtype=np.float64)
         columns = column_squares - loadings[:, :n_signal] ** 2 @ eigenvalues[:n_signal]
-        edge = separable_edge(rows, columns)
+        edge = separable_edge(rows, columns, n_covariates)
         n_above = int(np.count_nonzero(eigenvalues > edge))
         if n_above >= n_signal:
             return edge
         n_signal = n_above
 
 
-def separable_edge(row_squares: Floats, column_squares: Floats) -> float:
+def separable_edge(row_squares: Floats, column_squares: Floats, n_covariates: int = 0) -> float:
     """Return the upper edge of the Marchenko-Pastur law for entries of variance r_i c_j, with these margins.
 
     The resolvent has a real solution at every tau / (x y) for which
@@ -137,7 +139,10 @@ def separable_edge(row_squares: Floats, column_squares: Floats) -> float:
     columns = column_squares[column_squares > 0]
     if not len(rows) or not len(columns):
         return 0.0
-    margins = _pooled(rows / rows.sum()), _pooled(columns)
+    # Each covariate takes a degree of freedom, so the same sum of squares lies in fewer rows.
+    free_share = max(len(rows) - n_covariates, 1) / len(rows)
+    row_variances, row_sizes = _pooled(rows / rows.sum())
+    margins = (row_variances / free_share, row_sizes * free_share), _pooled(columns)
 
     def log_eigenvalue(log_tau: float) -> float:
         return log_tau - sum(np.log(_solve(*margin, np.exp(log_tau))) for margin in margins)
@@ -158,7 +163,8 @@ def _solve(variances: Floats, sizes: Floats, tau: float) -> float:
     """Return the x at which the sum of v x / (1 - v x) is ``tau``."""
     relative = variances / variances.max()
     # At the upper end, the largest variance alone exceeds tau.
-    root = brentq(lambda x: sizes @ (relative * x / (1 - relative * x)) - tau, 0.0, (tau + 1) / (tau + 2), xtol=1e-15)
+    upper = (tau + 1) / (tau + 1 + min(sizes[variances.argmax()], 1.0))
+    root = brentq(lambda x: sizes @ (relative * x / (1 - relative * x)) - tau, 0.0, upper, xtol=1e-15)
     return root / variances.max()
 
 
