@@ -1,4 +1,4 @@
-"""``pp.dm_pca`` against scanpy's usual route, and on a million cells in a file. Needs 7 GB in the temporary folder."""
+"""``pp.dm_pca`` against scanpy's usual route, with covariates, and on a million cells in a file of 7 GB."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 
 import anndata as ad
+import dask.array as da
+import numpy as np
 import scanpy as sc
 
 import countwise as cw
@@ -35,9 +37,13 @@ def usual_route(solver: str, adata: ad.AnnData) -> None:
     sc.pp.pca(adata, n_comps=50, svd_solver=solver)
 
 
-def in_memory() -> Table:
+def many_cells() -> ad.AnnData:
     cells = load("pbmc3k")
-    adata = stacked(cells, CELLS // cells.n_obs + 1)[:CELLS].copy()
+    return stacked(cells, CELLS // cells.n_obs + 1)[:CELLS].copy()
+
+
+def in_memory() -> Table:
+    adata = many_cells()
     counts = adata.copy()
     solvers = ("arpack", "covariance_eigh")
     peers = [Prepared(counts.copy, partial(usual_route, solver)) for solver in solvers]
@@ -63,6 +69,42 @@ def in_memory() -> Table:
     return Table("dm_pca against scanpy's usual route", method, rows)
 
 
+def annotated_cells() -> ad.AnnData:
+    """Add the mitochondrial share, and random labels for three phases and twelve donors."""
+    adata = many_cells()
+    generator = np.random.default_rng(0)
+    is_mito = np.asarray(adata.var_names.str.startswith("MT-"), np.float32)
+    adata.obs["pct_mito"] = 100 * (adata.X @ is_mito) / np.ravel(adata.X.sum(axis=1))
+    adata.obs["phase"] = generator.choice(["G1", "S", "G2M"], adata.n_obs)
+    adata.obs["donor"] = generator.choice(list("abcdefghijkl"), adata.n_obs)
+    return adata
+
+
+def with_covariates() -> Table:
+    adata = annotated_cells()
+    formulas = ("~ pct_mito + phase", "~ pct_mito + phase + donor")
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "cells.h5ad"
+        adata.write_h5ad(path)
+        backed = ad.read_h5ad(path, backed="r")
+        lazy = ad.AnnData(da.from_array(adata.X, chunks=(10_000, -1), asarray=False, name=False), obs=adata.obs)
+        for place, held in {"in memory": adata, "backed": backed, "Dask": lazy}.items():
+            jobs = [partial(cw.pp.dm_pca, held, covariates=formula, out=True) for formula in (None, *formulas)]
+            without, *times = median_times(*jobs, runs=RUNS)
+            ratios = {
+                f"`{formula}`": f"{seconds / without:.2f}" for formula, seconds in zip(formulas, times, strict=True)
+            }
+            target = Verdict(max(times) <= 1.3 * without)
+            rows.append({"counts": place, "without covariates (s)": without, **ratios, "at most 1.3": target})
+        backed.file.close()
+    method = (
+        "The same cells. A formula's column gives its time over that without covariates. The first formula has 3 "
+        f"columns and the second 14. {timing(RUNS)}"
+    )
+    return Table("dm_pca with covariates", method, rows)
+
+
 def from_a_file() -> Table:
     cells = load("pbmc3k")
     with tempfile.TemporaryDirectory() as folder:
@@ -79,4 +121,5 @@ def from_a_file() -> Table:
 
 def tables() -> Iterator[Table]:
     yield in_memory()
+    yield with_covariates()
     yield from_a_file()
