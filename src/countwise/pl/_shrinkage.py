@@ -13,7 +13,7 @@ from .._core.checks import check_choice, check_integer
 from .._core.design.choices import Family
 from .._core.design.labels import Labels
 from .._core.engine.matrix import Matrix
-from .._slots import Use, locate, read_labels, read_mask, read_matrix, read_result, restrict, stored_keys
+from .._slots import Use, locate, read_mask, read_matrix, read_result, restrict, stored_keys
 from .._slots.fits import read_fit
 from ..stats._families.shrinkage import COUNT_BINS, CountBin, shrinkage_by_alpha0, shrinkage_by_count
 from ._canvas import GREY, PALETTE, Save, axes, finish, top_legend
@@ -126,7 +126,7 @@ def _read_fitted_counts(
     counts = restrict(read_matrix(source, "shrinkage", layer=layer), in_use)
     counts.require_memory()
     batch_key = entry["params"].get("batch_key")
-    batch = None if batch_key is None else read_labels(adata, "obs", str(batch_key), "batch_key")
+    batch = None if batch_key is None else read_batches(adata, batch_key)
     if entry["function"] in _WHOLE_FITS:
         return counts, read_fit(adata, source.var_names[in_use], key, _WHOLE_FITS), batch
     return counts, stats.fit_dm(counts, alpha0=float(entry["alpha0"]), batch=batch), batch
