@@ -12,11 +12,13 @@ from scipy import sparse
 
 from .._core.arrays import Floats, Ints, Seed, ceil_div
 from .._core.checks import check_integer
+from .._core.docstrings import documented
 from .._core.numerics.concentration import check_alpha0
 
 _CELLS_AT_ONCE = 1 << 21
 
 
+@documented
 def simulate_dm(
     n_samples: int = 500,
     n_features: int = 200,
@@ -38,8 +40,6 @@ def simulate_dm(
         The total of each sample: one whole number, or one a sample.
     pi
         The mean composition, up to scale. By default it is drawn log-normal, with standard deviation 1.
-    rng
-        Anything that :func:`numpy.random.default_rng` takes.
 
     Returns
     -------

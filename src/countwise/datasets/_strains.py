@@ -9,12 +9,14 @@ from scipy import sparse
 
 from .._core.arrays import Array, Seed
 from .._core.checks import check_integer
+from .._core.docstrings import documented
 from ._tables import check_depth, check_share
 
 _LENGTH = 27
 _MARKS = ("strain", "substrain", "none")
 
 
+@documented
 def simulate_strains(
     n_samples: int = 60,
     n_anchors: int = 200,
@@ -43,8 +45,6 @@ def simulate_strains(
         The share of reads with an error.
     strain_fraction, substrain_fraction
         The shares of anchors that tell A from B, and B.2 from the rest.
-    rng
-        Anything that :func:`numpy.random.default_rng` takes.
 
     Returns
     -------

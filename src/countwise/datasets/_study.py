@@ -11,6 +11,7 @@ from scipy import sparse
 
 from .._core.arrays import Seed
 from .._core.checks import check_integer
+from .._core.docstrings import documented
 
 _CONDITIONS = ("ctrl", "stim")
 #: Each type's share of the cells, by condition.
@@ -23,6 +24,7 @@ _DEPTH = 1500
 _CHANGED_ONE_IN = 20
 
 
+@documented
 def simulate_study(n_donors: int = 4, n_cells: int = 200, n_genes: int = 1000, *, rng: Seed = 0) -> AnnData:
     """Simulate cells of donors who each give a control and a stimulated sample.
 
@@ -37,8 +39,6 @@ def simulate_study(n_donors: int = 4, n_cells: int = 200, n_genes: int = 1000, *
         The cells of each sample.
     n_genes
         The columns of the matrix.
-    rng
-        Anything that :func:`numpy.random.default_rng` takes.
 
     Returns
     -------

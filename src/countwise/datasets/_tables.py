@@ -15,6 +15,7 @@ from scipy import sparse
 
 from .._core.arrays import Array, Floats, Seed
 from .._core.checks import check_choice, check_integer
+from .._core.docstrings import documented
 from ._dm import composition
 
 Background = Literal["uniform", "random"]
@@ -22,6 +23,7 @@ Background = Literal["uniform", "random"]
 _CELLS_AT_ONCE = 1 << 21
 
 
+@documented
 def simulate_planted(
     n_samples: int = 10,
     n_features: int = 12,
@@ -54,8 +56,6 @@ def simulate_planted(
         Give every sample exactly ``depth`` counts, instead of a Poisson number.
     n_tables
         The number of independent tables.
-    rng
-        Anything that :func:`numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -89,6 +89,7 @@ def simulate_planted(
     return adata
 
 
+@documented
 def simulate_negative_binomial(
     n_samples: int = 50,
     n_features: int = 20,
@@ -115,8 +116,6 @@ def simulate_negative_binomial(
         The composition, up to scale; by default uniform.
     n_tables
         The number of independent tables.
-    rng
-        Anything that :func:`numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -144,6 +143,7 @@ def simulate_negative_binomial(
     return _side_by_side(shape, draw, {"depth": depth, "theta": np.broadcast_to(scales, n_features).astype(float)})
 
 
+@documented
 def simulate_corrupted(
     n_samples: int = 50,
     n_features: int = 20,
@@ -165,8 +165,6 @@ def simulate_corrupted(
         The share of contamination, which moves a sample by at most ``2 * noise`` in the l1 norm. 0 is the null.
     n_tables
         The number of independent tables.
-    rng
-        Anything that :func:`numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -189,6 +187,7 @@ def simulate_corrupted(
     return _side_by_side(shape, draw, {"depth": depth, "noise": noise})
 
 
+@documented
 def simulate_unique(
     n_samples: int = 25, *, depth: float = 20.0, noise: float = 0.5, n_tables: int = 1, rng: Seed = 0
 ) -> AnnData:
@@ -204,8 +203,6 @@ def simulate_unique(
         The share of a sample's counts that is spread evenly over all features. 1 is the null.
     n_tables
         The number of independent tables.
-    rng
-        Anything that :func:`numpy.random.default_rng` takes.
 
     Returns
     -------

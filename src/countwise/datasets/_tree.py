@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._core.arrays import Seed
 from .._core.checks import check_integer
+from .._core.docstrings import documented
 from .._core.numerics.random import draw_seed
 from ..stats import Tree
 from ..stats._dtm.model import concentrations
@@ -18,6 +19,7 @@ from ..stats._dtm.simulate import draw_counts, random_tree
 from ._dm import composition, sample_depths
 
 
+@documented
 def simulate_tree(
     n_samples: int = 400,
     n_features: int | None = None,
@@ -46,8 +48,6 @@ def simulate_tree(
         The total of each sample: one whole number, or one a sample.
     pi
         The mean composition, up to scale. By default it is drawn log-normal, with standard deviation 1.
-    rng
-        Anything that :func:`numpy.random.default_rng` takes.
 
     Returns
     -------

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.arrays import Floats
+from .._core.docstrings import documented
 from .._slots import read_result
 from ._canvas import GREY, PALETTE, Save, axes, finish
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@documented
 def alpha_profile(
     adata: AnnData,
     *,
@@ -34,12 +36,6 @@ def alpha_profile(
         Holds a result of :func:`countwise.tl.alpha_profile`.
     key
         Its name in ``uns``.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

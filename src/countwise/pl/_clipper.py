@@ -11,6 +11,7 @@ from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from .._core.checks import check_integer
 from .._core.design.choices import Group
+from .._core.docstrings import documented
 from ..get._stored import StoredTest
 from . import _canvas
 from ._comparison import Comparison
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
 
+@documented
 def clipper(
     adata: AnnData,
     *,
@@ -42,16 +44,8 @@ def clipper(
         Holds a result of :func:`countwise.tl.clipper`.
     key
         Its name in ``uns``.
-    group, within
-        The comparison to draw, if there are several.
     n_bins
         The number of bins.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

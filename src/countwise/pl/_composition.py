@@ -66,12 +66,6 @@ def composition(
         Draw the points on a logarithmic axis, which shows rare types.
     layer, use
         Where the counts are, if no longer where the test read them.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

@@ -53,14 +53,6 @@ def depth_coupling(
         How many leading components of each to look at.
     layer
         Take the depths from the counts in ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

@@ -14,6 +14,7 @@ from .._core.arrays import Bools, Floats
 from .._core.checks import alternatives, listing
 from .._core.design.choices import Group
 from .._core.design.labels import spelled_as_in
+from .._core.docstrings import documented
 from .._slots import as_read_for, current_keys, read_column, read_mask
 from .._slots.methods import functions_that
 from ..get._stored import Level, StoredTest
@@ -49,6 +50,7 @@ class _Curve(NamedTuple):
     pvalues: Floats
 
 
+@documented
 def pvalue_ecdf(
     adata: AnnData,
     key: str | Sequence[str] | None = None,
@@ -84,12 +86,6 @@ def pvalue_ecdf(
         ``"tables"`` draws the p-values of a regression's tables.
     log
         Use logarithmic axes, which show the tail down to 1e-20.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Examples
     --------

@@ -97,14 +97,6 @@ def embedding(
     layer
         Take a feature's values from ``adata.layers[layer]`` instead of ``X``. A matrix that is named is drawn as it is
         stored, so ``use="X"`` draws raw counts.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from .._core.docstrings import documented
 from .._slots import read_result
 from ._canvas import GREY, PALETTE, Save, axes, finish, literal
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@documented
 def evalue_process(
     adata: AnnData,
     *,
@@ -34,12 +36,6 @@ def evalue_process(
         Holds a result of :func:`countwise.tl.dm_evalues`.
     key
         Its name in ``uns``.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

@@ -15,6 +15,7 @@ from matplotlib.ticker import FuncFormatter
 from .. import _slots
 from .._core.arrays import Floats
 from .._core.design.labels import Labels
+from .._core.docstrings import documented
 from . import _canvas
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ _NULL_NAMES = {"chi2": "chi-square"}
 _LINEAR_SDS = 5.0
 
 
+@documented
 def exchangeability(
     adata: AnnData,
     *,
@@ -49,12 +51,6 @@ def exchangeability(
         Its name in ``uns``.
     groups
         The group or groups of ``within`` to draw; by default all.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

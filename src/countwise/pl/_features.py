@@ -57,8 +57,6 @@ def features(
         What to draw, by their own names or by ``feature_names``. A ``taxon`` means the largest clade that has it.
     key
         The test's name in ``uns``. It may be left out if there is only one.
-    group, within
-        The comparison to draw, if there are several.
     table
         Draw every feature of this table of ``table_key``, such as the exons of a gene.
     n_features
@@ -69,12 +67,6 @@ def features(
         Column of ``var`` to label the features with, such as symbols.
     layer, use
         Where the counts are, if no longer where the test read them.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

@@ -47,12 +47,6 @@ def highly_deviant_genes(
         How many genes to label.
     feature_names
         Column of ``var`` to label them with, such as symbols.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

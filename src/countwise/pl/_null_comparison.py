@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._core.docstrings import documented
 from .._slots import read_result
 from ._canvas import GREY, PALETTE, Save, axes, finish
 
@@ -18,6 +19,7 @@ _NAMES = {"dm": "DM", "dm_joint": "DM, joint fit", "negative_binomial": "negativ
 _WIDE_RANGE = 20
 
 
+@documented
 def null_comparison(
     adata: AnnData,
     *,
@@ -37,12 +39,6 @@ def null_comparison(
         Holds a result of :func:`countwise.tl.compare_nulls`.
     key
         Its name in ``uns``.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

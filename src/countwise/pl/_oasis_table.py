@@ -79,16 +79,10 @@ def oasis_table(
         Column of ``var`` to label the features with, instead of ``var_names``. A lineage shows its lowest named rank.
     layer
         Read ``adata.layers[layer]``. By default the counts are those that the test read.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     cmap
         The colour map of the shares.
     ax
         Axes to draw in. The margins take their room from them.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

@@ -49,8 +49,6 @@ def ranks(
         Holds a test of features or of a screen's genes, as for :func:`volcano`.
     key
         Its name in ``uns``. It may be left out if there is only one.
-    group, within
-        The comparison to draw, if there are several.
     by
         Column of ``var``, such as the guides' gene. Each of its groups is drawn at the median of its tested features.
         That is a summary and no test, so nothing is coloured as a discovery. To test genes, run
@@ -63,12 +61,6 @@ def ranks(
         Label these instead; with ``by``, these groups.
     feature_names
         Column of ``var`` to label single features with.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

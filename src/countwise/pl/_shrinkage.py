@@ -12,9 +12,10 @@ from .. import stats
 from .._core.checks import check_choice, check_integer
 from .._core.design.choices import Family
 from .._core.design.labels import Labels
+from .._core.docstrings import documented
 from .._core.engine.matrix import Matrix
 from .._slots import Use, locate, read_mask, read_matrix, read_result, restrict, stored_keys
-from .._slots.fits import read_fit
+from .._slots.fits import read_batches, read_fit
 from ..stats._families.shrinkage import COUNT_BINS, CountBin, shrinkage_by_alpha0, shrinkage_by_count
 from ._canvas import GREY, PALETTE, Save, axes, finish, top_legend
 
@@ -31,6 +32,7 @@ _COLORS = dict(zip(COUNT_BINS, PALETTE, strict=False))
 _MARKERS = dict(zip(COUNT_BINS, "o^sD", strict=True))
 
 
+@documented
 def shrinkage(
     adata: AnnData,
     *,
@@ -67,16 +69,8 @@ def shrinkage(
         the others are fitted to all samples together.
     layer
         Where the counts are, if they have moved since the fit.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     n_points
         How many entries of each bin the scatter draws.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

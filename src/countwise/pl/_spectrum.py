@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._core.checks import listing
+from .._core.docstrings import documented
 from .._slots import read_result, stored_keys
 from ._canvas import FAINT, PALETTE, Save, axes, finish, literal, top_legend
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _AGGREGATIONS = ("tl.embedding_aggregation", "tl.counts_aggregation")
 
 
+@documented
 def spectrum(
     adata: AnnData, key: str | None = None, *, ax: Axes | None = None, show: bool | None = None, save: Save = None
 ) -> Axes | None:
@@ -31,12 +33,6 @@ def spectrum(
         Holds the result of either.
     key
         Its name in ``uns``. By default ``"embedding_aggregation"``, or else the only aggregation.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

@@ -111,12 +111,6 @@ def tree(
         Column of ``var`` to name single tips with, instead of their taxon.
     branch_lengths
         Draw the branches to scale. By default a node is placed by the logarithm of its number of tips.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._core.arrays import Floats
+from .._core.docstrings import documented
 from .._core.numerics.concentration import MIN_ALPHA0
 from .._slots import read_result, stored_keys
 from . import _canvas
@@ -22,6 +23,7 @@ _MOST_MEDIANS = 40
 _JITTER_STEP = 0.6180339887
 
 
+@documented
 def tree_dispersion(
     adata: AnnData,
     *,
@@ -42,12 +44,6 @@ def tree_dispersion(
         :func:`~countwise.pp.spatial_residuals`.
     key
         The ``key_added`` of that call. Needed only if there are several, and none is ``"dtm_residuals"``.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Examples
     --------

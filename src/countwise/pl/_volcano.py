@@ -55,8 +55,6 @@ def volcano(
         :func:`~countwise.tl.clipper`, :func:`~countwise.tl.composition_test` or :func:`~countwise.tl.screen_test`.
     key
         Its name in ``uns``. It may be left out if there is only one.
-    group, within
-        The comparison to draw, if there are several.
     kind
         ``"ma"`` draws the fold change against the abundance instead, or against a screen's number of guides.
     fdr
@@ -71,12 +69,6 @@ def volcano(
         Label these instead, by their own names or by ``feature_names``.
     feature_names
         Column of ``var`` to label the features with, such as symbols. A lineage shows its lowest named rank.
-    ax
-        Draw on these axes instead of a new figure.
-    show
-        Show the figure and return ``None``; ``False`` returns the axes.
-    save
-        Also write the figure to this file. ``True`` or an extension, such as ``".png"``, names it after the plot.
 
     Returns
     -------

@@ -49,12 +49,6 @@ def dm_residuals(
     ----------
     adata
         Raw counts: in memory, backed, or a Dask array (then the layer is lazy).
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
-    alpha0
-        Use this concentration instead of estimating it. ``inf`` is the multinomial.
     method
         ``"newton"`` and ``"fixed_point"`` reach the same maximum of the likelihood; ``"moments"`` is in closed form.
     joint
@@ -64,17 +58,9 @@ def dm_residuals(
         label are left out of the fit and compared with the pooled composition.
     fit_from
         Apply the fit stored in this AnnData instead of fitting. Features and batches are matched by name.
-    dtype
-        ``"float32"`` or ``"float64"``.
     out
         ``True`` returns the residuals and writes nothing. Or the place for them:
         ``"layers.<name>"``, ``"obsm.<name>"`` or ``"X"``. The other outputs take the same name.
-    key_added
-        Base name of every output.
-    copy
-        Work on and return a copy.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

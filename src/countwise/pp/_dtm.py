@@ -62,10 +62,6 @@ def dtm_residuals(
         A :class:`~countwise.stats.Tree`, Newick text or a scikit-bio tree, whose tips are matched to ``var_names``;
         a ``var`` column of lineages, or a list of ``var`` columns of ranks; or a scipy linkage of the features.
         Tips with no feature are pruned, and nodes with one child removed. Not needed with ``fit_from``.
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     concentration
         Estimate one concentration for each ``"node"``, for each ``"depth"``, or one ``"global"`` for all.
     alpha0
@@ -78,17 +74,9 @@ def dtm_residuals(
         ``adata`` lacks count as zero, so the columns of both results agree.
         A residual passes the largest of the fitted samples only as far as it
         does at ``alpha0_cautious``, which is below ``alpha0`` where few samples support the estimate.
-    dtype
-        ``"float32"`` or ``"float64"``.
     out
         ``True`` returns the residuals and writes nothing.
         ``"obsm.<name>"`` is the place for the residuals; the other outputs take the same name.
-    key_added
-        Base name of every output.
-    copy
-        Work on and return a copy.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

@@ -60,27 +60,15 @@ def gdm_residuals(
     order
         A ``var`` column to sort by (numbers, dates or an ordered categorical), or the names or positions of the
         features, first to last. By default, the order of ``var_names``.
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     alpha0
         Use these concentrations instead of estimating them: one number, or one for each stage.
     fit_from
         Apply the order and fit stored in this AnnData instead of fitting. Features are matched by name; those that
         ``adata`` lacks count as zero. A residual passes the largest of the fitted samples only as far as it
         does at ``alpha0_cautious``, which is below ``alpha0`` where few samples support the estimate.
-    dtype
-        ``"float32"`` or ``"float64"``.
     out
         ``True`` returns the residuals and writes nothing.
         ``"obsm.<name>"`` is the place for the residuals; the other outputs take the same name.
-    key_added
-        Base name of every output.
-    copy
-        Work on and return a copy.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

@@ -54,14 +54,8 @@ def highly_deviant_genes(
     ----------
     adata
         Raw counts: in memory, backed, or a Dask array.
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     n_top_genes
         How many genes to mark. A gene with no counts is never marked.
-    alpha0
-        Use this concentration instead of estimating it. ``inf`` is the multinomial.
     batch_key
         Column of ``obs``. Each batch gets its own composition, so that differences between batches do not count.
     subset
@@ -71,10 +65,6 @@ def highly_deviant_genes(
         ``"var.<name>"`` is the place for the marks; the other outputs take the same name.
     key_added
         Write ``var[key_added]``, ``var[key_added + "_deviance"]`` and ``uns[key_added]`` instead.
-    copy
-        Work on and return a copy.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

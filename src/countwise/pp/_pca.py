@@ -61,10 +61,6 @@ def dm_pca(
         Raw counts: in memory, backed, or a Dask array. They are read about twenty times.
     n_comps
         How many components. Small data give fewer: one less than the cells, or than the genes with counts.
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     mask, mask_var
         Boolean array or column of ``var``. The other features are left out, also from the samples' totals.
         ``var["highly_variable"]`` is used only if you name it.
@@ -78,8 +74,6 @@ def dm_pca(
         Multiply each component by the root of its share of signal, so that noise counts little in distances.
     common_depth
         Place every cell at one depth. Without it and ``shrink``, the coordinates are those of the SVD of :math:`e`.
-    alpha0
-        Use this concentration instead of estimating it. ``inf`` is the multinomial.
     fit_from
         Project onto the components stored in this AnnData, by least squares on the features that both have.
         Features and batches are matched by name, and a new batch gets its own composition and centre. Use this
@@ -93,10 +87,6 @@ def dm_pca(
         ``"obsm.<name>"`` is the place for the coordinates; the other outputs take the same name.
     key_added
         Write the coordinates, the axes and the record to ``obsm``, ``varm`` and ``uns`` under this name instead.
-    copy
-        Work on and return a copy.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

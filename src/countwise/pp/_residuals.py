@@ -57,26 +57,16 @@ def residuals(
         Raw counts, in memory.
     family
         The null model.
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     theta
         For ``"negative_binomial"``: one size for all features, as in scanpy's Pearson residuals (the variance is
         :math:`\mu + \mu^2 / \theta`). By default each feature gets its maximum-likelihood size.
     alpha0
         For ``"dirichlet"``: use this concentration instead of the maximum-likelihood one.
-    dtype
-        ``"float32"`` or ``"float64"``.
     out
         ``True`` returns the residuals and writes nothing. Or the place for them:
         ``"layers.<name>"``, ``"obsm.<name>"`` or ``"X"``. The other outputs take the same name.
     key_added
         Base name of every output; by default ``"<family>_residuals"``.
-    copy
-        Work on and return a copy.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

@@ -52,23 +52,11 @@ def spatial_residuals(
         The entry of ``obsm`` that holds the coordinates, in one to three columns. Spots may coincide.
     n_comps
         Components of the embedding. By default 30, or as many as a smaller matrix allows.
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     concentration
         Estimate one concentration for each ``"node"``, for each ``"depth"``, or one ``"global"`` for all.
-    dtype
-        ``"float32"`` or ``"float64"``.
     out
         ``True`` returns the embedding and writes nothing.
         ``"obsm.<name>"`` is the place for the embedding; the other outputs take the same name.
-    key_added
-        Base name of every output.
-    copy
-        Work on and return a copy.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

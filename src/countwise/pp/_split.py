@@ -55,10 +55,6 @@ def split_counts(
     ----------
     adata
         Raw counts: in memory, backed, or a Dask array (then the layers are lazy).
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     fraction
         The expected share of the training part.
     null
@@ -75,10 +71,6 @@ def split_counts(
         ``"layers.<name>"``, ``"obsm.<name>"`` or ``"X"``. The other outputs take the same name.
     key_added
         Write ``layers[key_added + "_train"]``, ``layers[key_added + "_test"]`` and ``uns[key_added]`` instead.
-    copy
-        Work on and return a copy.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

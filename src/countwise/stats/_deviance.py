@@ -11,6 +11,7 @@ import pandas as pd
 from .._core.arrays import Bools, Floats, Indices, Ints, MatrixLike, frozen
 from .._core.checks import check_allocation, check_integer
 from .._core.design.labels import Labels, LabelsLike, column_labels, row_labels
+from .._core.docstrings import documented
 from .._core.engine.block import Block
 from .._core.numerics.jit import kernel
 from ._dm.model import DevianceTerms, DMFit, prepare
@@ -42,6 +43,7 @@ class DMDeviance:
         return chosen
 
 
+@documented
 def dm_deviance(
     counts: MatrixLike,
     fit: DMFit,
@@ -57,12 +59,8 @@ def dm_deviance(
 
     Parameters
     ----------
-    counts
-        Samples x features: sparse, dense, a DataFrame or a Dask array.
     fit
         The null, from :func:`fit_dm`.
-    batch
-        A label for each row, which picks among the compositions of a ``fit`` with batches.
     groupby, feature_groupby
         A label for each row, and for each column. An axis with no labels is the one group ``"all"``.
 

@@ -14,6 +14,7 @@ from .._core.arrays import Floats, Indices, Ints, MatrixLike, Seed, frozen
 from .._core.checks import check_choice, check_fraction, check_integer
 from .._core.design.choices import EValueMethod
 from .._core.design.labels import LabelsLike
+from .._core.docstrings import documented
 from .._core.engine.block import Block
 from .._core.engine.matrix import Matrix, as_matrix
 from .._core.numerics.concentration import TOLERANCE, climb
@@ -60,6 +61,7 @@ class DMEValues:
     first_crossing: int
 
 
+@documented
 def dm_evalues(
     counts: MatrixLike,
     fit: DMFit | None = None,
@@ -77,12 +79,8 @@ def dm_evalues(
 
     Parameters
     ----------
-    counts
-        Samples x features: sparse, dense, a DataFrame or a Dask array.
     fit
         A null that :func:`fit_dm` fitted on other samples. By default each of five folds is tested against the rest.
-    batch
-        A label for each row, which picks among the compositions of a ``fit`` with batches.
 
     Examples
     --------

@@ -12,6 +12,7 @@ from .._core.arrays import Array, Floats, Indices, Ints, MatrixLike, Seed, froze
 from .._core.checks import check_choice, check_fraction
 from .._core.design.choices import HoldOut
 from .._core.design.labels import LabelsLike
+from .._core.docstrings import documented
 from .._core.engine.block import Block
 from .._core.engine.matrix import Matrix, as_matrix
 from .._core.numerics.jit import kernel
@@ -58,6 +59,7 @@ class CountSplit:
     test: MatrixLike
 
 
+@documented
 def split_counts(
     counts: MatrixLike,
     fit: DMFit | None = None,
@@ -73,12 +75,8 @@ def split_counts(
 
     Parameters
     ----------
-    counts
-        Samples x features: sparse, dense, a DataFrame or a Dask array.
     fit
         Split by the Polya urn of this null, from :func:`fit_dm`. By default the split is binomial.
-    batch
-        A label for each row, which picks among the compositions of a ``fit`` with batches.
 
     Examples
     --------

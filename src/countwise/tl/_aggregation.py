@@ -82,17 +82,9 @@ def embedding_aggregation(
         which grow with the root of a sample's depth, so that a strain is drawn as a ray from the origin.
     layer
         Read ``adata.layers[layer]``. By default the counts are those that the test read.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     out
         ``True`` returns the embedding and writes nothing.
         ``"obsm.<name>"`` is the place for the embedding; the other outputs take the same name.
-    key_added
-        Base name of every output.
-    copy
-        Work on and return a copy.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------
@@ -181,19 +173,11 @@ def counts_aggregation(
         Leave out features with fewer counts, which are mostly sequencing errors.
     layer
         Read ``adata.layers[layer]``. By default the counts are those that the test read.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     out
         ``True`` returns the embedding and writes nothing.
         ``"obsm.<name>"`` is the place for the embedding; the other outputs take the same name.
-    key_added
-        Base name of every output.
-    copy
-        Work on and return a copy.
     rng
         Seed of the split and the starts; anything that :func:`numpy.random.default_rng` takes.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

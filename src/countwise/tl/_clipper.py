@@ -118,23 +118,11 @@ def clipper(
         ``"minus"`` (the default for BC and aBH) or ``"max"`` (the default for GZ).
     n_permutations
         :math:`h`, for GZ; 1 by default. If fewer distinct permutations exist, all are used. Giving it selects GZ.
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     mask, mask_var
         A boolean array or ``var`` column. The other features take no part, in the size factors either.
-    out
-        ``True`` returns the table ``results`` and writes nothing. ``"uns.<name>"`` is ``key_added="<name>"``.
-    key_added
-        Name in ``uns``.
-    copy
-        Work on and return a copy.
     rng
         Anything that :func:`numpy.random.default_rng` takes. All features share the permutations, so the
         discoveries move with it.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

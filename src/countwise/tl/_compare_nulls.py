@@ -60,28 +60,12 @@ def compare_nulls(
     concentration
         For the tree: one concentration for each ``"node"``, for each ``"depth"``, or one ``"global"`` for all.
         Held-out samples are scored at ``alpha0_cautious``, as :func:`~countwise.pp.dtm_residuals` stores it.
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
-    mask, mask_var
-        Boolean array or column of ``var``. The other features are left out, also from the samples' totals.
     hold_out
         ``"samples"`` tests on whole samples. ``"counts"`` thins every sample, for studies with few of them.
     test_fraction
         The share of samples or counts that is held out.
     n_splits
         How many random splits to average.
-    rng
-        Anything that :func:`numpy.random.default_rng` takes.
-    out
-        ``True`` returns the table ``results`` and writes nothing. ``"uns.<name>"`` is ``key_added="<name>"``.
-    key_added
-        Name in ``uns``.
-    copy
-        Work on and return a copy.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

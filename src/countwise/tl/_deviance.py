@@ -64,14 +64,6 @@ def dm_deviance(
         Column of ``obs`` that groups the samples into blocks. It does not change the null.
     var_groupby
         Column of ``var`` that groups the features into blocks.
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
-    mask, mask_var
-        Boolean array or column of ``var``. The other features are left out, also from the samples' totals.
-    alpha0
-        Use this concentration instead of estimating it. ``inf`` is the multinomial.
     batch_key
         Column of ``obs``. Each batch gets its own composition; all share the concentration.
     fit_from
@@ -79,12 +71,6 @@ def dm_deviance(
     out
         ``True`` returns each sample's deviance and writes nothing.
         ``"obs.<name>"`` is its place; the other outputs take the same name.
-    key_added
-        Name of every output.
-    copy
-        Work on and return a copy.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

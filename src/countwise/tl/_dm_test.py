@@ -99,28 +99,14 @@ def dm_test(
     min_counts
         Features with fewer counts on the two sides together are not tested. They get p = 1 and are left out of
         the correction.
-    alpha0
-        Use this concentration instead of estimating it. ``inf`` is the multinomial.
     correction
         Benjamini-Hochberg, Benjamini-Yekutieli or Bonferroni, over the tested features of each group.
     compact
         Store under half as much, for screens with many groups: no layout for scanpy's readers, and single precision in
         every column of floats but ``pvalue`` and ``pvalue_adj``. countwise's own tables and plots work as before.
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     mask, mask_var
         A boolean array or ``var`` column: use these features only, for the samples' depths too. To test a few
         genes against the whole depth, test all and filter the results.
-    out
-        ``True`` returns the table ``results`` and writes nothing. ``"uns.<name>"`` is ``key_added="<name>"``.
-    key_added
-        Where in ``uns`` to store the result.
-    copy
-        Work on and return a copy.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

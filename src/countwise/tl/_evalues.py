@@ -72,12 +72,6 @@ def dm_evalues(
     method
         ``"mixture"``, or ``"split"``, which adapts a composition to a random half of each sample's counts and
         scores the other half. The mixture has more power, and the split has none at depths far above ``alpha0``.
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
-    mask, mask_var
-        Boolean array or column of ``var``. The other features are left out, also from the samples' totals.
     fit_from
         Reference samples, other than those tested, on which :func:`~countwise.pp.dm_residuals` or
         :func:`~countwise.pp.dm_scores` was run. Their fit is taken as exact, so use 50 or more, about as deep as
@@ -88,17 +82,11 @@ def dm_evalues(
         The error rate of the first crossing.
     n_splits
         For ``"split"``: how many random splits to average, each with both halves in turn as the training half.
-    rng
-        Anything that :func:`numpy.random.default_rng` takes.
     out
         ``True`` returns the table ``results`` and writes nothing.
         ``"obs.<name>"`` is the place for the log e-values; the other outputs take the same name.
     key_added
         Name in ``uns``. Less a final ``"_evalues"``, it also replaces ``"dm"`` in the columns of ``obs``.
-    copy
-        Work on and return a copy.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

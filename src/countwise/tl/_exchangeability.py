@@ -88,8 +88,6 @@ def exchangeability_test(
         Across groups: ``"bh"`` (Benjamini-Hochberg), ``"by"`` (Benjamini-Yekutieli) or ``"bonferroni"``.
     layer
         Read this layer, such as ``"dm_scores"``, instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     use_rep
         Read ``obsm[use_rep]``, such as ``"X_pca"``, instead. Its columns are then the features.
     n_comps
@@ -98,16 +96,6 @@ def exchangeability_test(
         A boolean array, or a column of ``var``, that selects the features.
     max_hours
         Refuse a test of more operations than this many hours hold, at 1e9 a second.
-    out
-        ``True`` returns the table ``results`` and writes nothing. ``"uns.<name>"`` is ``key_added="<name>"``.
-    key_added
-        Name in ``uns``.
-    copy
-        Work on and return a copy.
-    rng
-        Anything that :func:`numpy.random.default_rng` takes.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

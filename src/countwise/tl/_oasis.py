@@ -100,22 +100,8 @@ def oasis_test(
         In a table with at most this many features, every f is tried instead. 0 switches that off.
     correction
         Across tables: ``"by"`` (Benjamini-Yekutieli, for any dependence), ``"bh"`` or ``"bonferroni"``.
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
-    mask, mask_var
-        Boolean array or ``var`` column that restricts the features.
-    out
-        ``True`` returns the table ``results`` and writes nothing. ``"uns.<name>"`` is ``key_added="<name>"``.
-    key_added
-        Base name of every output.
-    copy
-        Work on and return a copy.
     rng
         Seed of the splits and the starts; anything that :func:`numpy.random.default_rng` takes.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

@@ -71,23 +71,11 @@ def oasis_iter(
         The share of the counts on which directions are chosen.
     n_restarts
         Random starts of the search for each direction.
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
-    mask, mask_var
-        Boolean array or ``var`` column that restricts the features.
     out
         ``True`` returns the embedding and writes nothing.
         ``"obsm.<name>"`` is the place for the embedding; the other outputs take the same name.
-    key_added
-        Base name of every output.
-    copy
-        Work on and return a copy.
     rng
         Seed of the splits and the starts; anything that :func:`numpy.random.default_rng` takes.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

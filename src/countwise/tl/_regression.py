@@ -111,20 +111,8 @@ def dm_regression(
         the compared samples lack. It gets p = 1 and is left out of the correction.
     correction
         Benjamini-Hochberg, Benjamini-Yekutieli or Bonferroni, over the tested features of each group of ``within``.
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
     mask, mask_var
         A boolean array or ``var`` column: use these features only, for the totals and library sizes too.
-    out
-        ``True`` returns the table ``results`` and writes nothing. ``"uns.<name>"`` is ``key_added="<name>"``.
-    key_added
-        Where in ``uns`` to store the result.
-    copy
-        Work on and return a copy.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------
@@ -283,16 +271,6 @@ def composition_test(
         Benjamini-Hochberg, Benjamini-Yekutieli or Bonferroni, over the tested types.
     layer
         Without ``groupby``, read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
-    out
-        ``True`` returns the table ``results`` and writes nothing. ``"uns.<name>"`` is ``key_added="<name>"``.
-    key_added
-        Where in ``uns`` to store the result.
-    copy
-        Work on and return a copy.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

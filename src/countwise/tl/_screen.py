@@ -66,12 +66,6 @@ def screen_test(
         the library's genes are expected to change.
     correction
         Benjamini-Hochberg, Benjamini-Yekutieli or Bonferroni, over the tested genes, for each direction apart.
-    out
-        ``True`` returns the table ``results`` and writes nothing. ``"uns.<name>"`` is ``key_added="<name>"``.
-    key_added
-        Where in ``uns`` to store the result.
-    copy
-        Work on and return a copy.
 
     Returns
     -------

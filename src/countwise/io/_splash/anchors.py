@@ -14,6 +14,7 @@ import pandas as pd
 from ..._core.arrays import Array, Floats, Ints
 from ..._core.checks import check_integer
 from ..._core.design.labels import Labels
+from ..._core.docstrings import documented
 from ..._core.engine.totals import column_totals
 from ..._slots import Use, locate, read_column, read_matrix, read_result
 from .._files.source import PathLike
@@ -30,6 +31,7 @@ _FEWEST_RECORDS = 2
 _RECORDS_AT_ONCE = 1 << 14
 
 
+@documented
 def describe_anchors(
     adata: AnnData, *, n_targets: int = 2, layer: str | None = None, use: Use = None, n_jobs: int | None = None
 ) -> pd.DataFrame:
@@ -44,12 +46,6 @@ def describe_anchors(
         Raw counts with ``var["anchor"]`` and ``var["target"]``, as :func:`read_splash` and :func:`screen_splash` give.
     n_targets
         The number of targets to show of each anchor.
-    layer
-        Read ``adata.layers[layer]`` instead of ``X``.
-    use
-        Or name the matrix: ``"X"``, ``"raw"``, ``"layers.<name>"``, ``"obsm.<name>"`` or an ``anndata.acc`` accessor.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------
@@ -74,6 +70,7 @@ def describe_anchors(
     return pd.DataFrame(cells, index=pd.Index(pairs.anchors, dtype=object, name="anchor"))
 
 
+@documented
 def write_anchor_fasta(
     adata: AnnData,
     path: PathLike,
@@ -103,8 +100,6 @@ def write_anchor_fasta(
         The ``key_added`` of the test.
     overwrite
         Replace the file if it exists.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

@@ -19,6 +19,7 @@ from ..._core.checks import check_allocation, check_choice
 from ..._core.design.choices import GroupingRule, OasisMethod, OasisNull
 from ..._core.design.comparisons import Design
 from ..._core.design.labels import Labels
+from ..._core.docstrings import documented
 from ..._core.engine.spill import Spill
 from ..._core.engine.threads import resolve_jobs
 from ..._core.numerics.pvalues import Adjustment, Correction
@@ -48,6 +49,7 @@ _BYTES_A_PAIR, _BYTES_AN_ENTRY = 600, 64
 
 
 @scanpy_verbosity()
+@documented
 def screen_splash(
     path: Paths,
     *,
@@ -110,8 +112,6 @@ def screen_splash(
         the tables of all groups, if one of them passes. ``groupby`` cannot go with ``null="dm"``.
     contrast, method, null, alpha0, n_splits, train_fraction, n_restarts, max_enumerated, correction, key_added, rng
         As in :func:`countwise.tl.oasis_test`.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
     client
         A ``distributed.Client``, on which each bin becomes a task. Its workers must see the files at the same paths.
 

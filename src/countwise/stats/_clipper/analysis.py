@@ -15,6 +15,7 @@ from ..._core.arrays import Bools, Floats, Ints, MatrixLike, Seed
 from ..._core.checks import check_choice, check_fraction, check_integer, listing
 from ..._core.design.choices import ClipperAnalysis, ClipperProcedure, ClipperScore, Normalization, domain_of
 from ..._core.design.comparisons import UntestableError
+from ..._core.docstrings import documented
 from ..._core.engine.matrix import Matrix, Origin, Stack, as_matrix
 from .normalize import normalize as normalize_counts
 from .result import ClipperResult, rank_scores
@@ -23,6 +24,7 @@ from .scores import Variant, contrast_scores, count_classes, sum_sets
 logger = logging.getLogger("countwise")
 
 
+@documented
 def clipper(
     experimental: MatrixLike,
     background: MatrixLike,
@@ -80,8 +82,6 @@ def clipper(
     rng
         Anything that :func:`numpy.random.default_rng` takes. All features share the permutations, so the
         discoveries move with it.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

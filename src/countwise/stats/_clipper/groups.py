@@ -27,6 +27,7 @@ from ..._core.design.depth import cell_shares
 from ..._core.design.labels import Labels, LabelsLike, column_labels, column_mask, row_labels
 from ..._core.design.replicates import Replicates, Sides, sum_replicates
 from ..._core.design.results import Findings, feature_table, spread, summary_table
+from ..._core.docstrings import documented
 from ..._core.engine.matrix import Matrix, Stack, as_matrix, map_strata, restrict
 from ..._core.engine.totals import sum_groups
 from .analysis import Options, analyse, explain_counts
@@ -59,6 +60,7 @@ class ClipperGroupsResult:
     reference: str | None
 
 
+@documented
 def clipper_groups(
     counts: MatrixLike,
     groupby: LabelsLike,
@@ -86,12 +88,8 @@ def clipper_groups(
 
     Parameters
     ----------
-    counts
-        Samples x features: sparse, dense, a DataFrame or a Dask array.
     groupby
         The condition of each row.
-    samples
-        The donor or replicate of each row, by which rows are summed.
     within
         A label for each row, such as its cell type. The comparisons are made inside each.
     regions

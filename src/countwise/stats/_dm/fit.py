@@ -12,6 +12,7 @@ from ..._core.arrays import Floats, Ints, MatrixLike
 from ..._core.checks import check_allocation, check_choice
 from ..._core.design.choices import FitMethod
 from ..._core.design.labels import LabelsLike
+from ..._core.docstrings import documented
 from ..._core.engine.matrix import as_matrix
 from ..._core.numerics.concentration import (
     COUNT,
@@ -39,6 +40,7 @@ logger = logging.getLogger("countwise")
 _FIRST_SECANT = 0.1
 
 
+@documented
 def fit_dm(
     counts: MatrixLike,
     *,
@@ -55,10 +57,6 @@ def fit_dm(
 
     Parameters
     ----------
-    counts
-        Samples x features: sparse, dense, a DataFrame or a Dask array.
-    alpha0
-        Use this concentration instead of estimating it. ``inf`` is the multinomial.
     method
         ``"newton"`` and ``"fixed_point"`` reach the same maximum of the likelihood; ``"moments"`` is in closed form.
     joint
@@ -66,8 +64,6 @@ def fit_dm(
     batch
         A label for each row. Each batch gets its own composition; all share the concentration. Rows with a
         missing label are left out.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Examples
     --------

@@ -20,6 +20,7 @@ from ..._core.design.depth import log_counting_tail
 from ..._core.design.labels import LabelsLike, row_labels
 from ..._core.design.replicates import sum_replicates
 from ..._core.design.results import Findings, feature_table, significance, spread, summary_table
+from ..._core.docstrings import documented
 from ..._core.engine.matrix import Matrix, as_matrix
 from ..._core.engine.threads import map_tasks
 from ..._core.numerics.concentration import check_alpha0
@@ -52,6 +53,7 @@ class DMTestResult:
     reference: str | None
 
 
+@documented
 def dm_test(
     counts: MatrixLike,
     groupby: LabelsLike,
@@ -79,8 +81,6 @@ def dm_test(
         and otherwise by their numbers.
     groupby
         The group of each row.
-    samples
-        The donor or replicate of each row, by which rows are summed.
     within
         A label for each row, such as its cell type. The comparisons are made inside each.
 

@@ -16,6 +16,7 @@ from ..._core.checks import check_allocation, check_choice
 from ..._core.design.choices import GroupingRule, OasisMethod, OasisNull
 from ..._core.design.comparisons import Design
 from ..._core.design.labels import Labels, LabelsLike, aligned, column_labels, column_mask, row_labels
+from ..._core.docstrings import documented
 from ..._core.engine.matrix import Matrix, as_matrix
 from ..._core.numerics.pvalues import Correction, adjust
 from .batches import Batch, Layout, map_tables
@@ -146,6 +147,7 @@ def _evaluate_given(options: Options, f: Floats, c: Floats, tables: Tables, _: B
     return evidence, float(alpha0[0])
 
 
+@documented
 def oasis_test(
     counts: MatrixLike,
     *,
@@ -199,8 +201,6 @@ def oasis_test(
         With at most this many features, every f is tried instead. 0 switches that off.
     rng
         Seed of the splits and the starts.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------
@@ -250,6 +250,7 @@ def _vectors(name: str, values: Any, length: int, member: str, most_axes: int) -
     return array
 
 
+@documented
 def oasis_tables(
     counts: MatrixLike,
     tables: LabelsLike | None = None,
@@ -275,8 +276,6 @@ def oasis_tables(
 
     Parameters
     ----------
-    counts
-        Samples x features: sparse, dense, a DataFrame or a Dask array.
     tables
         The table of each feature, such as a target's anchor. By default all features form one.
     within

@@ -12,6 +12,7 @@ import pandas as pd
 from ..._core.arrays import Ints, MatrixLike, Seed
 from ..._core.checks import alternatives, check_integer
 from ..._core.design.choices import Group
+from ..._core.docstrings import documented
 from ..._core.engine.matrix import Matrix, as_matrix
 from ..._core.engine.totals import column_totals
 from .aggregate import OasisAggregate, aggregate_counts, aggregate_embeddings, select_tables
@@ -20,6 +21,7 @@ from .batches import Layout
 from .procedure import Options
 
 
+@documented
 def embedding_aggregation(
     counts: MatrixLike,
     test: OasisTables,
@@ -39,8 +41,6 @@ def embedding_aggregation(
 
     Parameters
     ----------
-    counts
-        Samples x features: sparse, dense, a DataFrame or a Dask array.
     test
         The result of :func:`oasis_tables` on these counts, without ``within``.
 
@@ -61,6 +61,7 @@ def embedding_aggregation(
     return aggregate_embeddings(matrix, layout, alpha0, test.c[:, rows], n_comps, remove_depth)
 
 
+@documented
 def counts_aggregation(
     counts: MatrixLike,
     test: OasisTables,
@@ -85,8 +86,6 @@ def counts_aggregation(
 
     Parameters
     ----------
-    counts
-        Samples x features: sparse, dense, a DataFrame or a Dask array.
     test
         The result of :func:`oasis_tables` on these counts, without ``within``.
     train_fraction, n_restarts, max_enumerated

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ..._core.arrays import Array, Floats, Ints, MatrixLike, Seed
 from ..._core.checks import check_allocation, check_fraction, check_integer, memory_limit
 from ..._core.design.labels import Labels, LabelsLike, spelled_as_in
+from ..._core.docstrings import documented
 from ..._core.engine.matrix import Matrix, as_matrix
 from ..._core.engine.threads import serial_blas
 from ..._core.numerics.jit.vectors import WIDTH
@@ -88,6 +89,7 @@ class DMPCA:
         return _project(self, matrix, labels, read_design(covariates, obs, counts, matrix))
 
 
+@documented
 def dm_pca(
     counts: MatrixLike,
     *,
@@ -108,8 +110,6 @@ def dm_pca(
 
     Parameters
     ----------
-    counts
-        Samples x features: sparse, dense, a DataFrame or a Dask array.
     n_comps
         How many components. Small data give fewer: one less than the samples, or than the features with counts.
     batch
@@ -123,14 +123,10 @@ def dm_pca(
         Multiply each component by the root of its share of signal.
     common_depth
         Place every sample where it would lie at one depth. Without it and ``shrink``, the scores are those of the SVD.
-    alpha0
-        Use this concentration instead of estimating it. ``inf`` is the multinomial.
     tol
         The relative residual that the worst component may keep. The leading ones are far more exact.
     rng
         Seed of the solver's start.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Examples
     --------

@@ -18,6 +18,7 @@ from ..._core.design.formula import Covariates
 from ..._core.design.labels import Labels, LabelsLike, aligned, row_labels
 from ..._core.design.replicates import sum_replicates
 from ..._core.design.results import feature_table, summary_table, with_categories
+from ..._core.docstrings import documented
 from ..._core.engine.matrix import as_matrix
 from ..._core.numerics.pvalues import Correction
 from .._tree.match import Matched, branch_table, feature_frame, match_named
@@ -51,6 +52,7 @@ class DMRegressionResult:
     variables: tuple[str, ...]
 
 
+@documented
 def dm_regression(
     counts: MatrixLike,
     design: str | ArrayLike | pd.DataFrame,
@@ -84,8 +86,6 @@ def dm_regression(
         What is tested; by default the last column of a matrix, or the last term of a formula.
     covariates
         A row for each row of ``counts``.
-    samples
-        The donor or replicate of each row, by which rows are summed.
     within
         A label for each row, such as its cell type. Each is fitted on its own.
     tables

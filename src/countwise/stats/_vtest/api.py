@@ -19,6 +19,7 @@ from ..._core.checks import check_choice, listing
 from ..._core.design.choices import VTestMethod
 from ..._core.design.labels import Labels, LabelsLike, row_labels
 from ..._core.design.results import spread as fill_in
+from ..._core.docstrings import documented
 from ..._core.engine.block import Block
 from ..._core.engine.matrix import Matrix, as_matrix
 from ..._core.numerics.pvalues import Correction, adjust
@@ -50,6 +51,7 @@ class VTestWithinResult:
     null_edges: Floats
 
 
+@documented
 def v_test(
     X: MatrixLike,
     blocks: ArrayLike | None = None,
@@ -92,10 +94,6 @@ def v_test(
         Report #{V* > V} / R, which can be 0, instead of the valid p-value (1 + #{V* >= V}) / (R + 1).
     max_hours
         Refuse a test of more operations than this many hours hold, at 1e9 a second.
-    rng
-        Anything that :func:`numpy.random.default_rng` takes.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------

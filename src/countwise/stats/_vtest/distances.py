@@ -15,6 +15,7 @@ from scipy import sparse
 from ..._core.arrays import Array, Floats, Seed
 from ..._core.checks import check_allocation, check_integer
 from ..._core.design.choices import VTestMethod
+from ..._core.docstrings import documented
 from ..._core.engine.threads import resolve_jobs
 from .null import RESAMPLED, Options, Spread, VTestResult, conclude
 from .resample import table_route
@@ -28,6 +29,7 @@ _NOT_A_LIST = (
 logger = logging.getLogger("countwise")
 
 
+@documented
 def v_test_distances(
     distances: Iterable[ArrayLike],
     *,
@@ -59,10 +61,6 @@ def v_test_distances(
         Report #{V* > V} / R, which can be 0, instead of the valid p-value (1 + #{V* >= V}) / (R + 1).
     max_hours
         Refuse a test of more operations than this many hours hold, at 1e9 a second.
-    rng
-        Anything that :func:`numpy.random.default_rng` takes.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
 
     Returns
     -------
