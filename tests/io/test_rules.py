@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import countwise as cw
-from countwise.io._layout import columns, estimates, header, naming, orientation, strangers
+from countwise.io._layout import columns, counts, header, orientation, roles
 from tests.io.files import warnings_in, write
 
 ENSG = "ENSG00000000003", "ENSG00000000005"
@@ -39,13 +39,13 @@ CELLS = [f"AAACCTGAGAAACC{end}" for end in ("AA", "AC", "AG", "AT", "CA")]
 FOUR = ["S1", "S2", "S3", "S4"]
 #: For each rule: a table, options, the samples, the first feature, and the words of the warning if there is to be one.
 EXAMPLES = {
-    header: {
+    (header, "RULES"): {
         "_headed_like_names": ("Counts,of,March\ngene,a,b\ng1,1,2\n", {}, ["a", "b"], "g1"),
         "_numbers_as_names": ("gene,1,2\ng1,5,6\n", {}, ["1", "2"], "g1"),
         "_last_row_of_words": ("Title\nthings,a,b\ng1,1,2\ng2,3,4\n", {}, ["a", "b"], "g1"),
         "_bare_line_above": ("#things,a,b\ng1,1,2\ng2,3,4\n", {}, ["a", "b"], "g1"),
     },
-    naming: {
+    (columns, "NAMING_RULES"): {
         "_names_further_right": ("chr,peak_id,a,b\nchr1,p1,1,2\nchr1,p2,3,4\n", {}, ["a", "b"], "p1"),
         "_words_first": ("things,a,b\ng1,1,2\ng2,3,4\n", {}, ["a", "b"], "g1"),
         "_after_row_numbers": (",gene,a,b\n1,g1,1,2\n2,g2,3,4\n", {}, ["a", "b"], "g1"),
@@ -53,7 +53,7 @@ EXAMPLES = {
         "_numbers_unlike_counts": ("things,a,b\n007,1,2\n003,3,4\n", {}, ["a", "b"], "007"),
         "_names_last": ("a,b,gene\n5,6,g1\n3,8,g2\n", {}, ["a", "b"], "g1"),
     },
-    columns: {
+    (columns, "ROLE_RULES"): {
         "_named_by_the_user": ("gene,a,b,c\ng1,1,2,3\n", {"annotations": "b"}, ["a", "c"], "g1"),
         "_sample_of_the_sheet": ("gene,a,Length\ng1,1,2\n", sheet("a", "Length"), ["a", "Length"], "g1"),
         "_column_of_the_sheet": ("id,Elev,Ga,Gb\nx,900,1,2\n", sheet("x", Elev=900), ["x"], "Ga", "'Elev'"),
@@ -64,7 +64,7 @@ EXAMPLES = {
         "_missing_names": ("gene,hgnc,a,b\ng1,NA,1,2\n", {}, ["a", "b"], "g1"),
         "_blank": ("gene,a,,b\ng1,1,,2\n", {}, ["a", "b"], "g1"),
     },
-    orientation: {
+    (orientation, "RULES"): {
         "_said_by_the_user": ("gene,a,b\nx,1,2\n", {"samples": "rows"}, ["x"], "a"),
         "_no_header": ("AAAC-1\t5\nAAAG-1\t2\n", {}, ["counts"], "AAAC-1"),
         "_named_by_the_sample_sheet": ("gene,a,b\nx,1,2\n", sheet("x"), ["x"], "a"),
@@ -75,7 +75,7 @@ EXAMPLES = {
         "_likely_names": (",RPL3,RPS4,ZNF12\nx,1,2,3\n", {}, ["x"], "RPL3", "gene symbols"),
         "_sample_corner": ("Cell_Index,a,b\n17,1,2\n9,3,4\n", {}, ["17", "9"], "a"),
     },
-    strangers: {
+    (roles, "RULES"): {
         "_not_a_taxon": (
             "index,Elev,k__B;p__A,k__B;p__C\nx,900,1,2\n",
             {},
@@ -117,7 +117,7 @@ EXAMPLES = {
         ),
     },
 }
-RULES = [pytest.param(module, rule, id=rule.__name__) for module in EXAMPLES for rule in module.RULES]
+RULES = [pytest.param(place, rule, id=rule.__name__) for place in EXAMPLES for rule in getattr(*place)]
 
 
 def is_read_rightly(path, caplog, options, samples, feature, warning=None):
@@ -130,13 +130,13 @@ def is_read_rightly(path, caplog, options, samples, feature, warning=None):
     return (adata.obs_names.tolist(), adata.var_names[0]) == (samples, feature) and is_warned_rightly
 
 
-@pytest.mark.parametrize(("module", "rule"), RULES)
-def test_each_rule_has_a_reason_and_a_table_that_needs_it(tmp_path, caplog, monkeypatch, module, rule):
-    text, *example = EXAMPLES[module][rule.__name__]
+@pytest.mark.parametrize(("place", "rule"), RULES)
+def test_each_rule_has_a_reason_and_a_table_that_needs_it(tmp_path, caplog, monkeypatch, place, rule):
+    text, *example = EXAMPLES[place][rule.__name__]
     path = write(tmp_path, text)
     assert rule.__doc__
     assert is_read_rightly(path, caplog, *example), caplog.text
-    monkeypatch.setattr(module, "RULES", tuple(other for other in module.RULES if other is not rule))
+    monkeypatch.setattr(*place, tuple(other for other in getattr(*place) if other is not rule))
     assert not is_read_rightly(path, caplog, *example)
 
 
@@ -163,10 +163,10 @@ NORMALISED = {
 }
 
 
-@pytest.mark.parametrize("sign", estimates.SIGNS_OF_NORMALISATION, ids=lambda sign: sign.__name__)
+@pytest.mark.parametrize("sign", counts.SIGNS_OF_NORMALISATION, ids=lambda sign: sign.__name__)
 def test_each_sign_of_normalisation_stops_the_rounding(tmp_path, monkeypatch, sign):
     name, text, message = NORMALISED[sign.__name__]
     with pytest.raises(ValueError, match=f"holds no counts but normalised values.*{message}"):
         cw.io.read_counts(write(tmp_path, text, name), round_estimates=True)
-    monkeypatch.setattr(estimates, "SIGNS_OF_NORMALISATION", set(estimates.SIGNS_OF_NORMALISATION) - {sign})
+    monkeypatch.setattr(counts, "SIGNS_OF_NORMALISATION", set(counts.SIGNS_OF_NORMALISATION) - {sign})
     assert cw.io.read_counts(tmp_path / name, round_estimates=True).n_obs == 2

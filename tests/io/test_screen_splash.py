@@ -7,7 +7,6 @@ from scipy import stats
 
 import countwise as cw
 from countwise._core.numerics.adjustment import Adjustment
-from countwise.io._splash import survey
 from countwise.io._splash.outputs import as_lines
 from tests.io.files import tarred, write
 from tests.io.splash_runs import dump_line, name_of, random_rows, satc, spell, write_run
@@ -37,7 +36,6 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr("countwise.io._splash.dumps.CHUNK_ROWS", 20)
     monkeypatch.setattr("countwise.io._files.source.PIECE_BYTES", 256)
     monkeypatch.setattr("countwise.io._parsing.cells.HEAD_ROWS", 5)
-    monkeypatch.setattr(survey, "_COMPARED_AT_ONCE", 5)
 
 
 def in_memory(path, metadata=None, anchors=None, **options):
@@ -195,7 +193,7 @@ def test_an_anchor_in_two_files_is_refused_but_a_shared_fingerprint_is_not(tmp_p
     halves = [write(tmp_path, satc(rows), f"{k}.satc") for k, rows in enumerate([ROWS[:-1], ROWS[-1:]])]
     with pytest.raises(ValueError, match=rf"{ROWS[-1][2]} lies in both .*0\.satc and .*1\.satc"):
         cw.io.screen_splash(halves)
-    monkeypatch.setattr(survey, "fingerprints", lambda letters: letters[:, 0].astype(np.uint64))
+    monkeypatch.setattr("countwise.io._splash.bins.fingerprints", lambda letters: letters[:, 0].astype(np.uint64))
     whole = in_memory(run, **FAST)
     assert_keeps(cw.io.screen_splash(run, **FAST), whole, significant(whole))
 

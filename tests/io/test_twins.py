@@ -3,6 +3,7 @@
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
@@ -20,10 +21,10 @@ def cells(seed, depth=1.0, n_cells=N_CELLS):
     return np.random.default_rng(seed).poisson(depth * RATES, (n_cells, N_GENES))
 
 
-def matrix(path, counts, first_barcode=0):
+def matrix(path, counts, first_barcode=0, ending="-1"):
     counts = sparse.csr_matrix(counts)
     arrays = {
-        "barcodes": [f"B{first_barcode + k}-1" for k in range(counts.shape[0])],
+        "barcodes": [f"B{first_barcode + k}{ending}" for k in range(counts.shape[0])],
         "features/id": [f"E{k}" for k in range(N_GENES)],
         "features/name": [f"G{k}" for k in range(N_GENES)],
         "features/feature_type": ["Gene Expression"] * N_GENES,
@@ -88,6 +89,54 @@ def test_samples_that_share_barcodes_are_no_twins(tmp_path, caplog, depths, n_sh
     assert (cw.io.read_counts(tmp_path).n_obs, warnings_in(caplog)) == (2 * N_CELLS, "")
 
 
+def test_a_copy_whose_barcodes_lack_their_ending_is_left_out(tmp_path, caplog):
+    matrix(tmp_path / "a.h5", cells(0))
+    matrix(tmp_path / "exported.h5", np.vstack([cells(0), cells(1, 0.01)]), ending="")
+    assert cw.io.read_counts(tmp_path).n_obs == N_CELLS
+    assert f"{N_CELLS} of its barcodes" in warnings_in(caplog)
+
+
+@pytest.mark.parametrize("n_kept", [3, 12, 60])
+def test_a_matrix_does_not_yield_to_its_deepest_cells(tmp_path, n_kept):
+    counts = cells(0, 3 * np.sort(np.random.default_rng(0).lognormal(size=(N_CELLS, 1)), axis=0)[::-1])
+    matrix(tmp_path / "all.h5", counts)
+    matrix(tmp_path / "best.h5", counts[:n_kept])
+    with pytest.raises(ValueError, match=r"Pass the one to read.*list of paths are all read"):
+        cw.io.read_counts(tmp_path)
+
+
+@pytest.mark.parametrize(("n_types", "ratio"), [(4, 9), (4, 33), (N_CELLS, 33)])
+def test_plates_of_one_design_and_unequal_depth_are_no_twins(tmp_path, caplog, n_types, ratio):
+    by_well = np.random.default_rng(5).gamma(0.3, 10, (n_types, N_GENES))[np.arange(N_CELLS) % n_types]
+    matrix(tmp_path / "a.h5", cells(0, by_well))
+    matrix(tmp_path / "b.h5", cells(1, ratio * by_well))
+    assert (cw.io.read_counts(tmp_path).n_obs, warnings_in(caplog)) == (2 * N_CELLS, "")
+
+
+def htseq(counts, n_unassigned=0):
+    return "".join(f"g{k}\t{count}\n" for k, count in enumerate(counts)) + f"__no_feature\t{n_unassigned}\n"
+
+
+def test_lanes_beside_their_sum_ask(tmp_path, caplog):
+    first, second, other = cells(0, 100, 3)
+    fill(tmp_path, {"a_L1.txt": htseq(first), "z_L2.txt": htseq(second), "blank.txt": htseq(other // 50)})
+    fill(tmp_path, {"deep.txt": htseq(cells(1, 200, 1)[0])})
+    assert (cw.io.read_counts(tmp_path).n_obs, warnings_in(caplog)) == (4, "")
+    fill(tmp_path, {"m.txt": htseq(first + second)})
+    with pytest.raises(ValueError, match=r"m\.txt is the sum of '[^']*a_L1\.txt', '[^']*z_L2\.txt'\."):
+        cw.io.read_counts(tmp_path)
+
+
+@pytest.mark.parametrize("n_merged", [2, 3])
+def test_a_merged_table_keeps_the_unassigned_reads_of_its_files(tmp_path, caplog, n_merged):
+    counts = cells(0, 100, 3)
+    fill(tmp_path, {f"s{k}.txt": htseq(own, 10 + k) for k, own in enumerate(counts)})
+    pd.DataFrame(counts[:n_merged].T).add_prefix("s").add_prefix("g", axis=0).to_csv(tmp_path / "merged.txt")
+    summary = cw.io.read_counts(tmp_path).obsm["summary_rows"]
+    assert summary["no_feature"].to_dict() == {"s0": 10, "s1": 11, "s2": 12}
+    assert "cut short" not in warnings_in(caplog)
+
+
 def quant(counts):
     rows = "".join(f"t{k}\t900\t700\t1.5\t{count}\n" for k, count in enumerate(counts))
     return "Name\tLength\tEffectiveLength\tTPM\tNumReads\n" + rows
@@ -101,11 +150,12 @@ def test_a_second_copy_in_a_subfolder_is_left_out(tmp_path, caplog, n_features):
     assert warnings_in(caplog).count("Left out") == 2
 
 
-def test_a_rerun_is_closer_than_a_replicate(tmp_path):
+@pytest.mark.parametrize("folder", ["A/salmon", "A_again"])
+def test_a_rerun_is_closer_than_a_replicate(tmp_path, folder):
     first, replicate = cells(0, 100, 2)
-    fill(tmp_path, {"A/quant.sf": quant(first), "A/salmon/quant.sf": quant(replicate)})
+    fill(tmp_path, {"A/quant.sf": quant(first), f"{folder}/quant.sf": quant(replicate)})
     assert cw.io.read_counts(tmp_path).n_obs == 2
-    fill(tmp_path, {"A/salmon/quant.sf": quant(first + (np.arange(N_GENES) % 5 == 0))})
+    fill(tmp_path, {f"{folder}/quant.sf": quant(first + (np.arange(N_GENES) % 5 == 0))})
     with pytest.raises(ValueError, match="Pass the one to read"):
         cw.io.read_counts(tmp_path)
 

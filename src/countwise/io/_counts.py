@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from anndata import AnnData
 
-from .._core.checks import check_choice
+from .._core.checks import check_choice, listing
 from .._slots import scanpy_verbosity
 from ._files.folders import Explorer, Gathered, Paths, as_paths, label_of
 from ._files.source import PathLike, Source, TooLargeError
@@ -20,10 +20,10 @@ from ._formats.names import warn_of_mixed_types
 from ._formats.stored import is_zarr, read_zarr
 from ._joining.choosing import choose_files, without_companions
 from ._joining.samples import read_each
-from ._layout.estimates import rounded
-from ._layout.metadata import Metadata, join_samples, read_sheet
+from ._layout.counts import rounded
 from ._layout.request import Request, Samples, Strand
-from ._layout.table import Table, split_summary, store_summary
+from ._layout.sheet import Metadata, join_samples, read_sheet
+from ._layout.table import Table, split_summary
 from ._layout.taxonomy import with_ranks, with_taxonomy, without_nesting
 from ._splash import are_dumps, is_splash_run, read_dumps, read_splash
 
@@ -262,7 +262,8 @@ def _without_summary_rows(adata: AnnData, label: str) -> AnnData:
     summary, kept = split_summary(adata.X, adata.var_names)
     if summary is not None:
         adata = adata[:, kept].copy()
-        store_summary(adata, summary, label)
+        adata.obsm["summary_rows"] = summary.set_axis(adata.obs_names)
+        logger.warning("%s: moved %s from the features to obsm['summary_rows'].", label, listing(summary.columns))
     return adata
 
 

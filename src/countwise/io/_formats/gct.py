@@ -5,11 +5,11 @@ from __future__ import annotations
 import logging
 from dataclasses import replace
 
+from .._layout.columns import Naming
 from .._layout.header import Header
-from .._layout.naming import Naming
 from .._layout.roles import Roles
 from .._layout.table import Table, annotation_frame
-from .._layout.wide import fractions_of, read_wide
+from .._layout.wide import read_wide
 from .._parsing.grid import COUNT
 from .base import Candidate, FileFormat
 from .tables import unnamed_if_lone
@@ -39,9 +39,7 @@ def _read(file: Candidate) -> Table:
     counts = range(1 + n_var, len(names))
     header = Header(names, head[3 + n_obs :], head[2:3])
     roles = Roles(Naming(0), list(range(1, 1 + n_var)), list(counts))
-    table = read_wide(
-        cells, header, roles, fractions_of(cells, file.request, names[1 + n_var :]), samples_in_rows=False
-    )
+    table = read_wide(cells, header, roles, file.request)
     if (n_read := len(table.var)) != n_features:
         logger.warning(
             "%s declares %d features and has %d: check that it was not cut short.", file.label, n_features, n_read

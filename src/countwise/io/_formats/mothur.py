@@ -12,13 +12,13 @@ from ..._core.checks import listing
 from .._files.companions import neighbours
 from .._files.source import Source
 from .._layout import words
+from .._layout.columns import Naming
 from .._layout.header import Header
-from .._layout.metadata import sheet_of
-from .._layout.naming import Naming
 from .._layout.roles import Roles
+from .._layout.sheet import sheet_of
 from .._layout.table import Table
 from .._layout.taxonomy import with_taxonomy
-from .._layout.wide import fractions_of, read_wide
+from .._layout.wide import read_wide
 from .._parsing.grid import Grid
 from .base import Candidate, FileFormat
 
@@ -47,7 +47,7 @@ def _read(file: Candidate) -> Table:
     cells.keep = has_first_label
     header = Header(head.row(0), head[1:], head[:1])
     roles = Roles(Naming(1), [], list(range(3, len(header.names))))
-    table = read_wide(cells, header, roles, fractions_of(cells, file.request, header.names[3:]), samples_in_rows=True)
+    table = read_wide(cells, header, roles, file.request, samples_in_rows=True)
     if others := others - {label}:
         logger.warning(
             "%s: read the OTUs of label %r, as mothur would, and not %s.", file.label, label, listing(sorted(others))

@@ -69,7 +69,7 @@ class NameFile:
         body = self.rows[len(self.rows) - n_names :]
         headed = len(body) < len(self.rows)
         width = int(body.widths.max(initial=1))
-        numbered = width > 1 and _counts_rows(body.column(0))
+        numbered = width > 1 and words.are_row_numbers(body.column(0))
         if not headed:
             width = min(width, n_needed + numbered)
         if len(short := np.flatnonzero(body.widths < width)):
@@ -95,10 +95,6 @@ def _separator(name: str, start: str) -> str:
         return ";" if start.count(";") > start.count(",") else ","
     is_from_r = '" "' in start or re.match(r"(.*\n)?1 \S.*\n2 \S", start)
     return " " if is_from_r or name.lower().endswith(".bed") else "\t"
-
-
-def _counts_rows(cells: list[str]) -> bool:
-    return any(all(cell == str(k) for k, cell in enumerate(cells, start)) for start in (0, 1))
 
 
 def cell_frame(file: NameFile, n_cells: int, prefixes: list[str] | None = None) -> pd.DataFrame:

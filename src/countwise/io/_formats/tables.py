@@ -6,43 +6,40 @@ import logging
 from dataclasses import replace
 
 from ..._core.checks import listing
-from .._layout import kinds, words
+from .._layout import words
 from .._layout.columns import Columns
-from .._layout.header import Header, find_header
+from .._layout.header import find_header
 from .._layout.long import find_long_columns, read_long
 from .._layout.orientation import DEFAULT, Margins, Side, find_side, holds_cells, is_doubtful_shape
-from .._layout.request import Request
-from .._layout.roles import assign_roles
+from .._layout.roles import Roles, assign_roles
 from .._layout.table import Table, names_index
-from .._layout.wide import fractions_of, read_wide
-from .._parsing.cells import Cells
+from .._layout.wide import read_wide
 from .base import Candidate, FileFormat
 
 logger = logging.getLogger("countwise")
 
 
 def _read(file: Candidate) -> Table:
-    return replace(_read_table(file.cells, file.request), format=file.cells.kind)
-
-
-def _read_table(cells: Cells, request: Request) -> Table:
     """Find the layout and read the table. A lone column of counts with no name of its own is called ``""``."""
+    cells, request = file.cells, file.request
     header = find_header(cells.head, request.among)
     if request.metadata is not None:
         request = replace(request, metadata=request.metadata.facing([*header.names[1:], *header.body.column(0)]))
-    if not request.annotations and (columns := find_long_columns(header, request)) is not None:
-        fractions = fractions_of(cells, request, [header.names[columns.count]])
-        if (table := read_long(cells, header, columns, request, fractions)) is not None:
-            return table
+    if (columns := find_long_columns(cells, header, request)) is not None:
+        return replace(read_long(cells, header, columns, request), format=cells.kind)
     margins = Margins(header, request)
     side = find_side(margins)
     if request.samples == "auto" and not request.column:
         _refuse_a_sample_sheet(margins)
-    table = _read_side(cells, header, request, side)
+    listed = set() if side.in_rows else {*request.among(header.names[1:]), *request.among(header.names)}
+    roles = assign_roles(Columns(header, request, side.in_rows, listed))
+    table = read_wide(cells, header, roles, request, samples_in_rows=side.in_rows)
     unmatched = request.samples == "auto" and header.row is not None and not any(margins.listed)
     if unmatched and not side.in_rows and request.among(table.var.index.tolist()):  # Its samples come after the head.
         side = Side(True, "as the sample sheet shows")
-        table = _read_side(cells, header, request, side)
+        table = _transposed(table, roles, Columns(header, request, of_samples=True))
+    elif not side.in_rows:
+        table = unnamed_if_lone(table if roles.measures is None else roles.measures.choose(table, header, request))
     if not side.sure or (side is DEFAULT and is_doubtful_shape(*table.counts.shape)):
         logger.warning(
             "%s: check the orientation. Its %s %s are read as samples, %s. If they are features, pass samples=%r.",
@@ -52,23 +49,21 @@ def _read_table(cells: Cells, request: Request) -> Table:
             side.reason,
             "columns" if side.in_rows else "rows",
         )
-    is_list_of_taxa = len(table.obs) == 1 and margins.sure_kinds[1] is kinds.LINEAGES
+    is_list_of_taxa = len(table.obs) == 1 and margins.sure_kinds[1] is words.LINEAGES
     return replace(
         table,
+        format=cells.kind,
         orientation=f"took the {side.name} for samples, {side.reason}",
         of_cells=holds_cells(margins, side),
         is_partial=is_list_of_taxa,
     )
 
 
-def _read_side(cells: Cells, header: Header, request: Request, side: Side) -> Table:
-    listed = set() if side.in_rows else {*request.among(header.names[1:]), *request.among(header.names)}
-    roles = assign_roles(Columns(header, request, side.in_rows, listed))
-    fractions = fractions_of(cells, request, [header.names[k] for k in roles.counts])
-    table = read_wide(cells, header, roles, fractions, samples_in_rows=side.in_rows)
-    if side.in_rows:
-        return table
-    return unnamed_if_lone(table if roles.measures is None else roles.measures.choose(table, header, request))
+def _transposed(table: Table, roles: Roles, columns: Columns) -> Table:
+    """Take the rows for samples after all, unless other columns would then hold the counts, or names would repeat."""
+    if assign_roles(columns).counts != roles.counts or not table.var.index.is_unique:
+        raise columns.header.error(0, "the sample sheet names rows far down in this table. Pass samples='rows'.")
+    return Table(table.counts.T.tocsr(), obs=table.var, var=table.obs)
 
 
 def unnamed_if_lone(table: Table) -> Table:

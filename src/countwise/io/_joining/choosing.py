@@ -15,11 +15,11 @@ from ..._core.checks import listing
 from .._files.companions import CELLS, companion, is_companion, is_own
 from .._files.folders import Explorer, natural_order
 from .._files.source import Source
-from .._formats.layouts import LAYOUTS, find_layout
 from .._formats.tenx_hdf5 import is_tenx
+from .._formats.tools import LAYOUTS, find_layout
 from .._layout.header import find_header
-from .._layout.matching import without_endings
 from .._layout.request import Request
+from .._layout.sheet import without_endings
 from .._parsing.cells import open_cells
 from .._parsing.hdf5 import is_hdf5
 
@@ -263,10 +263,13 @@ def refuse_alternatives(matrices: Sequence[Source], root: str) -> None:
             raise same_cells_error([owners[0], matrix])
 
 
-def same_cells_error(matrices: Sequence[Source]) -> ValueError:
+def same_cells_error(matrices: Sequence[Source], evidence: str = "") -> ValueError:
     """Ask for a choice among several counts of the same cells or samples."""
     labels = listing(file.label for file in matrices)
-    return ValueError(f"There are several 10x matrices, or tables, of the same cells: {labels}. Pass the one to read.")
+    cure = "Pass the one to read."
+    if evidence:
+        cure = f"They seem so because {evidence}. {cure} Files that you pass as a list of paths are all read."
+    return ValueError(f"There are several 10x matrices, or tables, of the same cells: {labels}. {cure}")
 
 
 def without_companions(files: list[Source]) -> list[Source]:

@@ -16,8 +16,8 @@ from ..._core.checks import listing
 from ..._core.engine.threads import progress
 from .._files.folders import Gathered
 from .._files.source import DamagedError, LimitError, NoCountsError, Source
-from .._layout.estimates import normalisation_in
-from .._layout.matching import without_endings
+from .._layout.counts import normalisation_in
+from .._layout.sheet import without_endings
 from .._layout.table import Table, as_labels, first_repeat, names_index
 from .choosing import refuse_alternatives, sample_names
 from .twins import without_twins
@@ -187,9 +187,10 @@ def _summary(files: Sequence[Source], tables: Sequence[Table]) -> pd.DataFrame |
         return None
     frames = [pd.DataFrame(index=range(len(table.obs))) if table.summary is None else table.summary for table in tables]
     summary = pd.concat(frames)
-    if summary.isna().any(axis=None):
-        short = next(file for file, frame in zip(files, frames, strict=True) if frame.shape[1] < summary.shape[1])
-        logger.warning("%s lacks summary rows that other files have: check that it was not cut short.", short.label)
+    for file, frame in zip(files, frames, strict=True):
+        if len(frame) == 1 and frame.shape[1] < summary.shape[1]:  # Merging leaves them out on purpose.
+            logger.warning("%s lacks summary rows that other files have: check that it was not cut short.", file.label)
+            break
     return summary
 
 

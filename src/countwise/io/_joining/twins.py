@@ -8,18 +8,20 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import accumulate, chain, pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, Bools, Floats
+from ..._core.checks import listing
 from .._files.source import Source
 from .._formats.tools import BRACKEN_REPORT
-from .._layout.matching import without_endings
+from .._layout.sheet import without_endings
 from .._layout.table import Table
 from .choosing import same_cells_error, sample_path
 
@@ -35,6 +37,11 @@ _PROBES = 50
 _FAR_CLOSER = 0.1
 #: A matrix may have this share more cells than its only copy, as after a stricter filter, and still be left out.
 _FEW_MORE_CELLS = 0.1
+#: An empty droplet has less than this share of a cell's counts, and all together less than so many times the cells'.
+_EMPTY_DEPTH, _MOST_AMBIENT = 0.1, 3
+#: Whole files are compared in so many features. A pair needs some with so many counts, which seldom tie by chance.
+_COMPARED_FEATURES, _FEWEST_DEEP_FEATURES, _DEEP = 200, 50, 20
+_MOST_LANES = 32
 #: Bracken's results are made from Kraken's, and so are what a folder of both was run for; best first.
 _REFINED = ("Bracken", BRACKEN_REPORT)
 
@@ -53,9 +60,15 @@ def without_twins(files: Sequence[Read], asked: Collection[str]) -> Sequence[Rea
     if len(files) == 1:
         return files
     files = _of_one_profiler(files, asked)
-    are_cells = all(table.of_cells for _, table in files)
+    if all(table.of_cells for _, table in files):
+        return _without(_twin_matrices(files), files, asked)
+    kept = _without(_copies(files), _with_shared_summaries(files), asked)
+    return _without(_recounts(kept), kept, asked)
+
+
+def _without(twins: Iterable[Twin], files: Sequence[Read], asked: Collection[str]) -> Sequence[Read]:
     spare: set[int] = set()
-    for twin in _twin_matrices(files) if are_cells else _twin_samples(files):
+    for twin in twins:
         file, other = files[twin.spare][0], files[twin.other][0]
         if twin.spare in spare or twin.other in spare:
             continue
@@ -65,7 +78,7 @@ def without_twins(files: Sequence[Read], asked: Collection[str]) -> Sequence[Rea
             logger.warning("Left out %s, which repeats %s: %s.", file.label, other.label, twin.evidence)
             spare.add(twin.spare)
         else:
-            raise same_cells_error([other, file])
+            raise same_cells_error([other, file], twin.evidence)
     return [read for k, read in enumerate(files) if k not in spare]
 
 
@@ -115,52 +128,91 @@ def _may_refine(report: Table, kraken: Table) -> bool:
     return bool((ours >= theirs.reindex(ours.index)).all() and ours.sum() <= theirs.sum())
 
 
-def _twin_samples(files: Sequence[Read]) -> Iterator[Twin]:
+def _copies(files: Sequence[Read]) -> Iterator[Twin]:
     """Compare whole samples. A merged table is kept before the files that it was made from, and those before copies."""
-    seen: dict[int, tuple[int, str]] = {}
-    by_place: dict[tuple[str, ...], int] = {}
+    seen: dict[tuple[object, ...], tuple[int, str]] = {}
     ranks = [(-len(table.obs), len(file.folders), len(file.label)) for file, table in files]
     for k in sorted(range(len(files)), key=ranks.__getitem__):
         file, table = files[k]
+        # Few counts recur by chance, and are a copy only below a file of the same name.
+        places = [(*folders, file.name) for folders in accumulate([(folder,) for folder in file.folders], initial=())]
         repeats = []
-        for name, content in zip(table.obs.index, _contents(table), strict=True):
+        for name, content, n_counts in zip(table.obs.index, _contents(table), table.counts.getnnz(axis=1), strict=True):
             name = name or without_endings(file.name)
-            if content is not None and (first := seen.setdefault(content, (k, name)))[0] != k:
-                repeats.append(Twin(k, first[0], f"the samples {first[1]!r} and {name!r} have the same counts"))
+            keys = [(content,)] if n_counts >= _TOO_MANY_FOR_CHANCE else [(content, *place) for place in places]
+            seen.setdefault(keys[-1], (k, name))
+            other, other_name = next(seen[key] for key in keys if key in seen)
+            if other != k:
+                repeats.append(Twin(k, other, f"the samples {other_name!r} and {name!r} have the same counts"))
         if len(repeats) == len(table.obs):
             yield repeats[0]
         elif repeats:
             logger.warning("%s: %s. Was one sample read twice?", file.label, repeats[0].evidence)
-        # A result of the same name in a sample's subfolder may be a rerun, or too small to have been told above.
-        folders = file.folders
-        above = (by_place.get((*folders[:depth], file.name)) for depth in range(len(folders)))
-        for other in (other for other in above if other is not None and files[other][1].var is table.var):
-            if len(table.obs) == len(files[other][1].obs) and not repeats:
-                yield from _rerun(k, other, table.counts.toarray(), files[other][1].counts.toarray())
-        by_place[*folders, file.name] = k
 
 
-def _contents(table: Table) -> Iterator[int | None]:
-    """Yield a hash of each sample's counts, or ``None`` if they are few enough to recur by chance."""
+def _contents(table: Table) -> Iterator[int]:
+    """Yield a hash of each sample's counts."""
     counts = table.counts
-    for first, last in zip(counts.indptr[:-1], counts.indptr[1:], strict=True):
+    for first, last in pairwise(counts.indptr):
         features, values = counts.indices[first:last], counts.data[first:last].astype(np.int64)
-        if last - first < _TOO_MANY_FOR_CHANCE:
-            yield None
-        elif table.is_partial:  # Each such table has features of its own.
+        if table.is_partial:  # Each such table has features of its own.
             yield hash(frozenset(zip(table.var.index[features], values.tolist(), strict=True)))
         else:
             yield hash((features.astype(np.int64).tobytes(), values.tobytes()))
 
 
-def _rerun(spare: int, other: int, ours: Array, theirs: Array) -> Iterator[Twin]:
+def _with_shared_summaries(files: Sequence[Read]) -> Sequence[Read]:
+    """Give a merged table the unassigned reads of the files that it was made from."""
+    counted = [table for _, table in files if table.summary is not None]
+    if len(counted) in (0, len(files)):
+        return files
+    known = pd.concat([table.summary for table in counted]).set_axis([*chain.from_iterable(map(_contents, counted))])
+    known = known[~known.index.duplicated()]
+    completed = []
+    for file, table in files:
+        if table.summary is None and len(table.obs) > 1:
+            table = replace(table, summary=known.reindex(list(_contents(table))))
+        completed.append((file, table))
+    return completed
+
+
+def _recounts(files: Sequence[Read]) -> Iterator[Twin]:
+    """Find reruns, and lanes beside their sum, by each file's totals of some well-counted features."""
+    tables = [table for _, table in files]
+    if any(table.var is not tables[0].var for table in tables):
+        return
+    deep = np.flatnonzero(2 * sum(map(_feature_totals, tables)) >= _DEEP * len(tables))
+    compared = deep[:: len(deep) // _COMPARED_FEATURES + 1]
+    totals = np.array([_feature_totals(table)[compared] for table in tables])
+    for k, own in enumerate(totals):
+        for other in np.flatnonzero(_are_reruns(own, totals[:k])).tolist():
+            yield Twin(k, other, "their counts differ by far less than counting noise", is_copy=False)
+        if lanes := _lanes_of(own, totals):
+            names = listing((files[lane][0].label for lane in lanes), 4)
+            yield Twin(k, lanes[0], f"{files[k][0].label} is the sum of {names}", is_copy=False)
+
+
+def _feature_totals(table: Table) -> Floats:
+    return np.asarray(table.counts.sum(axis=0, dtype=np.float64)).ravel()
+
+
+def _are_reruns(own: Floats, others: Floats) -> Bools:
     """Separate reads of even one library differ by counting noise: (a - b)^2 is a + b on average."""
-    totals = ours.astype(np.float64) + theirs
-    distances = (ours - theirs)[totals > 0].astype(np.float64) ** 2 / totals[totals > 0]
-    if len(distances) and not distances.any():
-        yield Twin(spare, other, "they have the same counts")
-    elif len(distances) >= _TOO_MANY_FOR_CHANCE and np.median(distances) < _FAR_CLOSER**2 and distances.mean() < 1:
-        yield Twin(spare, other, "their counts differ by far less than counting noise", is_copy=False)
+    is_deep = own + others >= _DEEP
+    n_deep = is_deep.sum(axis=1)
+    distances = (own - others) ** 2 / np.maximum(own + others, 1)
+    n_close = (is_deep & (distances < _FAR_CLOSER**2)).sum(axis=1)
+    is_close = (2 * n_close > n_deep) & (distances.sum(axis=1) < n_deep)
+    return is_close & (n_deep >= _FEWEST_DEEP_FEATURES) & distances.any(axis=1)
+
+
+def _lanes_of(own: Floats, others: Floats) -> list[int]:
+    """Return the files that add up to exactly ``own``, if any do. Least squares picks them from the smaller ones."""
+    smaller = np.flatnonzero((others <= own).all(axis=1) & (others < own).any(axis=1))
+    if not 2 <= len(smaller) <= _MOST_LANES or np.count_nonzero(own) < _FEWEST_DEEP_FEATURES:
+        return []
+    lanes = smaller[np.linalg.lstsq(others[smaller].T, own)[0] > 0.5]
+    return lanes.tolist() if (others[lanes].sum(axis=0) == own).all() else []
 
 
 def _twin_matrices(files: Sequence[Read]) -> Iterator[Twin]:
@@ -168,13 +220,13 @@ def _twin_matrices(files: Sequence[Read]) -> Iterator[Twin]:
     tables = [table for _, table in files]
     depths = [np.asarray(table.counts.sum(axis=1)).ravel() for table in tables]
     probes = [np.argsort(-own, kind="stable")[:_PROBES] for own in depths]
-    barcodes = pd.Index(np.concatenate([table.obs.index[rows] for table, rows in zip(tables, probes, strict=True)]))
+    spellings = _spellings([table.obs.index[rows] for table, rows in zip(tables, probes, strict=True)])
     owners = np.repeat(np.arange(len(tables)), list(map(len, probes)))
     probe_rows = np.concatenate(probes)
     copies = []
     recounts = []
     for k, table in enumerate(tables):
-        rows = table.obs.index.get_indexer(barcodes)
+        rows = np.maximum(*map(table.obs.index.get_indexer, spellings))
         for owner in set(owners[rows >= 0].tolist()) - {k}:
             shared = (owners == owner) & (rows >= 0)
             ours, theirs = tables[owner].counts[probe_rows[shared]], table.counts[rows[shared]]
@@ -188,16 +240,27 @@ def _twin_matrices(files: Sequence[Read]) -> Iterator[Twin]:
                 recounts.append(Twin(k, owner, "their cells have the same reads", is_copy=False))
     for part, whole in sorted(set(map(tuple, copies)), key=lambda pair: (_preference(files[pair[0]]), pair)):
         parts = [tables[other].obs.index for other in {other for other, same in copies if same == whole}]
-        is_extra = ~tables[whole].obs.index.isin(parts[0].append(parts[1:]))
+        is_extra = ~tables[whole].obs.index.isin(np.concatenate(_spellings(parts)))
         # Beyond a filtered matrix lie empty droplets, beyond a run's samples multiplets, and beyond a subset cells.
         n_kept = len(is_extra) - is_extra.sum()
         is_subset = is_extra.sum() > (_FEW_MORE_CELLS * n_kept if len(parts) == 1 else n_kept)
-        loses_cells = is_subset and np.median(depths[whole][is_extra]) >= np.median(depths[part]) / 2
+        loses_cells = is_subset and not _are_empty_droplets(depths[whole][is_extra], depths[whole][~is_extra])
         evidence = "their shared cells have the same counts"
         if lost := depths[whole][is_extra].sum():
             evidence += f"; {is_extra.sum():,} of its barcodes, with {lost:,} counts, are in no smaller matrix"
         yield Twin(whole, part, evidence, is_copy=not loses_cells)
     yield from recounts
+
+
+def _spellings(barcodes: Sequence[pd.Index]) -> tuple[pd.Index, pd.Index]:
+    """Return barcodes without and with the ``-1`` that Cell Ranger appends, and other programs drop."""
+    bare = barcodes[0].append(list(barcodes[1:])).str.removesuffix("-1")
+    return bare, bare + "-1"
+
+
+def _are_empty_droplets(depths: Array, of_cells: Array) -> bool:
+    is_shallow = np.median(depths) < _EMPTY_DEPTH * np.median(of_cells)
+    return bool(is_shallow and depths.sum() < _MOST_AMBIENT * of_cells.sum())
 
 
 def _preference(read: Read) -> tuple[int, int, int, str]:
@@ -213,9 +276,17 @@ def _may_be_a_part(part: Read, whole: Read) -> bool:
 
 
 def _are_reads_of(ours: sparse.csr_matrix, theirs: sparse.csr_matrix) -> bool:
-    """Say whether each cell has the features that we saw in it, far more fully than its neighbour in depth does."""
-    by_depth = np.argsort(theirs.getnnz(axis=1), kind="stable")
-    seen, found = ours[by_depth[:-1]].astype(bool), theirs[by_depth].astype(bool)
-    n_missed = seen.nnz - seen.multiply(found[:-1]).nnz
-    n_missed_by_chance = seen.nnz - seen.multiply(found[1:]).nnz
-    return n_missed_by_chance >= _TOO_MANY_FOR_CHANCE / _FAR_CLOSER and n_missed < _FAR_CLOSER * n_missed_by_chance
+    """Say whether each cell has the features that we saw in it, far more fully than any other cell does.
+
+    A far deeper library of like cells has all their features too, and so shows nothing.
+    """
+    if ours.shape[0] < 2 or ours.sum() < _FAR_CLOSER * theirs.sum():
+        return False
+    seen, found = (counts.astype(bool).astype(np.int32) for counts in (ours, theirs))
+    missed = seen.getnnz(axis=1)[:, None] - (seen @ found.T).toarray()
+    n_missed = missed.trace()
+    np.fill_diagonal(missed, seen.nnz)
+    n_missed_by_chance = missed.min(axis=1).sum()
+    return bool(
+        n_missed_by_chance >= _TOO_MANY_FOR_CHANCE / _FAR_CLOSER and n_missed < _FAR_CLOSER * n_missed_by_chance
+    )

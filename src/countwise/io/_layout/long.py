@@ -7,7 +7,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,10 @@ from ..._core.arrays import Array
 from ..._core.checks import listing
 from ..._core.engine.threads import progress
 from .._parsing.cells import Cells
-from .._parsing.grid import Grid
+from .._parsing.grid import Grid, repeated_entry
 from . import words
 from .columns import text_columns
-from .counts import CountReader, Fractions, require_names
+from .counts import CountReader, require_names
 from .header import Header
 from .measures import ask_for_a_measure, is_measure, lone_raw_measure
 from .request import Request
@@ -31,7 +31,7 @@ logger = logging.getLogger("countwise")
 
 @dataclass(frozen=True)
 class LongColumns:
-    """Where a long table has what. Unless ``named``, the first two may be swapped, or the table may be wide."""
+    """Where a long table has what. Unless ``named``, the first two may be swapped."""
 
     sample: int
     feature: int
@@ -61,39 +61,28 @@ class Vocabulary:
         return list(self._numbers)
 
 
-def read_long(
-    cells: Cells, header: Header, columns: LongColumns, request: Request, fractions: Fractions
-) -> Table | None:
-    """Read the table, unless its names show it to be wide after all."""
+def read_long(cells: Cells, header: Header, columns: LongColumns, request: Request) -> Table:
+    """Read the table, and give its further columns to the samples or the features."""
     among = request.among
-    reader = CountReader([columns.count], header.names, fractions)
     counts = []
     unread = (columns.count, *columns.unread)
     others = {column: Vocabulary() for column in range(len(header.names)) if column not in unread}
     with progress(None, f"Reading {cells.source.name}", "rows") as advance:
-        for grid in cells.body(header.first_line, header.names, reader.wanted):
-            counts.append(narrowed(reader.read(grid)[:, 0]))
+        for grid, values in CountReader(cells, header.names, [columns.count], request).read(header.first_line):
+            counts.append(narrowed(values[:, 0]))
             for column, vocabulary in others.items():
                 vocabulary.add(*grid.distinct(column))
             advance(len(grid))
-    reader.finish()
     if not sum(map(len, counts)):
         raise header.error(0, "there are no rows of counts below this header.")
-    values = np.concatenate(counts)
     names = {column: vocabulary.names() for column, vocabulary in others.items()}
-    sample = columns.sample
-    feature = columns.feature
-    if not columns.named:
-        sizes = len(names[sample]), len(names[feature])
-        # Guides beside their genes, or genes beside their symbols, are the counts of one sample.
-        lone = len(names[min(names)]) > 1 or len(values) == 1 or words.heads_features(header.names[min(names)])
-        if len(values) in sizes and lone and not among(names[sample]):
-            return None
-        if len(among(names[feature])) > len(among(names[sample])):
-            sample, feature = feature, sample
+    sample, feature = columns.sample, columns.feature
+    if not columns.named and len(among(names[feature])) > len(among(names[sample])):
+        sample, feature = feature, sample
+    again = partial(cells.body, header.first_line, header.names)
     for column in (sample, feature):
         if "" in names[column]:
-            for grid in cells.body(header.first_line, header.names):
+            for grid in again():
                 require_names(grid, column, header.names)
     cells.warn_if_cut_short()
     if not columns.named and not among(names[sample]):
@@ -103,7 +92,7 @@ def read_long(
 
     codes = {column: vocabulary.codes() for column, vocabulary in others.items()}
     shape = len(names[sample]), len(names[feature])
-    matrix = assemble(codes[sample], codes[feature], values, shape, lambda: cells.body(header.first_line, header.names))
+    matrix = assemble(codes[sample], codes[feature], np.concatenate(counts), shape, again)
     obs, var = _annotations(header, sample, feature, codes, names)
     orientation = f"a row for each sample and feature, with the samples in column {sample + 1}"
     return Table(matrix, obs, var, orientation=orientation, measure=header.names[columns.count])
@@ -125,8 +114,7 @@ class _Headings:
 
     @cached_property
     def sure_samples(self) -> list[int]:
-        """A barcode names a cell in one table and a feature in another."""
-        return [column for column in self.samples if not words.plain(self.header.names[column]).startswith("barcode")]
+        return self.headed(words.heads_only_samples)
 
     @cached_property
     def features(self) -> list[int]:
@@ -205,12 +193,30 @@ def _count_among(headings: _Headings, columns: list[int]) -> int | None:
     return numeric[-1] if is_only and not words.heads_names(headings.header.names[numeric[-1]]) else None
 
 
-def find_long_columns(header: Header, request: Request) -> LongColumns | None:
-    """Find the columns of a table that is, or may be, long."""
-    if not 3 <= len(header.names) <= 50:
+def find_long_columns(cells: Cells, header: Header, request: Request) -> LongColumns | None:
+    """Find the columns of a table, if it is long."""
+    if request.annotations or not 3 <= len(header.names) <= 50:
         return None
     headings = _Headings(header, request)
-    return _headed_as_long(headings) or _several_measures(headings) or _two_names_and_a_number(headings)
+    columns = _headed_as_long(headings) or _several_measures(headings) or _two_names_and_a_number(headings)
+    if columns is None or columns.named:
+        return columns
+    return None if _is_one_sample(cells, header, columns, request) else columns
+
+
+def _is_one_sample(cells: Cells, header: Header, columns: LongColumns, request: Request) -> bool:
+    """Tell guides beside their genes, or genes beside their symbols, from a long table, whose names both recur."""
+    names: dict[int, dict[str, None]] = {columns.sample: {}, columns.feature: {}}
+    n_rows = 0
+    for grid in cells.preview(header.first_line, header.names):
+        n_rows += len(grid)
+        for column, seen in names.items():
+            seen.update(dict.fromkeys(grid.column(column)))
+        if n_rows > max(map(len, names.values())):
+            return False
+    first = min(names)
+    starts_with_features = len(names[first]) > 1 or n_rows == 1 or words.heads_features(header.names[first])
+    return starts_with_features and not request.among(list(names[columns.sample]))
 
 
 def _annotations(
@@ -239,9 +245,7 @@ def assemble(
     """Build the matrix from one entry per row. ``again`` reads the rows once more, to place a repeated entry."""
     matrix = sparse.csr_matrix((counts, (samples, features)), shape=shape)
     if matrix.nnz < len(counts):
-        keys = samples.astype(np.int64) * shape[1] + features
-        later = int(pd.Index(keys).duplicated().argmax())
-        (first, row), (second, other) = find_rows(again(), [int((keys == keys[later]).argmax()), later])
+        (first, row), (second, other) = find_rows(again(), repeated_entry(samples, features))
         place = f"line {first.lines[row]}" + ("" if first.label == second.label else f" of {first.label}")
         problem = f"a duplicate of {place}, with the same sample and feature. Remove one, or add their counts up."
         raise second.error(other, 0, problem)

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from .._parsing.grid import TEXT
-from . import kinds, words
+from . import words
 from .header import Header
-from .kinds import Kind, kind_of
 from .request import Request
+from .words import Kind, kind_of
 
 #: A table of samples in columns seldom has this many of them, unless they are cells, which their names then show.
 _MANY_COLUMNS = 500
@@ -143,13 +143,8 @@ def _likely_names(margins: Margins) -> Side | None:
         return side
     if top is None and not margins.is_flat and not words.heads_samples(margins.corner):
         return Side(False, f"by default, though the rows are {left.name if left else ''}", sure=False)
-    is_confirmed = (top is not None and left is not None) or _heads_only_samples(margins.corner)
+    is_confirmed = (top is not None and left is not None) or words.heads_only_samples(margins.corner)
     return Side(True, side.reason, sure=is_confirmed) if top or margins.is_flat or is_confirmed else None
-
-
-def _heads_only_samples(corner: str) -> bool:
-    """A barcode names a cell in one table and a feature in another."""
-    return words.heads_samples(corner) and not words.plain(corner).startswith("barcode")
 
 
 def _sample_corner(margins: Margins) -> Side | None:
@@ -158,7 +153,7 @@ def _sample_corner(margins: Margins) -> Side | None:
         return None
     is_cells = words.plain(margins.corner).startswith(("cell", "spot")) and words.plain(margins.corner) != "cell"
     is_tall = len(margins.leads) >= 400 and len(margins.headings) < 50
-    if is_cells or (_heads_only_samples(margins.corner) and not is_tall):
+    if is_cells or (words.heads_only_samples(margins.corner) and not is_tall):
         return Side(True, f"as they are headed {margins.corner!r}", sure=is_cells)
     return Side(False, f"by default, though the rows are headed {margins.corner!r}", sure=False)
 
@@ -200,4 +195,4 @@ def holds_cells(margins: Margins, side: Side) -> bool:
     """Say whether the samples are cells, whose names may recur in another file."""
     kind = margins.likely_kinds[side.in_rows]
     is_headed = side.in_rows and words.plain(margins.corner).startswith("cell")
-    return is_headed or kind in (kinds.CELL_BARCODES, kinds.BARE_BARCODES)
+    return is_headed or kind in (words.CELL_BARCODES, words.BARE_BARCODES)

@@ -17,7 +17,7 @@ from scipy import sparse
 from ..._core.arrays import Array
 from ..._core.checks import listing
 from ..._core.engine.block import MAX_COUNT
-from .._parsing.grid import ESTIMATES_OR_NORMALISED, RAW_COUNTS, Grid
+from .._parsing.grid import ESTIMATES_OR_NORMALISED, RAW_COUNTS, Grid, repeated_entry
 from . import words
 
 logger = logging.getLogger("countwise")
@@ -76,7 +76,8 @@ class Table:
             warnings.filterwarnings("ignore", "Variable names are not unique")
             adata = AnnData(self.counts, obs=self.obs, var=self.var)
         if self.summary is not None:
-            store_summary(adata, self.summary, label)
+            logger.info("%s: set %s aside in obsm['summary_rows'].", label, listing(self.summary.columns))
+            adata.obsm["summary_rows"] = self.summary.set_axis(adata.obs_names)
         if self.spatial is not None:
             adata.obsm["spatial"] = self.spatial
         return adata
@@ -90,12 +91,6 @@ def split_summary(counts: Any, features: pd.Index) -> tuple[pd.DataFrame | None,
         return None, kept
     reads = pd.DataFrame(sparse.csr_matrix(counts[:, list(aside)]).toarray().T, index=list(aside.values()))
     return reads.groupby(level=0, sort=False).sum().T, kept
-
-
-def store_summary(adata: AnnData, summary: pd.DataFrame, label: str) -> None:
-    """Keep the unassigned reads beside the counts."""
-    logger.info("%s: set %s aside in obsm['summary_rows'].", label, listing(summary.columns))
-    adata.obsm["summary_rows"] = summary.set_axis(adata.obs_names)
 
 
 def names_index(names: Iterable[str]) -> pd.Index:
@@ -143,7 +138,7 @@ def checked_table(matrix: Any, obs: pd.DataFrame, var: pd.DataFrame, label: str,
     values = values.astype(np.float64 if fractions else np.int64)
     counts = sparse.csr_matrix((values, (entries.row, entries.col)), shape=entries.shape)
     if counts.nnz < len(values):
-        at = pd.Index(entries.row.astype(np.int64) * len(var) + entries.col).duplicated().argmax()
+        _, at = repeated_entry(entries.row, entries.col)
         raise ValueError(
             f"{label} has two entries for sample {obs.index[entries.row[at]]!r} and feature "
             f"{var.index[entries.col[at]]!r}. Remove one, or add their counts up."

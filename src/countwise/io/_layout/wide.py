@@ -14,10 +14,9 @@ from ..._core.arrays import Array
 from ..._core.checks import listing
 from ..._core.engine.threads import progress
 from .._parsing.cells import Cells
-from .._parsing.grid import EMPTY, ESTIMATES_OR_NORMALISED, RAW_COUNTS, Grid, quote
+from .._parsing.grid import EMPTY, Grid, quote
 from . import words
-from .counts import CountReader, Fractions, require_names
-from .estimates import normalisation_in
+from .counts import CountReader, require_names
 from .header import Header
 from .measures import ask_for_a_measure
 from .request import Request
@@ -30,36 +29,32 @@ _REPEATS = (
     "these names keep repeating. Put a column of distinct names first. If the table is long, head its columns "
     "'sample', 'feature' and 'count'."
 )
-_ROUND = "These are estimated counts: pass round_estimates=True to round them."
 #: Annotations that tell apart features at the same place.
 _QUALIFIERS = ("strand", "ref", "alt")
 _EDGE_ROWS = 5
 
 
-def fractions_of(cells: Cells, request: Request, headings: Sequence[str], *, estimates: bool = False) -> Fractions:
-    """Say what to do with fractions under these headings, which a tool may be known to fill with estimates."""
-    if estimates:
-        cure = _ROUND
-    else:
-        cure = RAW_COUNTS if normalisation_in(cells.source.name, headings) else ESTIMATES_OR_NORMALISED
-    return Fractions(request.round_estimates, cure, certain=estimates or cells.is_typed)
-
-
-def read_wide(cells: Cells, header: Header, roles: Roles, fractions: Fractions, *, samples_in_rows: bool) -> Table:
-    """Read the columns that ``roles`` names."""
+def read_wide(
+    cells: Cells,
+    header: Header,
+    roles: Roles,
+    request: Request,
+    *,
+    samples_in_rows: bool = False,
+    estimates: bool = False,
+) -> Table:
+    """Read the columns that ``roles`` names, which a tool may be known to fill with ``estimates``."""
     headings = _count_headings(header, roles, "feature" if samples_in_rows else "sample")
-    reader = CountReader(roles.counts, header.names, fractions, roles.doubtful)
+    reader = CountReader(cells, header.names, roles.counts, request, doubtful=roles.doubtful, estimates=estimates)
     texts = _Texts(cells, header, roles, of_samples=samples_in_rows)
     pieces = []
     sums = []
     with progress(None, f"Reading {cells.source.name}", "rows") as advance:
-        for grid in cells.body(header.first_line, header.names, reader.wanted):
-            counts = reader.read(grid)
+        for grid, counts in reader.read(header.first_line):
             pieces.append(_sparse(counts, transposed=not samples_in_rows))
             sums.append(counts.sum(axis=1, dtype=np.float64))
             texts.add(grid)
             advance(len(grid))
-    reader.finish()
     rows = texts.frame(headings)
     cells.warn_if_cut_short()
 

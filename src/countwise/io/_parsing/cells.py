@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 import numpy as np
@@ -14,7 +14,7 @@ from .._files.archives import is_workbook, members
 from .._files.source import Source
 from .delimited import find_separator, split
 from .grid import CountColumns, Grid
-from .parquet import is_parquet, parquet_grids, parquet_head
+from .parquet import is_parquet, parquet_grids
 from .text import MAX_LINE_BYTES, line_too_long, text_blocks, warn_of_no_line_end
 from .workbook import worksheet_grids
 
@@ -30,10 +30,12 @@ _OPENING_COMMENTS = 50
 def open_cells(source: Source, encoding: str | None = None, sheet: str | None = None) -> Cells:
     """Open a table, whichever way it is stored."""
     if is_workbook(members(source) or []):
-        return _Worksheet(source, sheet)
+        return _Stored(source, "a workbook", lambda _: worksheet_grids(source, sheet))
     if sheet is not None:
         raise ValueError(f"sheet={sheet!r} was given, but {source.label} is not an Excel workbook.")
-    return _Parquet(source) if is_parquet(source) else _Text(source, encoding)
+    if is_parquet(source):
+        return _Stored(source, "Parquet", lambda cells: parquet_grids(source, _n_head_rows, lambda: cells.wanted))
+    return _Text(source, encoding)
 
 
 class Cells(ABC):
@@ -42,11 +44,14 @@ class Cells(ABC):
     #: What the log calls such a file.
     kind: str
     #: Whether numbers are stored as numbers.
-    is_typed = True
+    is_typed = False
     #: Whether rows end at their last value, so that a short one is not ragged.
     has_short_rows = False
     #: Marks the rows that :meth:`body` keeps.
     keep: Callable[[Grid], Bools] | None = None
+    #: The columns that the parser may read straight as counts, and the grids that :meth:`preview` has kept.
+    wanted: CountColumns | None = None
+    _previewed: Iterator[Grid] | None = None
 
     def __init__(self, source: Source, first_rows: Grid | None) -> None:
         if not first_rows:
@@ -58,19 +63,31 @@ class Cells(ABC):
         self.head = head.without_margin(self._margin)
 
     @abstractmethod
-    def _grids(self, first_line: int, wanted: CountColumns | None) -> Iterator[Grid]:
+    def _grids(self, first_line: int) -> Iterator[Grid]:
         """Yield the rows that start on ``first_line`` or later."""
 
     def grids(self, first_line: int, wanted: CountColumns | None = None) -> Iterator[Grid]:
         """Yield the rows that start on ``first_line`` or later, as they are."""
-        for grid in self._grids(first_line, None if self._margin else wanted):
-            if len(grid):
-                yield grid.without_margin(self._margin)
+        self.wanted = None if self._margin else wanted
+        previewed, self._previewed = self._previewed, None
+        return previewed or (grid.without_margin(self._margin) for grid in self._grids(first_line) if len(grid))
+
+    def preview(self, first_line: int, names: Sequence[str]) -> Iterator[Grid]:
+        """Yield the :meth:`body`, and keep as much as is taken, so that reading it afterwards parses nothing twice."""
+        grids = self.grids(first_line)
+        kept: list[Grid] = []
+        self._previewed = chain(kept, grids)
+        for grid in grids:
+            kept.append(grid)
+            yield from self._whole_rows([grid], names)
 
     def body(self, first_line: int, names: Sequence[str], wanted: CountColumns | None = None) -> Iterator[Grid]:
         """Yield the rows from ``first_line`` on, which must have a cell for each of ``names``, less comments."""
+        return self._whole_rows(self.grids(first_line, wanted), names)
+
+    def _whole_rows(self, grids: Iterable[Grid], names: Sequence[str]) -> Iterator[Grid]:
         width = len(names)
-        for grid in self.grids(first_line, wanted):
+        for grid in grids:
             grid = grid if self.keep is None else grid[self.keep(grid)]
             if (grid.used == width).all():
                 yield grid
@@ -89,37 +106,27 @@ class Cells(ABC):
         """Say so if the rows that were read may lack their end."""
 
 
-class _Worksheet(Cells):
-    kind = "a workbook"
-    has_short_rows = True
+class _Stored(Cells):
+    """A worksheet or a Parquet file, whose rows ``read`` yields."""
 
-    def __init__(self, source: Source, sheet: str | None) -> None:
-        self._sheet = sheet
-        grids = filter(len, worksheet_grids(source, sheet))
+    is_typed = has_short_rows = True
+
+    def __init__(self, source: Source, kind: str, read: Callable[[Cells], Iterator[Grid]]) -> None:
+        self.kind = kind
+        self._read = read
+        grids = filter(len, read(self))
         first = list(islice(grids, 1))
         self._unread: Iterator[Grid] | None = chain(first, grids)
         super().__init__(source, first[0] if first else None)
 
-    def _grids(self, first_line: int, wanted: CountColumns | None) -> Iterator[Grid]:
-        grids = self._unread or worksheet_grids(self.source, self._sheet)
+    def _grids(self, first_line: int) -> Iterator[Grid]:
+        grids = self._unread or self._read(self)
         self._unread = None
-        return (grid[grid.lines >= first_line] for grid in grids)
-
-
-class _Parquet(Cells):
-    kind = "Parquet"
-
-    def __init__(self, source: Source) -> None:
-        super().__init__(source, parquet_head(source, _n_head_rows))
-
-    def _grids(self, first_line: int, wanted: CountColumns | None) -> Iterator[Grid]:
-        grids = chain([self.head[self.head.lines == 1]], parquet_grids(self.source, wanted))
         return (grid[grid.lines >= first_line] for grid in grids)
 
 
 class _Text(Cells):
     kind = "a text table"
-    is_typed = False
 
     def __init__(self, source: Source, encoding: str | None) -> None:
         self.source = source
@@ -140,14 +147,14 @@ class _Text(Cells):
         head, n_lines, _ = split(self.label, text, self._separator, self._first_line)
         _refuse_swallowed_rows(head, self._first_line + n_lines)
         # No row is found after a long run of blank lines, or before an open quote, which reading on reports.
-        super().__init__(source, head or next(filter(len, self._grids(1, None)), None))
+        super().__init__(source, head or next(filter(len, self._grids(1)), None))
 
     def _blocks(self) -> Iterator[str]:
         for block in text_blocks(self.source, self._encoding):
             self._has_last_line_end = block.endswith("\n")
             yield block if self._has_last_line_end else block + "\n"
 
-    def _grids(self, first_line: int, wanted: CountColumns | None) -> Iterator[Grid]:
+    def _grids(self, first_line: int) -> Iterator[Grid]:
         blocks = self._unread or self._blocks()
         self._unread = None
         first_line = max(first_line, self._first_line)
@@ -164,7 +171,7 @@ class _Text(Cells):
                 line += text.count("\n")
             else:
                 filled = text if '"' in text else text.rstrip("\n") + "\n"  # csv is slow on millions of blank lines.
-                grid, n_lines, unfinished = split(self.label, filled, self._separator, line, wanted)
+                grid, n_lines, unfinished = split(self.label, filled, self._separator, line, self.wanted)
                 if n_lines > len(grid) and '"' in text:
                     _refuse_swallowed_rows(grid, line + n_lines)
                 line += n_lines + len(text) - len(filled)
@@ -203,11 +210,16 @@ def _find_margin(head: Grid) -> int:
 
 
 def _refuse_swallowed_rows(grid: Grid, next_line: int) -> None:
-    """Refuse a cell of several lines that holds a whole row or ends amiss: a stray quote would hide rows in it."""
+    """Refuse a cell of several lines that holds a row or ends amiss: a stray quote would hide rows in it."""
     for row in np.flatnonzero(np.diff(grid.lines, append=next_line) > 1).tolist():
         for column, cell in enumerate(grid.row(row)):
-            holds_a_row = cell.count(grid.separator) >= max(grid.widths[row] - 1, 1)
-            if "\n" in cell and (holds_a_row or not grid[row : row + 1].quoted(column)[0]):
+            if "\n" not in cell:
+                continue
+            n_gaps = max(grid.widths[row] - 1, 1)
+            first, *_, last = gaps = [line.count(grid.separator) for line in cell.split("\n")]
+            # A note has commas too, but not just those that would end this row and lead up to this column in another.
+            holds_a_row = sum(gaps) >= n_gaps if grid.separator == "\t" else (first, last) == (n_gaps - column, column)
+            if holds_a_row or not grid[row : row + 1].quoted(column)[0]:
                 raise grid.error(row, column, "a quote opens here and takes in the rows below. Close or remove it.")
 
 

@@ -5,21 +5,20 @@ from __future__ import annotations
 import csv
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._core.arrays import Array, Bools, Ints
 from .grid import BLANKS, COUNT, EMPTY, CountColumns, Grid, Spellings, number_cells, number_columns, number_rows
 from .text import MAX_LINE_BYTES
 
-#: A cell in quotes as the parsers return it, with three quotes for each that it holds, and what follows it.
-_QUOTED = re.compile(r'"((?:[^"]|""")*+)"(.*)', re.DOTALL)
-#: What a float does not show: a point that may separate thousands, and digits beyond its precision.
-_HIDDEN_BY_A_FLOAT = (r"\.\d\d\d", r"e-\d", r"E-\d")
+#: Room for a count that is no plain integer, such as ``239.0``: two words, which are compared as numbers.
+_SPELLED = np.dtype("S16")
 
 
 class _Rows(NamedTuple):
@@ -42,9 +41,10 @@ def split(
 
     Returns the rows, the number of their lines, and the text from a row on whose quote is still open.
     """
-    # Both parsers drop quotes, but R tells "NA" from NA by them and DEXSeq's names hold some. Tripled, they survive.
-    marked = text.replace('"', '"""') if '"' in text else text
-    marked = marked.replace("\t", " ") if separator == " " else marked
+    marked = text.replace("\t", " ") if separator == " " else text
+    if '"' in text:
+        # Both parsers drop quotes, but R tells "NA" from NA by them and DEXSeq's names hold some. Tripled, they stay.
+        marked = _with_doubled_quotes(marked, separator).replace('"', '"""')
     rows = (
         (_load_counts(marked, separator, wanted) if wanted else None)
         or _split_rectangle(marked, separator)
@@ -64,10 +64,19 @@ def _spellings(cells: Sequence[str], *, has_quotes: bool) -> Spellings:
 
 def _unquoted(cell: str) -> tuple[str, bool]:
     """Return a cell's text, and whether it was in quotes. With text after them, as in "5" UTR, they are the name's."""
-    parts = _QUOTED.fullmatch(cell)
-    if parts and not parts[2]:
-        return parts[1].replace('"""', '"').strip(BLANKS), True
+    inner = cell[1:-1]
+    if len(cell) > 1 and cell[0] == cell[-1] == '"' and '"' not in inner.replace('"""', ""):
+        return inner.replace('"""', '"').strip(BLANKS), True
     return cell.replace('"""', '"'), False
+
+
+def _with_doubled_quotes(text: str, separator: str) -> str:
+    """Double the quotes within quoted cells, which R's ``write.table`` marks with a backslash instead."""
+    if '\\"' not in text:
+        return text
+    gap = re.escape(separator) + r"\n"
+    quoted_cell = rf'(?<![^{gap}])"((?:\\"|[^"\n])*)"(?=[{gap}])'
+    return re.sub(quoted_cell, lambda cell: '"' + cell[1].replace('\\"', '""') + '"', text)
 
 
 def _reader(lines: Iterable[str], separator: str) -> Any:
@@ -109,15 +118,32 @@ def _load_counts(text: str, separator: str, wanted: CountColumns) -> _Rows | Non
     if places[-1] >= width:
         return None
     is_count = np.isin(np.arange(width), places)
-    attempts = (_load_runs(lines, separator, is_count, kind) for kind in _count_types(text, wanted))
-    if not (runs := next(filter(None, attempts), None)):
+    # Letters beyond ASCII in a column of integers crash loadtxt. A float hides whether its point marked thousands.
+    count_types = [np.int64] * text.isascii() + [np.float64 if wanted.fractions else _SPELLED]
+    runs = next(filter(None, (_load_runs(lines, separator, is_count, kind) for kind in count_types)), None)
+    if not runs or len(runs[0]) < len(lines):
         return None
-    counts = np.hstack([run for run in runs if run.dtype != object]).take(order, axis=1)
-    if len(counts) < len(lines) or not wanted.admit(counts):
-        return None
+    counts = np.hstack([run for run in runs if run.dtype != object])
     texts = (column for run in runs if run.dtype == object for column in run.T)
     columns = dict(zip(np.flatnonzero(~is_count).tolist(), texts, strict=True))
-    return _Rows(*number_columns(columns, (len(lines), width)), np.arange(len(lines) + 1), counts)
+    cells, codes, widths = number_columns(columns, (len(lines), width))
+    starts = np.arange(len(lines) + 1)
+    if counts.dtype != _SPELLED:
+        return _Rows(cells, codes, widths, starts, counts.take(order, axis=1)) if wanted.admit(counts) else None
+    spellings, of_count = _factorize_bytes(counts.ravel())
+    if max(map(len, spellings)) == _SPELLED.itemsize:  # It may have been cut.
+        return None
+    codes[np.tile(is_count, len(lines))] = len(cells) + of_count
+    return _Rows(cells + spellings, codes, widths, starts)
+
+
+def _factorize_bytes(cells: Array) -> tuple[list[str], Ints]:
+    """Return the distinct cells and each one's place among them, without making a string of each."""
+    (starts, distinct_starts), (ends, _) = map(pd.factorize, cells.view(np.uint64).reshape(-1, 2).T)
+    codes, keys = pd.factorize(ends * len(distinct_starts) + starts)
+    examples = np.empty(len(keys), np.int64)
+    examples[codes] = np.arange(len(codes))
+    return [cell.decode("latin-1") for cell in cells[examples].tolist()], codes
 
 
 def _suits_loadtxt(text: str, last_line: str, separator: str) -> bool:
@@ -130,7 +156,7 @@ def _suits_loadtxt(text: str, last_line: str, separator: str) -> bool:
     return last_line.count('"') % 2 == 0 and not is_padded
 
 
-def _load_runs(lines: list[str], separator: str, is_count: Bools, count_type: type) -> list[Array]:
+def _load_runs(lines: list[str], separator: str, is_count: Bools, count_type: Any) -> list[Array]:
     """Read each run of neighbouring columns of counts, or of text, as rows x columns; or none at all."""
     runs = [(count_type if are_counts else object, (len(list(run)),)) for are_counts, run in groupby(is_count.tolist())]
     fields = [(f"run{k}", *run) for k, run in enumerate(runs)]
@@ -142,14 +168,6 @@ def _load_runs(lines: list[str], separator: str, is_count: Bools, count_type: ty
     except ValueError:
         return []
     return [table[name] for name, _, _ in fields]
-
-
-def _count_types(text: str, wanted: CountColumns) -> Iterator[type]:
-    """Yield the types as which it is safe to read the counts, the fastest first."""
-    if text.isascii():  # Other letters in a column of integers crash loadtxt.
-        yield np.int64
-    if wanted.fractions or not any(re.search(sign, text) for sign in _HIDDEN_BY_A_FLOAT):
-        yield np.float64
 
 
 def find_separator(opening: str) -> str:

@@ -270,3 +270,10 @@ class CountColumns:
 def quote(cell: str) -> str:
     """Quote a cell for a message, cut to a readable length."""
     return repr(cell if len(cell) <= 80 else cell[:77] + "...")
+
+
+def repeated_entry(rows: Array, columns: Array) -> tuple[int, int]:
+    """Return the earlier and the later of the first two entries of a matrix that have one place."""
+    keys = rows.astype(np.int64) * (int(columns.max()) + 1) + columns
+    later = int(pd.Index(keys).duplicated().argmax())
+    return int((keys == keys[later]).argmax()), later

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import io
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from ..._core.arrays import Array, Floats, Ints
@@ -16,7 +16,7 @@ from ..._core.engine.block import MAX_COUNT
 from ..._core.engine.threads import progress
 from .._files.source import Source, check_memory
 from .delimited import split
-from .grid import DOUBTFUL, ESTIMATES_OR_NORMALISED, FRACTION, RAW_COUNTS, CountColumns, Grid, quote
+from .grid import DOUBTFUL, ESTIMATES_OR_NORMALISED, FRACTION, RAW_COUNTS, CountColumns, Grid, quote, repeated_entry
 from .text import text_blocks, warn_of_no_line_end
 
 #: Says which sample and feature a row and a column, counted from 0, stand for.
@@ -61,7 +61,8 @@ def is_market(source: Source) -> bool:
 
 def open_market(source: Source, encoding: str | None) -> Market:
     """Read the header, and refuse a size that the file or the memory cannot hold."""
-    lines = _header_lines(source, encoding)
+    stripped = (text.strip(" \t\n") for block in text_blocks(source, encoding) for text in io.StringIO(block))
+    lines = ((line, text) for line, text in enumerate(stripped, 1) if text)
     line, text = next(lines, (1, ""))
     if not (banner := _BANNER.fullmatch(text)):
         raise ValueError(
@@ -82,17 +83,12 @@ def open_market(source: Source, encoding: str | None) -> Market:
         )
     n_fields = 1 if storage == "array" else 2 if field == "pattern" else 3
     market = Market(source, encoding, sizes[:2], sizes[2], n_fields, symmetry == "symmetric", line)
-    _check_size(market)
+    if 2 * n_fields * market.n_entries > source.most_bytes():  # A field takes a digit and a blank at least.
+        problem = f"the file is truncated: it has fewer entries than the {market.n_entries:,} that this line declares."
+        raise market.error(line, None, problem)
+    if n_fields > 1:  # The zeros of a dense file are not kept.
+        _check_memory(market, market.n_entries)
     return market
-
-
-def _header_lines(source: Source, encoding: str | None) -> Iterator[tuple[int, str]]:
-    line = 0
-    for block in text_blocks(source, encoding):
-        for found in re.finditer(r"[^\n]*\n|[^\n]+", block):
-            line += 1
-            if text := found[0].strip(" \t\n"):
-                yield line, text
 
 
 def _sizes(text: str, *, dense: bool, symmetric: bool) -> tuple[int, int, int] | None:
@@ -108,15 +104,6 @@ def _sizes(text: str, *, dense: bool, symmetric: bool) -> tuple[int, int, int] |
     if not dense:
         return n_rows, n_columns, listed[0]
     return n_rows, n_columns, n_rows * (n_rows + 1) // 2 if symmetric else n_rows * n_columns
-
-
-def _check_size(market: Market) -> None:
-    least_bytes = 2 * market.n_fields * market.n_entries
-    if least_bytes > market.source.most_bytes():
-        problem = f"the file is truncated: it has fewer entries than the {market.n_entries:,} that this line declares."
-        raise market.error(market.size_line, None, problem)
-    if market.n_fields > 1:  # The zeros of a dense file are not kept.
-        _check_memory(market, market.n_entries)
 
 
 def _check_memory(market: Market, n_entries: int) -> None:
@@ -272,9 +259,7 @@ def _repeated(market: Market, rows: Array, columns: Array, describe: Describe) -
     rows, columns = rows[: market.n_entries], columns[: market.n_entries]
     if market.symmetric:
         rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
-    keys = rows.astype(np.int64) * market.shape[1] + columns
-    later = int(pd.Index(keys).duplicated().argmax())
-    earlier = int((keys == keys[later]).argmax())
+    earlier, later = repeated_entry(rows, columns)
     lines = np.concatenate([lines for _, lines in _scan(market, describe, fractions=True)])
     problem = (
         f"a duplicate of line {lines[earlier]}, with the same row and column "

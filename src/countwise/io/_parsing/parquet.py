@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain, islice
 from json import JSONDecodeError
 from typing import Any
 
@@ -23,27 +24,21 @@ def is_parquet(source: Source) -> bool:
     return source.opening.startswith(b"PAR1\x15")
 
 
-def parquet_head(source: Source, n_rows: Callable[[int], int]) -> Grid:
-    """Return the headings and the first rows, whose number depends on that of the columns."""
+def parquet_grids(
+    source: Source, n_head_rows: Callable[[int], int], wanted: Callable[[], CountColumns | None]
+) -> Iterator[Grid]:
+    """Yield the headings with the first rows, and then the other rows with the counts that are ``wanted`` by then."""
     with _opened(source) as (file, order):
+        width = max(len(order), 1)
+        batches = file.iter_batches(max(_CELLS_AT_ONCE // width, 256), use_threads=False)
+        first = list(islice(batches, 1))
+        n_read = min(n_head_rows(width), sum(map(len, first)))
         headings = [composed(re.sub(r"__index_level_\d+__", "", name)) for name in file.schema_arrow.names]
-        batch = next(file.iter_batches(n_rows(max(len(order), 1)), use_threads=False), None)
-        columns = [] if batch is None else [_cells(batch.column(k)) for k in order]
-        distinct, codes, widths = number_rows([[headings[k] for k in order], *zip(*columns, strict=True)])
-    return Grid.of(source.label, StoredValues(distinct), codes, widths, 1 + np.arange(len(widths)))
-
-
-def parquet_grids(source: Source, wanted: CountColumns | None) -> Iterator[Grid]:
-    """Yield the rows below the headings."""
-    with _opened(source) as (file, order):
-        n_read = 0
-        for stored in file.iter_batches(max(_CELLS_AT_ONCE // len(order), 256), use_threads=False):
-            batch = [stored.column(k) for k in order]
-            counts = None if wanted is None else _counts(batch, wanted)
-            counted = set() if wanted is None or counts is None else set(wanted.places)
-            others = {k: np.array(_cells(column), object) for k, column in enumerate(batch) if k not in counted}
-            cells, codes, widths = number_columns(others, (len(stored), len(batch)))
-            yield Grid.of(source.label, StoredValues(cells), codes, widths, n_read + 2 + np.arange(len(stored)), counts)
+        columns = [_cells(stored.column(k)[:n_read]) for stored in first for k in order]
+        cells, codes, widths = number_rows([[headings[k] for k in order], *zip(*columns, strict=True)])
+        yield Grid.of(source.label, StoredValues(cells), codes, widths, 1 + np.arange(len(widths)))
+        for stored in chain([stored[n_read:] for stored in first], batches):
+            yield _grid(source.label, [stored.column(k) for k in order], n_read + 2, wanted())
             n_read += len(stored)
         if n_read != file.metadata.num_rows:
             raise OSError(f"it has {n_read:,} of the {file.metadata.num_rows:,} rows that it declares")
@@ -72,13 +67,18 @@ def _opened(source: Source) -> Iterator[tuple[Any, list[int]]]:
         raise DamagedError(f"{source.label} is a truncated or damaged Parquet file ({error}).") from None
 
 
-def _counts(batch: list[Any], wanted: CountColumns) -> np.ndarray | None:
-    """Return the wanted columns, if they hold nothing but counts."""
-    columns = [batch[k].to_numpy(zero_copy_only=False) for k in wanted.places]
-    if any(column.dtype.kind not in "iuf" for column in columns):
-        return None
-    counts = np.column_stack(columns)
-    return counts if wanted.admit(counts) else None
+def _grid(label: str, columns: list[Any], first_line: int, wanted: CountColumns | None) -> Grid:
+    """Take the ``wanted`` columns as they are if they hold nothing but counts, and the others as cells."""
+    others = dict(enumerate(columns))
+    counts = None
+    if wanted is not None:
+        arrays = [columns[k].to_numpy(zero_copy_only=False) for k in wanted.places]
+        if all(array.dtype.kind in "iuf" for array in arrays) and wanted.admit(values := np.column_stack(arrays)):
+            counts = values
+            others = {k: others[k] for k in others.keys() - wanted.places}
+    shape = len(columns[0]), len(columns)
+    cells, codes, widths = number_columns({k: np.array(_cells(column), object) for k, column in others.items()}, shape)
+    return Grid.of(label, StoredValues(cells), codes, widths, first_line + np.arange(shape[0]), counts)
 
 
 def _cells(column: Any) -> Sequence[Cell]:

@@ -39,7 +39,7 @@ def text_blocks(source: Source, encoding: str | None, *, whole: bool = False) ->
                 line += text.count("\n", 0, text.index("\0"))
                 raise ValueError(
                     f"{source.label}, line {line}: a NUL byte. The file is truncated or damaged, or is not text. If it "
-                    "is UTF-16 without a byte-order mark, pass encoding='utf-16-le'."
+                    "is UTF-16 without a byte-order mark, pass encoding='utf-16-le' (or 'utf-16-be')."
                 )
             end = text.rfind("\n") + 1
             if len(unended) + (text.find("\n") if end else len(text)) > longest:
@@ -84,10 +84,11 @@ def _encoding_of(sample: bytes, named: str | None, label: str) -> str:
     """Ask Beautiful Soup. One ``named`` code page serves all files of a call, of which some may be UTF-8."""
     from bs4 import UnicodeDammit
 
-    # UTF-16 of Latin letters is valid UTF-8 as well, with NULs in it.
-    candidates = [named] if named and b"\0" in sample else ["utf-8", named or "Windows-1252"]
+    # UTF-16 of Latin letters is valid UTF-8 as well, with NULs in it. Latin-1 fits any bytes, so the result never
+    # depends on whether Beautiful Soup finds a guessing library installed.
+    candidates = [named or "latin-1"] if b"\0" in sample else ["utf-8", named or "Windows-1252", "latin-1"]
     found = UnicodeDammit(sample, user_encodings=candidates).original_encoding or "utf-8"
-    if not found.startswith("utf") and found != (named or "").lower():
+    if not found.startswith("utf") and found != (named or "").lower() and b"\0" not in sample:
         logger.warning("%s is not UTF-8: read as %s. Pass encoding= if names look wrong.", label, found.title())
     return found
 

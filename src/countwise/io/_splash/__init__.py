@@ -1,9 +1,9 @@
 """SPLASH's counts of sample, anchor and target: read them, screen them bin by bin, and describe anchors."""
 
 from .anchors import describe_anchors, write_anchor_fasta
-from .folders import is_splash_run
-from .layout import are_dumps
+from .dumps import are_dumps
 from .reader import read_dumps, read_splash
+from .run import is_splash_run
 from .screen import screen_splash
 
 __all__ = [

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -15,12 +16,12 @@ from ..._core.arrays import Array, Floats, Ints
 from ..._core.checks import check_integer
 from ..._core.design.labels import Labels
 from ..._core.engine.totals import column_totals
+from ..._core.numerics.jit import kernel
 from ..._slots import Use, locate, read_column, read_matrix, read_result
 from .._files.source import PathLike
 from .._layout.table import names_index
+from .counts import decode, encode
 from .outputs import drafted, free_path, packed_for
-from .sequences import decode, encode
-from .targets import describe_targets
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -190,3 +191,69 @@ class _Pairs:
                     f"pvalue_adj={pvalue:.4g} effect_size={effect_size:.4g}\n"
                     f"{anchor}{spacer}{self.targets[self.of_target[own][pair]]}\n"
                 )
+
+
+def describe_targets(starts: Ints, totals: Floats, targets: Array, of_target: Ints, n_top: int) -> dict[str, Array]:
+    """Return columns with a row for each anchor, whose pairs begin at ``starts``. Sequences are letters.
+
+    Pair k has ``totals[k]`` counts and the target ``targets[of_target[k]]``. Of equal totals the earlier ranks
+    higher. A missing target is empty, and has no distance.
+    """
+    top = np.full((len(starts) - 1, max(n_top, 2)), -1, np.int64)
+    entropy = np.empty(len(top))
+    _rank_targets(starts, totals, top, entropy)
+    letters = []
+    for pairs in top.T:
+        letters.append(np.take(targets, of_target[pairs], axis=0))
+        letters[-1][pairs < 0] = 0
+
+    columns: dict[str, Array] = {"target_entropy": entropy}
+    for rank in range(n_top):
+        columns[f"target_{rank + 1}"] = letters[rank]
+        columns[f"count_{rank + 1}"] = np.where(top[:, rank] < 0, 0, totals[top[:, rank]]).astype(np.int64)
+    hamming = np.count_nonzero(letters[0] != letters[1], axis=1)  # An overhang counts as mismatches.
+    levenshtein = hamming.copy()
+    unclear = (hamming > 1) & (top[:, 1] >= 0)
+    levenshtein[unclear] = _edit_distances(letters[0][unclear], letters[1][unclear])
+    for name, distance in (("hamming_distance", hamming), ("levenshtein_distance", levenshtein)):
+        columns[name] = np.where(top[:, 1] < 0, np.nan, distance)
+    return columns
+
+
+@kernel
+def _rank_targets(starts: Ints, totals: Floats, top: Ints, entropy: Floats) -> None:
+    """Insert each anchor's pairs with counts into its row of ``top``, and find their entropy in bits."""
+    n_top = top.shape[1]
+    for anchor in range(len(entropy)):
+        depth = 0.0
+        for pair in range(starts[anchor], starts[anchor + 1]):
+            depth += totals[pair]
+        entropy[anchor] = 0.0
+        for pair in range(starts[anchor], starts[anchor + 1]):
+            if totals[pair] == 0.0:
+                continue
+            entropy[anchor] += totals[pair] / depth * math.log2(depth / totals[pair])
+            rank = n_top
+            while rank > 0 and (top[anchor, rank - 1] < 0 or totals[top[anchor, rank - 1]] < totals[pair]):
+                if rank < n_top:
+                    top[anchor, rank] = top[anchor, rank - 1]
+                rank -= 1
+            if rank < n_top:
+                top[anchor, rank] = pair
+
+
+def _edit_distances(first: Array, second: Array) -> Ints:
+    """Return the Levenshtein distance of each pair of rows, by filling in the tables of all pairs at once."""
+    n_first, n_second = (np.count_nonzero(letters, axis=1) for letters in (first, second))
+    first, second = first.T.copy(), second.T.copy()
+    # The distances between the first sequences' letters so far and each prefix of the second: prefixes x pairs.
+    row = np.repeat(np.arange(len(second) + 1, dtype=np.int16)[:, None], len(n_first), axis=1)
+    distances = n_second.copy()
+    for n_read, letters in enumerate(first, 1):
+        row[1:] = np.minimum(row[:-1] + (letters != second), row[1:] + 1)  # A substitution or a deletion.
+        row[0] = n_read
+        for shorter, longer in pairwise(row):
+            np.minimum(longer, shorter + 1, out=longer)  # An insertion.
+        ended = np.flatnonzero(n_first == n_read)
+        distances[ended] = row[n_second[ended], ended]
+    return distances

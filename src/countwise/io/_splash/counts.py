@@ -1,18 +1,23 @@
-"""The counts of some anchors, in the one form that dumps and binary files are both read into."""
+"""The counts of some anchors, in the one form that dumps and binary files are both read into.
+
+Sequences are held as *letters*: rows of bytes, filled up with NULs, of which every row has at least one.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._core.arrays import Array, Bools, Ints
-from .._layout.table import narrowed
-from . import sequences
+from ..._core.arrays import Array, Bools, Indices, Ints
+from ..._core.numerics.jit import kernel
+from .._layout.table import names_index, narrowed
+from .._parsing.grid import repeated_entry
 
 
 class Label(NamedTuple):
@@ -55,7 +60,7 @@ class AnchorCounts:
         """Keep the anchors that are among the sorted byte strings ``listed``, or all for ``None``."""
         if listed is None:
             return self
-        anchors = sequences.as_strings(self.anchors)
+        anchors = as_strings(self.anchors)
         return self.select(listed[np.searchsorted(listed, anchors).clip(max=len(listed) - 1)] == anchors)
 
     def on_rows(self, rows: Mapping[Label, int]) -> sparse.csr_matrix:
@@ -69,18 +74,18 @@ class AnchorCounts:
 
     def features(self) -> pd.DataFrame:
         """Name and annotate the pairs."""
-        targets, places = sequences.sort_distinct(self.targets)
+        targets, places = sort_distinct(self.targets)
         joined = np.hstack([self.anchors[self.of_anchor], self.targets[self.of_target]])
         joined[:, self.anchors.shape[1] - 1] = ord("_")
-        var = pd.DataFrame(index=sequences.sorted_index(joined))
-        var["anchor"] = pd.Categorical.from_codes(self.of_anchor, sequences.sorted_index(self.anchors))
-        var["target"] = pd.Categorical.from_codes(places[self.of_target], sequences.sorted_index(targets))
+        var = pd.DataFrame(index=sorted_index(joined))
+        var["anchor"] = pd.Categorical.from_codes(self.of_anchor, sorted_index(self.anchors))
+        var["target"] = pd.Categorical.from_codes(places[self.of_target], sorted_index(targets))
         return var
 
     def describe_entry(self, row: int, pair: int) -> str:
         """Name one count for a message."""
-        [anchor] = sequences.decode(self.anchors[[self.of_anchor[pair]]])
-        [target] = sequences.decode(self.targets[[self.of_target[pair]]])
+        [anchor] = decode(self.anchors[[self.of_anchor[pair]]])
+        [target] = decode(self.targets[[self.of_target[pair]]])
         return f"sample {'_'.join(filter(None, self.labels[row]))!r}, anchor {anchor} and target {target}"
 
 
@@ -88,11 +93,6 @@ def number_pairs(anchors: Array, targets: Array, n_targets: int) -> tuple[Array,
     """Return the place of each row's pair among the sorted, distinct pairs, and their anchors and targets."""
     places, keys = pd.factorize(anchors.astype(np.int64) * n_targets + targets, sort=True)
     return places.astype(np.int32), *np.divmod(keys, n_targets)
-
-
-def first_repeated(rows: Array, pairs: Array) -> int:
-    """Return the first entry whose row and pair an earlier entry has too."""
-    return int(pd.MultiIndex.from_arrays([rows, pairs]).duplicated().argmax())
 
 
 def merge(parts: Sequence[tuple[str, AnchorCounts]]) -> AnchorCounts:
@@ -111,8 +111,7 @@ def merge(parts: Sequence[tuple[str, AnchorCounts]]) -> AnchorCounts:
     matrix = sparse.csr_matrix((narrowed(entries.data), (entries.row, pairs)), (len(labels), len(of_anchor)))
     merged = AnchorCounts(matrix, labels, anchors, targets, of_anchor, of_target)
     if matrix.nnz < entries.nnz:
-        later = first_repeated(entries.row, pairs)
-        earlier = np.argmax((entries.row == entries.row[later]) & (pairs == pairs[later]))
+        earlier, later = repeated_entry(entries.row, pairs)
         ends = np.cumsum([piece.matrix.shape[1] for piece in pieces])
         first, second = (files[k] for k in np.searchsorted(ends, entries.col[[earlier, later]], side="right"))
         raise ValueError(
@@ -124,6 +123,95 @@ def merge(parts: Sequence[tuple[str, AnchorCounts]]) -> AnchorCounts:
 
 def _pool(letters: Sequence[Array], codes: Sequence[Ints]) -> tuple[Array, Array]:
     """Return the distinct sequences of several lists, and where each list's codes now point."""
-    distinct, places = sequences.sort_distinct(sequences.stack(letters))
+    distinct, places = sort_distinct(stack(letters))
     offsets = np.cumsum([0, *map(len, letters)])
     return distinct, np.concatenate([places[own + offset] for own, offset in zip(codes, offsets, strict=False)])
+
+
+#: The letters that a sequence may hold, and the NUL that fills its row.
+ALPHABET = b"ACGTNacgtn\0"
+
+#: The letters that each value of a packed byte stands for.
+_FOUR_BASES = np.array(list(map(bytes, product(b"ACGT", repeat=4)))).view(np.uint32)
+_TWO_BITS = np.array([b"ACGT".find(byte) for byte in range(256)], np.int64)
+_MOST_PACKED = 31
+_ROWS_AT_ONCE = 1 << 14
+#: Not a line end, which a quoted cell of a sample sheet may hold.
+_SEPARATOR = "\x1e"
+
+
+def spell(packed: Array, length: int) -> Array:
+    """Turn numbers with two bits a base, the first base highest, into letters."""
+    bases = _FOUR_BASES.take(packed.astype(">u8").view(np.uint8)).view(np.uint8).reshape(len(packed), 32)
+    return np.pad(bases[:, 32 - length :], ((0, 0), (0, 1)))
+
+
+@kernel
+def _pack_bases(letters: Array, two_bits: Ints, keys: Ints) -> bool:
+    """Turn each row but its last byte into a number that sorts alike, unless it holds other letters than ACGT."""
+    for row in range(len(letters)):
+        key = np.int64(0)
+        for at in range(letters.shape[1] - 1):
+            if two_bits[letters[row, at]] < 0:
+                return False
+            key = key * 4 + two_bits[letters[row, at]]
+        keys[row] = key
+    return True
+
+
+def as_strings(letters: Array) -> Array:
+    """View letters as one byte string a row."""
+    return np.ascontiguousarray(letters).view(f"S{letters.shape[1]}")[:, 0]
+
+
+def sort_distinct(letters: Array) -> tuple[Array, Indices]:
+    """Return the distinct rows in sorted order, and each row's place among them."""
+    keys: Array = np.empty(len(letters), np.int64)
+    if letters.shape[1] - 1 > _MOST_PACKED or not _pack_bases(letters, _TWO_BITS, keys):
+        keys = as_strings(letters)
+    if (keys[1:] > keys[:-1]).all():
+        return letters, np.arange(len(letters), dtype=np.int32)
+    order = np.argsort(keys)
+    keys = keys[order]
+    is_new = np.append(True, keys[1:] != keys[:-1])
+    places = np.empty(len(order), np.int32)
+    places[order] = np.cumsum(is_new) - 1
+    return letters[order[is_new]], places
+
+
+def stack(parts: Sequence[Array]) -> Array:
+    """Join letters of any widths, top to bottom."""
+    width = max(part.shape[1] for part in parts)
+    return np.concatenate([np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in parts])
+
+
+def encode(names: Sequence[str]) -> Array:
+    """Turn text into letters."""
+    strings = np.array([name.encode() for name in names], "S")
+    width = strings.itemsize + 1
+    return strings.astype(f"S{width}").view(np.uint8).reshape(len(names), width)
+
+
+def decode(letters: Array) -> list[str]:
+    """Turn letters into text."""
+    names: list[str] = []
+    for start in range(0, len(letters), _ROWS_AT_ONCE):
+        rows = letters[start : start + _ROWS_AT_ONCE].copy()
+        rows[:, -1] = ord(_SEPARATOR)
+        names += rows.tobytes().replace(b"\0", b"").decode().split(_SEPARATOR)[:-1]
+    return names
+
+
+def sorted_index(letters: Array) -> pd.Index:
+    """Make an index of sorted, distinct sequences."""
+    index = names_index(decode(letters))
+    _ = index.is_monotonic_increasing  # Having seen that they rise, pandas need not hash them to know them distinct.
+    return index
+
+
+def fingerprints(letters: Array) -> Array:
+    """Return 64 evenly spread bits for each row, whatever the width to which it is filled up."""
+    words = np.pad(letters, ((0, 0), (0, -letters.shape[1] % 8))).view(np.uint64)
+    # pandas hashes 0 to 0, so the filling adds nothing. Odd weights tell the words' places apart.
+    weights = pd.util.hash_array(np.arange(words.shape[1], dtype=np.uint64)) | np.uint64(1)
+    return pd.util.hash_array(words.ravel()).reshape(words.shape) @ weights

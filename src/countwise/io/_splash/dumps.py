@@ -1,7 +1,8 @@
-"""SPLASH's text dumps: their rows, held as numbered names."""
+"""SPLASH's text dumps: recognise their layouts, and read their rows."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,14 +12,93 @@ import pandas as pd
 from ..._core.arrays import Array
 from ..._core.engine.threads import progress
 from .._files.source import Source
+from .._formats.base import Candidate
+from .._formats.biom import is_json
+from .._layout import words
 from .._layout.counts import CountReader, require_names
 from .._layout.long import Vocabulary, assemble, find_rows
 from .._layout.table import narrowed
 from .._parsing.cells import open_cells
 from .._parsing.grid import Grid, quote
-from .counts import AnchorCounts, Label, number_pairs
-from .layout import Layout
-from .sequences import ALPHABET, encode, sort_distinct
+from .counts import ALPHABET, AnchorCounts, Label, encode, number_pairs, sort_distinct
+
+_BASES = re.compile("[ACGTN]+", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?\d[\d.,eE+-]*")
+_LAYOUTS = {
+    3: ("count", "sequence", "sample"),
+    4: ("sample", "anchor", "target", "count"),
+    5: ("sample", "barcode", "anchor", "target", "count"),
+}
+
+
+@dataclass(frozen=True)
+class DumpLayout:
+    """What each column of a dump holds, and the line on which its rows start."""
+
+    columns: list[str]
+    first_line: int
+
+
+def find_dump_layout(head: Grid, *, sure: bool) -> DumpLayout | None:
+    """Recognise a dump. Unless ``sure`` that it is one, a header must name anchors, and sequences must be long."""
+    above: list[str] = []
+    faulty: int | None = None
+    for row in range(min(len(head), 20)):
+        cells = head.row(row) if head.used[row] < 20 else []
+        names = [_role(cell) for cell in cells]
+        if {"sample", "anchor", "target", "count"} <= set(names):
+            return DumpLayout(names, int(head.lines[row]) + 1)
+        columns = _LAYOUTS.get(len(cells), ())
+        found = dict(zip(columns, cells, strict=False))
+        sequence = found.get("sequence") or found.get("anchor", "") + found.get("target", "")
+        if columns and _NUMBER.fullmatch(found["count"]) and _BASES.fullmatch(sequence):
+            if not sure and not _is_telling(sequence, above, len(cells), head.separator):
+                return None
+            return DumpLayout(list(columns), int(head.lines[row if faulty is None else faulty]))
+        if head.commented[row]:
+            continue
+        # A row with sequences or as many cells as a row is no title, and must not be skipped for being faulty.
+        is_row = any(_BASES.fullmatch(cell) and len(cell) > 1 for cell in cells[1:])
+        if is_row or (columns and any(map(_NUMBER.fullmatch, cells))):
+            faulty = row if faulty is None else faulty
+        elif faulty is None:
+            above = cells
+    return None
+
+
+def _is_telling(sequence: str, above: list[str], width: int, separator: str) -> bool:
+    """Tell a dump from a table of guides or other sequences, by its first row and the line above."""
+    if len(above) >= width - 1:
+        return any("anchor" in cell.lower() for cell in above)
+    return len(sequence) >= (32 if width == 3 and separator != " " else 4)
+
+
+def are_dumps(files: Sequence[Candidate], anchor_length: int | None) -> bool:
+    """Say whether files of unknown kind are dumps, by the user's word, their names or the first few's rows."""
+    if any(file.source.name.lower().endswith(".mtx") for file in files):
+        return False
+    if anchor_length is not None or any(file.source.name.endswith(".dump") for file in files):
+        return all(file.hdf5_keys is None for file in files[:3])
+    return any(map(_looks_like_a_dump, files[:3]))
+
+
+def _looks_like_a_dump(file: Candidate) -> bool:
+    try:
+        return (
+            file.hdf5_keys is None and not is_json(file) and find_dump_layout(file.cells.head, sure=False) is not None
+        )
+    except MemoryError:
+        raise
+    except (ValueError, ImportError):  # The file's own reader reports it.
+        return False
+
+
+def _role(heading: str) -> str:
+    word = words.plain(heading)
+    if word in ("barcode", "cellbarcode", "cbc"):
+        return "barcode"
+    return "sample" if words.heads_samples(heading) else "count" if words.heads_counts(heading) else word
+
 
 MAX_BASES = 1000
 #: Rows in a chunk, about: as many entries as OASIS takes in a batch.
@@ -32,32 +112,23 @@ class DumpBin:
     """A dump, and what is needed to read it."""
 
     source: Source
-    layout: Layout
+    layout: DumpLayout
     anchor_length: int | None
     encoding: str | None
 
     def chunks(self, *, again: bool = False) -> Iterator[AnchorCounts]:
         """Yield the counts a few anchors at a time, with no warnings if ``again``. A run of one anchor is never cut."""
-        for rows in self._runs(_ROLES, warn=not again):
-            yield rows.counts()
-
-    def outlines(self) -> Iterator[tuple[list[Label], Array]]:
-        """Yield only the labels and the anchors of each of :meth:`chunks`."""
-        for rows in self._runs(("sample", "barcode", "anchor"), warn=True):
-            yield rows.labels()[0], rows.sequences("anchor")[0]
-
-    def _runs(self, roles: Sequence[str], *, warn: bool) -> Iterator[_Rows]:
-        rows = _Rows([self], roles)
-        for grid, counts in self.grids(warn=warn):
+        rows = _Rows([self])
+        for grid, counts in self.grids(warn=not again):
             cut = self._end_of_first_run(grid) if len(rows) >= CHUNK_ROWS else len(grid)
             rows.add(self, grid[:cut], counts[:cut])
             if cut < len(grid):
-                yield rows
+                yield rows.counts()
                 rest = replace(self, layout=replace(self.layout, first_line=int(grid.lines[cut])))
-                rows = _Rows([rest], roles)
+                rows = _Rows([rest])
                 rows.add(self, grid[cut:], counts[cut:])
         if len(rows):
-            yield rows
+            yield rows.counts()
 
     def _end_of_first_run(self, grid: Grid) -> int:
         """Return the first row whose anchor is not that of row 0, or else the number of rows."""
@@ -69,11 +140,9 @@ class DumpBin:
         """Yield the rows with their counts. ``warn`` is for the first reading, so that a warning comes once."""
         columns = self.layout.columns
         cells = open_cells(self.source, encoding=self.encoding)
-        reader = CountReader([columns.index("count")], columns)
-        for grid in cells.body(self.layout.first_line, columns):
+        for grid, counts in CountReader(cells, columns, [columns.index("count")]).read(self.layout.first_line):
             if len(grid):
-                yield grid, narrowed(reader.read(grid)[:, 0])
-        reader.finish()
+                yield grid, narrowed(counts[:, 0])
         if warn:
             cells.warn_if_cut_short()
 
@@ -108,7 +177,7 @@ def read_whole(bins: Sequence[DumpBin], *, share_anchors: bool) -> AnchorCounts 
 
     Unless they may ``share_anchors``, an anchor in two of them shows that the anchor length is too short.
     """
-    rows = _Rows(bins, _ROLES)
+    rows = _Rows(bins)
     ends = []
     with progress(None, "Reading SPLASH dumps", "rows") as advance:
         for dump in bins:
@@ -124,12 +193,12 @@ def read_whole(bins: Sequence[DumpBin], *, share_anchors: bool) -> AnchorCounts 
 
 
 class _Rows:
-    """Rows from the start of ``bins`` on: their counts, and their names in some roles."""
+    """Rows from the start of ``bins`` on: their counts, and their names."""
 
-    def __init__(self, bins: Sequence[DumpBin], roles: Sequence[str]) -> None:
+    def __init__(self, bins: Sequence[DumpBin]) -> None:
         self._bins = bins
         self._columns = bins[0].layout.columns
-        self._names = {role: Vocabulary() for role in roles}
+        self._names = {role: Vocabulary() for role in _ROLES}
         self._counts: list[Array] = []
 
     def __len__(self) -> int:
@@ -139,8 +208,7 @@ class _Rows:
         """Take in some rows."""
         self._counts.append(counts)
         for role, (names, places) in dump.names(grid).items():
-            if role in self._names:
-                self._names[role].add(names, places)
+            self._names[role].add(names, places)
 
     def _again(self) -> Iterator[Grid]:
         """Read the rows once more, to place an error."""
@@ -160,7 +228,7 @@ class _Rows:
                 )
             n_earlier = codes.max(initial=n_earlier - 1) + 1
 
-    def labels(self) -> tuple[list[Label], Array]:
+    def _labels(self) -> tuple[list[Label], Array]:
         """Return the distinct samples or cells, and each row's place among them."""
         samples = self._names["sample"].names()
         rows = self._names["sample"].codes()
@@ -170,7 +238,7 @@ class _Rows:
         rows, cells = pd.factorize(rows.astype(np.int64) * len(barcodes) + self._names["barcode"].codes())
         return [Label(samples[cell // len(barcodes)], barcodes[cell % len(barcodes)]) for cell in cells], rows
 
-    def sequences(self, role: str) -> tuple[Array, Array]:
+    def _sequences(self, role: str) -> tuple[Array, Array]:
         """Return the sorted anchors or targets as letters, and each row's place among them. Ask only once."""
         names = self._names.pop(role)  # They take several times the room of their letters.
         letters, codes = encode(names.names()), names.codes()
@@ -184,9 +252,9 @@ class _Rows:
 
     def counts(self) -> AnchorCounts:
         """Arrange the rows as a matrix."""
-        labels, rows = self.labels()
-        anchors, anchor_codes = self.sequences("anchor")
-        targets, target_codes = self.sequences("target")
+        labels, rows = self._labels()
+        anchors, anchor_codes = self._sequences("anchor")
+        targets, target_codes = self._sequences("target")
         pairs, of_anchor, of_target = number_pairs(anchor_codes, target_codes, len(targets))
         matrix = assemble(rows, pairs, np.concatenate(self._counts), (len(labels), len(of_anchor)), self._again)
         return AnchorCounts(matrix, labels, anchors, targets, of_anchor, of_target)

@@ -20,7 +20,7 @@ from ..._core.engine.writing import signals
 from ..._core.engine.writing.drafts import naming, staged
 from ..._core.engine.writing.spreadsheets import as_text
 from .._files.source import PathLike
-from .sequences import decode
+from .counts import decode
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -16,8 +16,8 @@ from ..._core.engine.block import MAX_COUNT
 from ..._core.numerics.jit import kernel
 from .._files.source import ZSTD_MAGIC, DamagedError, Source
 from .._layout.table import narrowed
-from .counts import AnchorCounts, Label, first_repeated
-from .sequences import decode, spell
+from .._parsing.grid import repeated_entry
+from .counts import AnchorCounts, Label, decode, spell
 
 #: The fields, in the order in which the header gives their widths. Decoded records have a row for each.
 SAMPLE, BARCODE, ANCHOR, TARGET, COUNT = range(5)
@@ -86,13 +86,6 @@ class SatcBin:
         for first, records in self._runs():
             yield self._counts(first, records)
 
-    def outlines(self) -> Iterator[tuple[list[Label], Array]]:
-        """Yield only the labels and the anchors of each of :meth:`chunks`."""
-        for _, records in self._runs():
-            anchors = records[ANCHOR]
-            distinct = np.unique(anchors[np.append(True, anchors[1:] != anchors[:-1])])
-            yield self._labels(records)[0], spell(distinct, self.header.lengths[ANCHOR])
-
     def _runs(self) -> Iterator[tuple[int, Array]]:
         """Yield about ``CHUNK_RECORDS`` records (fields x records) at a time, and the number of those before."""
         widths = np.array(self.header.widths)
@@ -111,7 +104,7 @@ class SatcBin:
                 at, n_held = _decode_records(data, at, widths, ends, previous, records, n_held)
                 if n_held < records.shape[1]:
                     break
-                n_whole = _start_of_last_run(records[ANCHOR])
+                n_whole = int(_run_starts(records[ANCHOR])[-1])
                 if n_whole:
                     yield n_yielded, self._checked(n_yielded, records[:, :n_whole])
                 n_yielded += n_whole
@@ -155,11 +148,11 @@ class SatcBin:
     def _counts(self, first: int, records: Array) -> AnchorCounts:
         """Arrange records as a matrix. ``first`` is the number of records before them."""
         places: Array | range = range(records.shape[1])
-        starts = np.empty(records.shape[1] + 1, np.int32)
-        while (n_pairs := _find_pairs(records[ANCHOR], records[TARGET], starts)) < 0:
+        if not _are_sorted(records[ANCHOR], records[TARGET]):
             places = np.lexsort((records[TARGET], records[ANCHOR]))
             records = np.take(records, places, axis=1)
-        starts = starts[: n_pairs + 1]
+        starts = np.append(_run_starts(records[ANCHOR], records[TARGET]), records.shape[1])
+        n_pairs = len(starts) - 1
         labels, rows = self._labels(records)
         matrix = sparse.csc_matrix((narrowed(records[COUNT]), rows, starts), (len(labels), n_pairs)).tocsr()
 
@@ -170,7 +163,7 @@ class SatcBin:
         counts = AnchorCounts(matrix, labels, anchors, targets, np.cumsum(is_new) - 1, np.arange(n_pairs))
         if not matrix.has_canonical_format:
             pairs = np.repeat(np.arange(n_pairs), np.diff(starts))
-            later = first_repeated(rows, pairs)
+            _, later = repeated_entry(rows, pairs)
             entry = counts.describe_entry(rows[later], pairs[later])
             raise self._damaged(first + int(places[later]), f"a duplicate of the count of {entry}")
         matrix.eliminate_zeros()
@@ -204,6 +197,17 @@ def _unpacked(source: Source, size: int) -> Iterator[bytes]:
     return source.pieces(size)
 
 
+def _run_starts(*fields: Array) -> Ints:
+    """Return the records that differ from the one before in any of some fields."""
+    changes = np.logical_or.reduce([field[1:] != field[:-1] for field in fields])
+    return np.flatnonzero(np.append(True, changes))
+
+
+def _are_sorted(anchors: Array, targets: Array) -> bool:
+    same_anchor = anchors[1:] == anchors[:-1]
+    return not ((anchors[1:] < anchors[:-1]) | (same_anchor & (targets[1:] < targets[:-1]))).any()
+
+
 @kernel
 def _decode_records(
     data: Array, at: int, widths: Ints, ends: Ints, previous: Array, records: Array, n_held: int
@@ -230,27 +234,3 @@ def _decode_records(
         at = origin + size
         n_held += 1
     return at, n_held
-
-
-@kernel
-def _start_of_last_run(anchors: Array) -> int:
-    """Return where the closing run of equal anchors starts."""
-    start = len(anchors) - 1
-    while start > 0 and anchors[start - 1] == anchors[-1]:
-        start -= 1
-    return start
-
-
-@kernel
-def _find_pairs(anchors: Array, targets: Array, starts: Array) -> int:
-    """Note where each pair's records start and the last pair's end; return the pairs, or -1 if out of order."""
-    starts[0] = 0
-    n_pairs = 1
-    descends = False
-    for k in range(1, len(anchors)):
-        same_anchor = anchors[k] == anchors[k - 1]
-        descends |= (anchors[k] < anchors[k - 1]) | (same_anchor & (targets[k] < targets[k - 1]))
-        starts[n_pairs] = k
-        n_pairs += (not same_anchor) | (targets[k] != targets[k - 1])
-    starts[n_pairs] = len(anchors)
-    return -1 if descends else n_pairs

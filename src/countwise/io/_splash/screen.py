@@ -29,16 +29,13 @@ from ...stats._oasis.options import Options
 from ...stats._oasis.procedure import Findings, Overdispersion, Plan, examine_seeded
 from .._files.folders import Paths
 from .._files.source import PathLike
-from .._layout.metadata import Metadata, join_samples, read_sheet
+from .._layout.sheet import Metadata, join_samples, read_sheet
 from .._layout.table import as_labels, names_index
-from .anchor_list import AnchorList, read_anchor_list, report_absent
+from .bins import Candidates, Filters, Screening, Tested, Workers, survey_run
 from .counts import AnchorCounts, merge
 from .outputs import Columns, free_path, workroom, write_table
-from .run import Reading, open_run
-from .samples import SampleLabels
-from .screening import Candidates, Filters, Screening, Tested
-from .survey import survey_run
-from .workers import Workers
+from .reader import AnchorList, read_anchor_list, report_absent
+from .run import Reading, SampleLabels, open_run
 
 if TYPE_CHECKING:
     from distributed import Client

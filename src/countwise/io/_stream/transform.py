@@ -37,7 +37,7 @@ from ..._slots import (
 from ..._slots.fits import Normaliser, component_outputs
 from ...stats import DMFit
 from . import stores
-from .links import outside_parts
+from .stores import outside_parts
 
 TransformName: TypeAlias = Literal["dm_residuals", "dm_scores"]
 
