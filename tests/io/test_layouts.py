@@ -205,6 +205,12 @@ def test_reading_compiles_nothing(tmp_path):
     assert run.returncode == 0, run.stderr
 
 
+def test_a_stored_file_loses_no_feature_in_silence(tmp_path, caplog):
+    ad.AnnData(np.ones((2, 2), int), var=pd.DataFrame(index=["gene", "__no_feature"])).write_h5ad(tmp_path / "a.h5ad")
+    assert cw.io.read_counts(tmp_path / "a.h5ad").n_vars == 1
+    assert "moved 'no_feature' from the features" in warnings_in(caplog)
+
+
 def test_a_stored_file_keeps_its_own_summary_rows(tmp_path):
     adata = ad.AnnData(np.ones((2, 2), int), var=pd.DataFrame(index=["gene", "__no_feature"]))
     adata.obsm["summary_rows"] = np.full((2, 1), 7)

@@ -6,7 +6,6 @@ import random
 import tarfile
 import tracemalloc
 import zipfile
-from itertools import islice
 
 import h5py
 import pytest
@@ -70,13 +69,12 @@ def test_text_that_is_held_whole(tmp_path, read, start, size, message):
 
 
 def test_the_size_of_a_compressed_file_is_foreseen(tmp_path, monkeypatch):
+    """The file breaks off below the limit, so only its rate of unpacking can have shown its size."""
     monkeypatch.setattr(source, "MAX_HELD_BYTES", 8 << 20)
     monkeypatch.setattr(source, "_TELLING_BYTES", 2 << 20)
-    pieces = source.open_source(
-        write(tmp_path, gzip.compress(random.Random(0).randbytes(1 << 17).hex().encode(), 1) * 100)
-    ).pieces(held=1)
+    member = gzip.compress(random.Random(0).randbytes(1 << 12).hex().encode() * 32, 1)
     with pytest.raises(ValueError, match="held in memory whole"):
-        list(islice(pieces, 4))
+        cw.io.read_newick(write(tmp_path, member * 20 + b"damage" * (10 * len(member))))
 
 
 def test_members_are_counted_before_they_are_listed(tmp_path, monkeypatch):

@@ -7,7 +7,7 @@ from scipy import stats
 
 import countwise as cw
 from countwise._core.numerics.adjustment import Adjustment
-from countwise.io._splash.outputs import as_lines
+from countwise.io._splash.outputs import _as_lines
 from tests.io.files import tarred, write
 from tests.io.splash_runs import dump_line, name_of, random_rows, satc, spell, write_run
 from tests.shared import shared_file
@@ -273,5 +273,5 @@ def test_numbers_are_written_as_python_formats_them():
     rng = np.random.default_rng(0)
     edges = [0, 1, 0.1, 1e-4, 9.9999999999996e-5, 0.9999999999996, 100.0000000000001, 5e-324, 1.7e308, np.inf]
     values = np.array([*edges, *(float(f"{x:.{rng.integers(1, 13)}g}") for x in 10 ** rng.uniform(-300, 11, 300))])
-    assert as_lines({"x": values}).decode().split() == [f"{value:.12g}" for value in values]
-    assert as_lines({"x": np.array([np.nan]), "n": np.array([2**53 - 1])}) == b"\t9007199254740991\n"
+    assert _as_lines({"x": values}).decode().split() == [f"{value:.12g}" for value in values]
+    assert _as_lines({"x": np.array([np.nan]), "n": np.array([2**53 - 1])}) == b"\t9007199254740991\n"

@@ -8,7 +8,6 @@ import pytest
 import zstandard
 
 import countwise as cw
-from countwise.io._splash import is_splash_run
 from tests.io.files import contents, tarred, write
 from tests.io.splash_runs import MAPPING, entries, entries_of, random_rows, satc, satc_payload, write_run
 from tests.shared import shared_file
@@ -70,14 +69,15 @@ def test_a_folder_is_read_from_its_satc_bins_unless_only_its_dumps_are_complete(
     assert "only the anchors that SPLASH found significant" in caplog.text
 
 
-def test_what_is_a_run(tmp_path):
+def test_read_counts_knows_a_run_by_its_content(tmp_path):
     for form in ("satc", "joined"):
         run = write_run(tmp_path / form, ROWS, form=form)
-        assert all(map(is_splash_run, [run, *run.glob("result_*")]))
-    assert is_splash_run(write(tmp_path, satc(ROWS), "renamed/counts.bin"))
-    assert is_splash_run(write(tmp_path, b"", "cut/bin0.satc"))
-    others = [write(tmp_path, zstandard.compress(b"gene\ta\tb\ng\t1\t2\n"), "t.zst"), write(tmp_path, "gene,a\ng,1\n")]
-    assert not any(map(is_splash_run, [tmp_path, tmp_path / "absent", *others]))
+        for path in (run, *run.glob("result_*")):
+            assert entries(cw.io.read_counts(path)) == entries_of(ROWS)
+    assert entries(cw.io.read_counts(write(tmp_path, satc(ROWS), "renamed/counts.bin"))) == entries_of(ROWS, str)
+    with pytest.raises(ValueError, match="ends inside its header"):
+        cw.io.read_counts(write(tmp_path, b"", "cut/bin0.satc"))
+    assert cw.io.read_counts(write(tmp_path, zstandard.compress(b"gene\ta\tb\ng\t1\t2\n"), "t.zst")).shape == (2, 1)
 
 
 def test_a_satc_file_that_was_compressed_again(tmp_path):

@@ -180,16 +180,17 @@ def test_nullable_strings_from_pandas_3_are_kept(adata, tmp_path, suffix):
 def move_out(source, name, other):
     """Leave a link in place of an element of an h5ad file."""
     with h5py.File(source, "r+") as file, h5py.File(source.parent / other, "a") as parts:
-        file.copy(name, parts, "part")
+        file.copy(name, parts, name)
         del file[name]
-        file[name] = h5py.ExternalLink(other, "/part")
+        file[name] = h5py.ExternalLink(other, f"/{name}")
 
 
-@pytest.mark.parametrize("name", ["uns", "layers", "varm", "var", "X", "X/data", "uns/note"])
+@pytest.mark.parametrize("linked", ["uns layers varm var X", "X/data uns/note"])
 @pytest.mark.parametrize("out", ["out.h5ad", "elsewhere/out.h5ad", "out.zarr"])
-def test_linked_files_are_copied_in_and_never_written(adata, tmp_path, name, out):
+def test_linked_files_are_copied_in_and_never_written(adata, tmp_path, linked, out):
     source = save(adata, tmp_path / "in.h5ad")
-    move_out(source, name, str(tmp_path / "parts.h5") if out == "out.h5ad" else "parts.h5")
+    for name in linked.split():
+        move_out(source, name, str(tmp_path / "parts.h5") if out == "out.h5ad" else "parts.h5")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     (tmp_path / "elsewhere").mkdir()
     cw.io.transform_file(source, tmp_path / out, batch_key="batch")

@@ -381,11 +381,78 @@ def test_auto_takes_columns_and_says_so(read, caplog):
         read(TABLE, samples="cols")
 
 
-def test_auto_finds_samples_far_down_and_refuses_a_tie(read, monkeypatch):
+@pytest.fixture
+def n_passes(monkeypatch):
+    """Count how often a file is read in full-sized pieces."""
+    sizes = []
+    pieces = source.Source.pieces
+    monkeypatch.setattr(source.Source, "pieces", lambda *args, **more: sizes.append(args[1:]) or pieces(*args, **more))
+    return lambda: sizes.count(())
+
+
+def test_auto_finds_samples_far_down_in_one_pass(read, n_passes):
+    rows = "".join(f"x{k},{k % 7},{k % 3}\n" for k in range(600))
+    sheet = pd.DataFrame(index=["x598", "x599"])
+    adata = read("id,a,b\n" + rows, metadata=sheet)
+    assert (adata.to_df().loc["x599"].to_dict(), adata.n_obs, n_passes()) == ({"a": 4, "b": 2}, 600, 1)
+    text = "id,batch,a,GC,b\n" + "".join(f"x{k},{k % 2},{k % 7},{k % 5},{k % 3}\n" for k in range(600))
+    found, told = read(text, metadata=sheet), read(text, metadata=sheet, samples="rows")
+    assert (contents(found), found.obs.to_dict()) == (contents(told), told.obs.to_dict())
+    assert (found.var_names.tolist(), found.obs.columns.tolist()) == (["a", "GC", "b"], ["batch"])
+    with pytest.raises(ValueError, match="Pass samples='rows'"):
+        read("id,a,b\nx1,1,1\n" + rows, metadata=sheet)
+
+
+def test_auto_refuses_a_tie(read):
     with pytest.raises(ValueError, match="as many rows as columns"):
         read("id,a,b\na,1,2\nb,3,4\n", metadata=pd.DataFrame(index=["a", "b"]))
-    monkeypatch.setattr("countwise.io._parsing.cells.HEAD_ROWS", 2)
-    assert read("id,a,b\ns1,1,2\ns2,3,4\n", metadata=pd.DataFrame(index=["s2"])).obs_names.tolist() == ["s1", "s2"]
+
+
+@pytest.mark.parametrize(("period", "shape"), [(2000, (1, 2000)), (1000, (4, 1000))], ids=["wide", "long"])
+def test_three_columns_are_told_long_or_wide_in_one_pass(read, n_passes, monkeypatch, period, shape):
+    monkeypatch.setattr(source, "PIECE_BYTES", 1000)
+    adata = read("".join(f"m{k // 500},x{k % period},{k}\n" for k in range(2000)))
+    assert (adata.shape, adata.X.sum(), n_passes()) == (shape, sum(range(2000)), 1)
+
+
+@pytest.mark.parametrize("separator", [",", " ", "\t"])
+def test_a_quote_may_be_escaped_as_r_does_it(read, separator):
+    rows = [['"a"', '"b"'], [r'"5\" UTR, \"x\", y"', "1", "2"], [r'"C:\dir\"', "3", "4"], ['"g3"', "5", "6"]]
+    adata = read("".join(separator.join(row) + "\n" for row in rows))
+    assert contents(adata) == (["a", "b"], ['5" UTR, "x", y', "C:\\dir\\", "g3"], [[1, 3, 5], [2, 4, 6]])
+
+
+def test_a_note_may_hold_commas_and_line_breaks(read, tmp_path):
+    note = "thawed, spun, washed\nthen, at last, frozen"
+    sheet = write(tmp_path, f'sample,note,arm\na,"{note}",x\nb,fine,y\n', "sheet.csv")
+    assert read(HEADER + "g1,1,2\n", metadata=sheet).obs["note"].tolist() == [note, "fine"]
+
+
+def test_rounding_is_not_advised_to_one_who_asked_for_it(read):
+    with pytest.raises(ValueError, match=r"'32\.125' is ambiguous.*two or four") as error:
+        read(HEADER + "".join(f"g{k},32.125,{k + 1}.375\n" for k in range(150)), round_estimates=True)
+    assert "round_estimates" not in str(error.value)
+
+
+@pytest.mark.parametrize("count", ["239.0", "239,0", "2.39e+02", "239.00000000000000000"])
+def test_counts_in_any_spelling_leave_the_names_alone(read, count):
+    adata = read(f"gene;a;b\ng.0;{count};12345678.0\ng,0;12345679.0;{count}\n")
+    assert contents(adata) == (["a", "b"], ["g.0", "g,0"], [[239, 12345679], [12345678, 239]])
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_unmarked_utf_16_gets_its_cure_and_no_guess(read, caplog, encoding):
+    with pytest.raises(ValueError, match=encoding):
+        read(TABLE.encode(encoding))
+    assert (contents(read(TABLE.encode(encoding), encoding=encoding)), caplog.text) == (EXPECTED, "")
+
+
+@pytest.mark.parametrize(("name", "guess"), [("肝臓", "Windows-1252"), ("処理", "Latin-1")])
+def test_shift_jis_keeps_its_counts_and_needs_its_name(read, caplog, name, guess):
+    content = TABLE.replace("Zoë", name).encode("shift_jis")
+    assert contents(read(content))[1:] == EXPECTED[1:]
+    assert caplog.text.count(f"read as {guess}. Pass encoding=") == 1
+    assert read(content, encoding="shift_jis").obs_names[-1] == name
 
 
 ENTRIES = [("s1", "NA", 3), ("s1", "001", 0), ("s2", "NA", 1), ("s2", "g3", 7)]

@@ -1,7 +1,9 @@
 from ._counts import read_biom, read_counts
 from ._newick import read_newick
-from ._splash import describe_anchors, read_splash, screen_splash, write_anchor_fasta
-from ._stream import transform_file
+from ._splash.anchors import describe_anchors, write_anchor_fasta
+from ._splash.reader import read_splash
+from ._splash.screen import screen_splash
+from ._stream.transform import transform_file
 
 __all__ = [
     "describe_anchors",

@@ -12,10 +12,10 @@ from anndata import AnnData
 
 from .._core.checks import check_choice, listing
 from .._slots import scanpy_verbosity
-from ._files.folders import Explorer, Gathered, Paths, as_paths, label_of
+from ._files.folders import FileFinder, FoundFiles, Paths, as_paths, label_of
 from ._files.source import PathLike, Source, TooLargeError
 from ._formats import format_of_file
-from ._formats.base import Candidate, FileFormat
+from ._formats.base import FileFormat, InputFile
 from ._formats.names import warn_of_mixed_types
 from ._formats.stored import is_zarr, read_zarr
 from ._joining.choosing import choose_files, without_companions
@@ -25,7 +25,9 @@ from ._layout.request import Request, Samples, Strand
 from ._layout.sheet import Metadata, join_samples, read_sheet
 from ._layout.table import Table, split_summary
 from ._layout.taxonomy import with_ranks, with_taxonomy, without_nesting
-from ._splash import are_dumps, is_splash_run, read_dumps, read_splash
+from ._splash.dumps import are_dumps
+from ._splash.reader import read_dumps, read_splash
+from ._splash.run import is_splash_run
 
 logger = logging.getLogger("countwise")
 
@@ -203,16 +205,16 @@ def _headings(given: str | Collection[str] | None) -> tuple[str, ...]:
 def _read(paths: list[Path], names: list[str] | None, request: Request) -> AnnData:
     """Read all that was given. ``names`` are those of a mapping, one for each path."""
     label = label_of(paths)
-    explorer = Explorer(sheet.source for sheet in (request.metadata, request.taxonomy) if sheet)
-    if names is None and len(paths) == 1 and is_zarr(paths[0], members := explorer.all_members(paths[0])):
+    finder = FileFinder(sheet.source for sheet in (request.metadata, request.taxonomy) if sheet)
+    if names is None and len(paths) == 1 and is_zarr(paths[0], members := finder.all_members(paths[0])):
         adata = _without_summary_rows(read_zarr(paths[0], members, request), label)
         return _finished(adata, request, label, "zarr", ("modality", "raw"))
-    if names is None and all(is_splash_run(path, explorer.all_members(path)) for path in paths):
+    if names is None and all(is_splash_run(path, finder.all_members(path)) for path in paths):
         run: Paths = paths if len(paths) > 1 else paths[0]
         adata = read_splash(run, anchor_length=request.anchor_length, encoding=request.encoding)
         return _finished(adata, request, label, "SPLASH's counts", ("anchor_length",))
 
-    gathered = explorer.gather(paths, [choose_files(path, explorer, request) for path in paths])
+    gathered = finder.gather(paths, [choose_files(path, finder, request) for path in paths])
     if names is None:
         gathered = replace(gathered, files=without_companions(gathered.files))
     elif len(gathered.files) != len(names):
@@ -234,14 +236,14 @@ def _read(paths: list[Path], names: list[str] | None, request: Request) -> AnnDa
 class _FileReader:
     """Reads files one by one, and notes their formats."""
 
-    def __init__(self, gathered: Gathered, request: Request) -> None:
+    def __init__(self, gathered: FoundFiles, request: Request) -> None:
         self._request = request
-        self.unread = {file.label: Candidate(file, request) for file in gathered.files}
+        self.unread = {file.label: InputFile(file, request) for file in gathered.files}
         self.formats: list[FileFormat] = []
 
     def read(self, source: Source) -> Table | AnnData:
         """Read a file, and apply the rules that hold in any format."""
-        file = self.unread.pop(source.label, None) or Candidate(source, self._request)
+        file = self.unread.pop(source.label, None) or InputFile(source, self._request)
         self.formats.append(known := format_of_file(file))
         if not isinstance(result := known.read(file), Table):
             return _without_summary_rows(result, source.label)

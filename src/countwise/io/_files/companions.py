@@ -24,7 +24,7 @@ _NOISE = frozenset(
 
 
 @dataclass(frozen=True)
-class Purpose:
+class CompanionKind:
     """What a file is for. Its name is the matrix's, with one of these ``words`` in place of "matrix"; best first."""
 
     usual_name: str
@@ -33,7 +33,7 @@ class Purpose:
     may_be_shared: bool = True
 
 
-CELLS = Purpose(
+CELLS = CompanionKind(
     "barcodes.tsv",
     (
         r"barcodes?(?!\.prefix)",
@@ -45,7 +45,7 @@ CELLS = Purpose(
         "samples",
     ),
 )
-FEATURES = Purpose(
+FEATURES = CompanionKind(
     "features.tsv",
     (
         "features?",
@@ -56,10 +56,10 @@ FEATURES = Purpose(
         "(?<!quants_mat_)rows",
     ),
 )
-SYMBOLS = Purpose("genes.names.txt", (r"genes\.names",), may_be_shared=False)
-PREFIXES = Purpose("barcodes.prefix.txt", (r"barcodes\.prefix",), may_be_shared=False)
-CENTROIDS = Purpose("cells.csv", ("cells",), may_be_shared=False)
-POSITIONS = Purpose("tissue_positions.csv", ("(spatial_)?tissue_positions(_list)?",), may_be_shared=False)
+SYMBOLS = CompanionKind("genes.names.txt", (r"genes\.names",), may_be_shared=False)
+PREFIXES = CompanionKind("barcodes.prefix.txt", (r"barcodes\.prefix",), may_be_shared=False)
+CENTROIDS = CompanionKind("cells.csv", ("cells",), may_be_shared=False)
+POSITIONS = CompanionKind("tissue_positions.csv", ("(spatial_)?tissue_positions(_list)?",), may_be_shared=False)
 
 
 def neighbours(source: Source, wanted: Callable[[str], object], *folders: str) -> list[Source]:
@@ -86,14 +86,14 @@ def _key_of_matrix(matrix: Source) -> tuple[str, ...]:
 
 
 @lru_cache(maxsize=1 << 14)
-def _keys(name: str, purpose: Purpose) -> tuple[tuple[int, tuple[str, ...]], ...]:
-    """Return what is left of a file's name without a word of the purpose, with the rank of that word and its ending."""
+def _keys(name: str, kind: CompanionKind) -> tuple[tuple[int, tuple[str, ...]], ...]:
+    """Return what is left of a file's name without a word that tells its kind, and the rank of word and ending."""
     stem, _, ending = name.lower().rpartition(".")
     if ending not in _TABLE_ENDINGS:
         return ()
     stem += "." + ending.removeprefix("mtx_") if ending.startswith("mtx_") else ""
     keys = []
-    for rank, word in enumerate(purpose.words):
+    for rank, word in enumerate(kind.words):
         for found in re.finditer(f"{word}(?![a-z])", stem):
             rest = _MATRIX_WORD.sub(" ", f"{stem[: found.start()]} {stem[found.end() :]}")
             keys.append((rank * len(_TABLE_ENDINGS) + _TABLE_ENDINGS.index(ending), _tokens(rest)))
@@ -102,54 +102,54 @@ def _keys(name: str, purpose: Purpose) -> tuple[tuple[int, tuple[str, ...]], ...
 
 def is_companion(file: Source) -> bool:
     """Say whether a file is named like one that goes with a matrix."""
-    return any(_keys(file.name, purpose) for purpose in (CELLS, FEATURES, SYMBOLS, PREFIXES, POSITIONS))
+    return any(_keys(file.name, kind) for kind in (CELLS, FEATURES, SYMBOLS, PREFIXES, POSITIONS))
 
 
-def is_own(file: Source, matrix: Source, purpose: Purpose) -> bool:
+def is_own(file: Source, matrix: Source, kind: CompanionKind) -> bool:
     """Say whether a file is named for just this matrix."""
-    return any(key == _key_of_matrix(matrix) for _, key in _keys(file.name, purpose))
+    return any(key == _key_of_matrix(matrix) for _, key in _keys(file.name, kind))
 
 
-def companion(matrix: Source, purpose: Purpose) -> Source | None:
+def companion(matrix: Source, kind: CompanionKind) -> Source | None:
     """Return the file named for this matrix, else one named for a part of its name, else the only one unclaimed."""
-    near = neighbours(matrix, lambda name: _keys(name, purpose), ".")
+    near = neighbours(matrix, lambda name: _keys(name, kind), ".")
     wanted = _key_of_matrix(matrix)
-    named = [(rank, key, file) for file in near for rank, key in _keys(file.name, purpose)]
+    named = [(rank, key, file) for file in near for rank, key in _keys(file.name, kind)]
     if own := [(rank, file) for rank, key, file in named if key == wanted]:
         return min(own, key=lambda found: found[0])[1]
     telling = set(wanted) - _NOISE
     within = [(-len(set(key) & set(wanted)), rank, file) for rank, key, file in named if set(key) - _NOISE <= telling]
-    if not purpose.may_be_shared:
+    if not kind.may_be_shared:
         within = [(0, rank, file) for rank, key, file in named if set(key) - _NOISE == telling]
     if within:
         return min(within, key=lambda found: found[:2])[2]
-    return _unclaimed(matrix, purpose, near) if purpose.may_be_shared else None
+    return _unclaimed(matrix, kind, near) if kind.may_be_shared else None
 
 
-def _unclaimed(matrix: Source, purpose: Purpose, near: list[Source]) -> Source | None:
+def _unclaimed(matrix: Source, kind: CompanionKind, near: list[Source]) -> Source | None:
     """GEO names a shared file after the series, and the matrices after their samples."""
     claimed = {_key_of_matrix(file) for file in neighbours(matrix, lambda name: name.lower().endswith(".mtx"), ".")}
-    other = FEATURES if purpose is CELLS else CELLS
+    other = FEATURES if kind is CELLS else CELLS
     spare = []
     for file in near:
-        keys = [key for _, key in _keys(file.name, purpose)]
+        keys = [key for _, key in _keys(file.name, kind)]
         all_keys = [*keys, *(key for _, key in _keys(file.name, other))]
         if keys and not claimed.intersection(all_keys) and not any(token.startswith("gsm") for token in keys[0]):
             spare.append(file)
     if len(spare) != 1:
         return None
     logger.log(
-        logging.WARNING if purpose is CELLS else logging.INFO, "%s: took names from %s.", matrix.label, spare[0].name
+        logging.WARNING if kind is CELLS else logging.INFO, "%s: took names from %s.", matrix.label, spare[0].name
     )
     return spare[0]
 
 
-def required_companion(matrix: Source, purpose: Purpose) -> Source:
+def required_companion(matrix: Source, kind: CompanionKind) -> Source:
     """Return a file without which the matrix cannot be read."""
-    if (found := companion(matrix, purpose)) is None:
+    if (found := companion(matrix, kind)) is None:
         prefix = re.sub(r"matrix\.mtx$|mtx$", "", matrix.name, flags=re.IGNORECASE)
         prefix = prefix if prefix != matrix.name else ""
         raise FileNotFoundError(
-            f"{matrix.label} needs {prefix}{purpose.usual_name} (or .gz) beside it, to name its counts."
+            f"{matrix.label} needs {prefix}{kind.usual_name} (or .gz) beside it, to name its counts."
         )
     return found

@@ -31,7 +31,7 @@ _DEEPEST = 6
 
 
 @dataclass(frozen=True)
-class Gathered:
+class FoundFiles:
     """Files in natural order, with the labels of those that were ``asked`` for and not found in a folder."""
 
     label: str
@@ -59,21 +59,21 @@ def label_of(paths: Sequence[Path]) -> str:
     return str(paths[0]) if len(paths) == 1 else f"The list of {len(paths)} files"
 
 
-class Explorer:
+class FileFinder:
     """Lists folders and archives, each only once. The files of ``sheets`` are skipped."""
 
     def __init__(self, sheets: Iterable[Source | None]) -> None:
         self._sheets = [sheet.on_disk for sheet in sheets if sheet and sheet.on_disk]
         self._members: dict[str, list[Source] | None] = {}
 
-    def gather(self, paths: Sequence[Path], files: Sequence[list[Source]] | None = None) -> Gathered:
+    def gather(self, paths: Sequence[Path], files: Sequence[list[Source]] | None = None) -> FoundFiles:
         """Put together the ``files`` that each path stands for: by default, those at its top."""
         files = files or [self.at_top(path) for path in paths]
         for path, found in zip(paths, files, strict=True):
             if not found:
                 raise self._no_counts(path)
         asked = frozenset(found[0].label for found in files if len(found) == 1)
-        return Gathered(label_of(paths), [file for found in files for file in found], asked)
+        return FoundFiles(label_of(paths), [file for found in files for file in found], asked)
 
     def at_top(self, path: Path) -> list[Source]:
         """List a file itself, or those of an archive or of the top of a folder whose names do not rule out counts."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from ..._core.checks import listing
 from .._files.foreign import hdf5_kind, refuse_foreign
 from . import biom, gct, loom, matrix_market, mothur, stored, tables, tenx_hdf5, tools
-from .base import Candidate, FileFormat
+from .base import FileFormat, InputFile
 
 #: The first that recognises something reads it. Any text is a table at last.
 FORMATS: tuple[FileFormat, ...] = (
@@ -23,7 +23,7 @@ FORMATS: tuple[FileFormat, ...] = (
 )
 
 
-def format_of_file(file: Candidate) -> FileFormat:
+def format_of_file(file: InputFile) -> FileFormat:
     """Return a file's format, or say what the file is if it is not read."""
     if file.hdf5_keys is None:
         refuse_foreign(file.source)

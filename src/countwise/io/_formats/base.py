@@ -16,7 +16,7 @@ from .._parsing.hdf5 import is_hdf5, open_hdf5
 
 
 @dataclass(frozen=True)
-class Candidate:
+class InputFile:
     """One file, with the views of it that several formats need, each made once."""
 
     source: Source
@@ -50,7 +50,7 @@ class FileFormat:
     """A format of single files, which are joined if there are several. It has a use for the named ``options``."""
 
     name: str
-    recognises: Callable[[Candidate], bool]
-    read: Callable[[Candidate], Table | AnnData]
+    recognises: Callable[[InputFile], bool]
+    read: Callable[[InputFile], Table | AnnData]
     options: Collection[str] = ()
     is_hdf5: bool = False

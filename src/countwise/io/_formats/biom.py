@@ -15,16 +15,16 @@ from .._files.source import Source
 from .._layout.table import Table, annotation_frame, checked_table
 from .._parsing.hdf5 import as_text, check_claim, load, load_names, load_rows, open_hdf5, vector
 from .._parsing.text import whole_text
-from .base import Candidate, FileFormat
+from .base import FileFormat, InputFile
 
 
-def is_json(file: Candidate) -> bool:
+def is_json(file: InputFile) -> bool:
     """Say whether a file starts as a JSON object does."""
     return file.source.starts_with(rb'\s*\{\s*("|$)')
 
 
-def _read_hdf5(candidate: Candidate) -> Table:
-    source = candidate.source
+def _read_hdf5(stored: InputFile) -> Table:
+    source = stored.source
     with open_hdf5(source) as file:
         for axis in ("sample", "observation"):
             check_claim(vector(file, f"{axis}/ids"), source.label, of_names=True)
@@ -35,7 +35,7 @@ def _read_hdf5(candidate: Candidate) -> Table:
             )
         matrix = load_rows(file["sample/matrix"], shape, source.label)
         obs, var = (_hdf5_frame(file[axis], source.label) for axis in ("sample", "observation"))
-    return checked_table(matrix, obs, var, source.label, fractions=candidate.request.round_estimates)
+    return checked_table(matrix, obs, var, source.label, fractions=stored.request.round_estimates)
 
 
 def _hdf5_frame(axis: h5py.Group, label: str) -> pd.DataFrame:
@@ -69,7 +69,7 @@ def _record_columns(records: Sequence[dict[str, Any] | None]) -> list[tuple[str,
     return [(key, [as_text(record.get(key)) for record in filled]) for key in keys]
 
 
-def _read_json(file: Candidate) -> Table:
+def _read_json(file: InputFile) -> Table:
     source = file.source
     text = whole_text(source, file.request.encoding)
     try:

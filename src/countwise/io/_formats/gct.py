@@ -5,13 +5,13 @@ from __future__ import annotations
 import logging
 from dataclasses import replace
 
-from .._layout.columns import Naming
+from .._layout.columns import NameColumns
 from .._layout.header import Header
 from .._layout.roles import Roles
 from .._layout.table import Table, annotation_frame
 from .._layout.wide import read_wide
 from .._parsing.grid import COUNT
-from .base import Candidate, FileFormat
+from .base import FileFormat, InputFile
 from .tables import unnamed_if_lone
 
 logger = logging.getLogger("countwise")
@@ -20,7 +20,7 @@ logger = logging.getLogger("countwise")
 _MISSING = ("na", "NA", "-666")
 
 
-def _read(file: Candidate) -> Table:
+def _read(file: InputFile) -> Table:
     cells = file.cells
     head = file.cells.head
     kinds, sizes = head[1:2].numbers(range(4))
@@ -38,7 +38,7 @@ def _read(file: Candidate) -> Table:
     described = head[3 : 3 + n_obs]
     counts = range(1 + n_var, len(names))
     header = Header(names, head[3 + n_obs :], head[2:3])
-    roles = Roles(Naming(0), list(range(1, 1 + n_var)), list(counts))
+    roles = Roles(NameColumns(0), list(range(1, 1 + n_var)), list(counts))
     table = read_wide(cells, header, roles, file.request)
     if (n_read := len(table.var)) != n_features:
         logger.warning(

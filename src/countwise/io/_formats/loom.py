@@ -16,7 +16,7 @@ from ..._core.checks import alternatives, listing
 from .._files.source import check_memory
 from .._layout.table import Table, annotation_frame, as_labels, checked_table
 from .._parsing.hdf5 import load, load_names, open_hdf5
-from .base import Candidate, FileFormat
+from .base import FileFormat, InputFile
 
 logger = logging.getLogger("countwise")
 
@@ -38,7 +38,7 @@ _VALUES_AT_ONCE = 1 << 23
 _BYTES_AN_ENTRY = 32
 
 
-def _read(file: Candidate) -> Table:
+def _read(file: InputFile) -> Table:
     with open_hdf5(file.source) as root:
         matrix = _chosen_matrix(root, file)
         if not isinstance(matrix, h5py.Dataset) or matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
@@ -50,7 +50,7 @@ def _read(file: Candidate) -> Table:
     return replace(table, of_cells=True, measure="".join(file.request.column))
 
 
-def _chosen_matrix(root: h5py.File, file: Candidate) -> Any:
+def _chosen_matrix(root: h5py.File, file: InputFile) -> Any:
     layers = root["layers"] if isinstance(root.get("layers"), h5py.Group) else {}
     if not file.request.column:
         if len(layers):

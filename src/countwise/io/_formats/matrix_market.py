@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._files.companions import CELLS, FEATURES, PREFIXES, SYMBOLS, Purpose, companion, required_companion
+from .._files.companions import CELLS, FEATURES, PREFIXES, SYMBOLS, CompanionKind, companion, required_companion
 from .._layout.table import Table, narrowed
 from .._parsing.market import Market, is_market, open_market, read_market
-from .base import Candidate, FileFormat
+from .base import FileFormat, InputFile
 from .names import NameFile, cell_frame, feature_frame
 from .spatial import with_positions
 
@@ -23,7 +23,7 @@ _CELLS_IN_ROWS = ("cells_x_", "all_genes", "cell_metadata", "quants_mat", ".barc
 _SPLICING = {"spliced": "", "unspliced": "-U", "ambiguous": "-A"}
 
 
-def _read(file: Candidate) -> Table:
+def _read(file: InputFile) -> Table:
     source = file.source
     encoding = file.request.encoding
     market = open_market(source, encoding)
@@ -65,7 +65,7 @@ def _has_cells_in_rows(market: Market, cells: NameFile, features: NameFile, samp
     return any(word in name for word in _CELLS_IN_ROWS for name in file_names), "as is usual for files so named"
 
 
-def _further_names(file: Candidate, purpose: Purpose, n_names: int, what: str) -> list[str] | None:
+def _further_names(file: InputFile, purpose: CompanionKind, n_names: int, what: str) -> list[str] | None:
     """kallisto|bustools writes the genes' symbols, and the barcodes of the cells' batches, to files of their own."""
     if (source := companion(file.source, purpose)) is None:
         return None
@@ -75,7 +75,7 @@ def _further_names(file: Candidate, purpose: Purpose, n_names: int, what: str) -
     return rows.column(0)
 
 
-def _by_gene(table: Table, file: Candidate) -> Table:
+def _by_gene(table: Table, file: InputFile) -> Table:
     """Add up the counts that ``column=`` names, if each gene has spliced, unspliced and ambiguous ones."""
     names = table.var.index.tolist()
     n_genes = len(names) // len(_SPLICING)

@@ -12,7 +12,7 @@ from ..._core.checks import listing
 from .._files.companions import neighbours
 from .._files.source import Source
 from .._layout import words
-from .._layout.columns import Naming
+from .._layout.columns import NameColumns
 from .._layout.header import Header
 from .._layout.roles import Roles
 from .._layout.sheet import sheet_of
@@ -20,18 +20,18 @@ from .._layout.table import Table
 from .._layout.taxonomy import with_taxonomy
 from .._layout.wide import read_wide
 from .._parsing.grid import Grid
-from .base import Candidate, FileFormat
+from .base import FileFormat, InputFile
 
 logger = logging.getLogger("countwise")
 
 
-def _recognises(file: Candidate) -> bool:
+def _recognises(file: InputFile) -> bool:
     """Know the header, whose third word is ``numOtus``, ``numASVs`` or ``numPhylos``."""
     headings = " ".join(words.plain(file.cells.head.cell(0, k)) for k in range(3))
     return re.fullmatch(r"label group num\w+s", headings) is not None
 
 
-def _read(file: Candidate) -> Table:
+def _read(file: InputFile) -> Table:
     cells = file.cells
     head = file.cells.head
     if len(head) < 2 or head.used[0] < 4:
@@ -46,7 +46,7 @@ def _read(file: Candidate) -> Table:
 
     cells.keep = has_first_label
     header = Header(head.row(0), head[1:], head[:1])
-    roles = Roles(Naming(1), [], list(range(3, len(header.names))))
+    roles = Roles(NameColumns(1), [], list(range(3, len(header.names))))
     table = read_wide(cells, header, roles, file.request, samples_in_rows=True)
     if others := others - {label}:
         logger.warning(

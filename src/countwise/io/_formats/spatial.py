@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.checks import listing
-from .._files.companions import CENTROIDS, POSITIONS, Purpose, companion, neighbours
+from .._files.companions import CENTROIDS, POSITIONS, CompanionKind, companion, neighbours
 from .._files.source import Source
 from .._layout import words
 from .._layout.table import Table, first_repeat
@@ -42,7 +42,7 @@ def with_positions(table: Table, matrix: Source, encoding: str | None) -> Table:
     return replace(table, obs=obs, spatial=positions[[x, y]].to_numpy())
 
 
-def _find(matrix: Source, purpose: Purpose, usual_name: str, usual_folder: str) -> Source | None:
+def _find(matrix: Source, purpose: CompanionKind, usual_name: str, usual_folder: str) -> Source | None:
     """Look for a file that is named for the matrix, as GEO has it, and then where the pipeline leaves it."""
     if (named := companion(matrix, purpose)) is not None:
         return named

@@ -14,21 +14,21 @@ from ..._core.checks import alternatives, listing
 from .._files.source import Source, reporting_damage
 from .._layout.request import Request
 from .._parsing.hdf5 import open_hdf5
-from .base import Candidate, FileFormat
+from .base import FileFormat, InputFile
 
 _ZARR_ROOTS = ("zarr.json", ".zgroup")
 #: The groups of a SpatialData store.
 _SPATIAL = ("tables", "table", "images", "labels", "points", "shapes")
 
 
-def _read_h5ad(file: Candidate) -> AnnData:
+def _read_h5ad(file: InputFile) -> AnnData:
     with open_hdf5(file.source) as root, _holding_anndata(file.label, (TypeError, ValueError)):
         # Only read_h5ad knows the layouts of old versions, and it needs a path.
         adata = ad.io.read_elem(root) if root.driver == "fileobj" else ad.read_h5ad(file.source.on_disk)
     return _chosen_matrix(adata, file.request, file.label)
 
 
-def _read_h5mu(file: Candidate) -> AnnData:
+def _read_h5mu(file: InputFile) -> AnnData:
     with open_hdf5(file.source) as root:
         return _read_modality(root, file.request, file.label)
 

@@ -13,7 +13,7 @@ from ..._core.checks import alternatives, listing
 from .._files.source import Source
 from .._layout.table import Table, as_labels, checked_table, names_index
 from .._parsing.hdf5 import is_hdf5, load_names, load_rows, open_hdf5
-from .base import Candidate, FileFormat
+from .base import FileFormat, InputFile
 from .names import gene_frame
 from .spatial import with_positions
 
@@ -32,7 +32,7 @@ def _matrices(root: h5py.File) -> dict[str, h5py.Group]:
     return {"matrix": groups["matrix"]} if "matrix" in groups else groups
 
 
-def _read(file: Candidate) -> Table:
+def _read(file: InputFile) -> Table:
     wanted = file.request.genome
     with open_hdf5(file.source) as root:
         groups = _matrices(root)
@@ -47,7 +47,7 @@ def _read(file: Candidate) -> Table:
     return with_positions(replace(table, of_cells=True, key="gene_ids"), file.source, file.request.encoding)
 
 
-def _read_group(group: h5py.Group, name: str, file: Candidate) -> Table:
+def _read_group(group: h5py.Group, name: str, file: InputFile) -> Table:
     label = file.label
     is_new = "features" in group
     keys = ("features/id", "features/name", "features/feature_type") if is_new else ("genes", "gene_names")

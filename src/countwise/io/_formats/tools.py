@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..._core.checks import alternatives
 from .._layout import words
-from .._layout.columns import Columns, Naming
+from .._layout.columns import Columns, NameColumns
 from .._layout.header import Header
 from .._layout.long import LongColumns, read_long
 from .._layout.measures import find_measures
@@ -20,7 +20,7 @@ from .._layout.roles import Roles
 from .._layout.table import Table, names_index
 from .._layout.wide import read_wide
 from .._parsing.grid import Grid
-from .base import Candidate, FileFormat
+from .base import FileFormat, InputFile
 
 _NUMBER = r"\d[\d.,eE+-]*"
 _KRAKEN_RANK = r"([A-Z]\d*|-)"
@@ -246,13 +246,13 @@ LAYOUTS = (
 
 def find_layout(head: Grid) -> tuple[Layout, Header] | None:
     """Recognise a tool's table by its first rows."""
-    lines = heading_lines(head)
+    lines = _heading_lines(head)
     first_row = "\t".join(cell[:200] for cell in head.row(0)[:50])
     for layout in LAYOUTS:
         if layout.first_row:
             if re.fullmatch(layout.first_row, first_row):
                 return layout, Header(list(layout.marks), head, is_supplied=True)
-        elif (header := marked_header(head, lines, layout.marks)) is not None and _fits(layout, header):
+        elif (header := _marked_header(head, lines, layout.marks)) is not None and _fits(layout, header):
             return layout, header
     return None
 
@@ -263,7 +263,7 @@ def _fits(layout: Layout, header: Header) -> bool:
     return any(re.fullmatch(layout.counts, name, re.IGNORECASE) for name in header.names)
 
 
-def heading_lines(head: Grid) -> dict[int, set[str]]:
+def _heading_lines(head: Grid) -> dict[int, set[str]]:
     """Return the first headings of each row that may be a header."""
     plain_rows = np.flatnonzero(~head.commented)
     top = head[: plain_rows[:_DEEPEST][-1] + 1 if len(plain_rows) else len(head)]
@@ -271,7 +271,7 @@ def heading_lines(head: Grid) -> dict[int, set[str]]:
     return {row: {words.plain(cell[:60]) for cell in cells} for row, cells in enumerate(zip(*columns, strict=True))}
 
 
-def marked_header(head: Grid, lines: dict[int, set[str]], marks: Sequence[str]) -> Header | None:
+def _marked_header(head: Grid, lines: dict[int, set[str]], marks: Sequence[str]) -> Header | None:
     """Return the header that has all of ``marks``, if there is one."""
     wanted = set(map(words.plain, marks))
     row = next((row for row, headings in lines.items() if wanted <= headings), None)
@@ -286,7 +286,7 @@ def marked_header(head: Grid, lines: dict[int, set[str]], marks: Sequence[str]) 
 BRACKEN_REPORT = "Bracken's report"
 
 
-def _read(file: Candidate) -> Table:
+def _read(file: InputFile) -> Table:
     found = find_layout(file.cells.head)
     assert found is not None
     layout, header = found
@@ -305,7 +305,7 @@ def _read(file: Candidate) -> Table:
         unread = sorted(set(range(len(header.names))) - {sample, name, *annotations})
         table = read_long(file.cells, header, LongColumns(sample, name, counts[0], True, unread), file.request)
     else:
-        table = _read_wide(file, layout, header, Roles(Naming(name), annotations, counts))
+        table = _read_wide(file, layout, header, Roles(NameColumns(name), annotations, counts))
     if layout.is_partial and not table.profiler:
         ranks = sorted(set(table.var["taxonomy_lvl"].dropna())) if "taxonomy_lvl" in table.var else []
         table = replace(table, profiler=layout.tool.partition(",")[0], rank=" and ".join(map(str, ranks)))
@@ -328,7 +328,7 @@ def _first_named(header: Header) -> int:
     return next((k for k, name in enumerate(header.names) if words.heads_names(name)), 0)
 
 
-def _count_columns(layout: Layout, header: Header, file: Candidate) -> list[int]:
+def _count_columns(layout: Layout, header: Header, file: InputFile) -> list[int]:
     usual = [k for k, name in enumerate(header.names) if re.fullmatch(layout.counts, name, re.IGNORECASE)]
     if not file.request.column:
         return usual
@@ -339,7 +339,7 @@ def _count_columns(layout: Layout, header: Header, file: Candidate) -> list[int]
     return [header.names.index(name) for name in file.request.column]
 
 
-def _read_wide(file: Candidate, layout: Layout, header: Header, roles: Roles) -> Table:
+def _read_wide(file: InputFile, layout: Layout, header: Header, roles: Roles) -> Table:
     headings = [header.names[k] for k in roles.counts]
     named = [re.fullmatch(layout.counts, heading, re.IGNORECASE) for heading in headings]
     samples = [match.groupdict().get("sample", "") if match else "" for match in named]
@@ -360,7 +360,7 @@ def _read_wide(file: Candidate, layout: Layout, header: Header, roles: Roles) ->
     return replace(table, obs=table.obs.set_axis(names_index(samples)), measure="" if any(samples) else headings[0])
 
 
-def _read_report(file: Candidate, layout: Layout, header: Header, roles: Roles) -> Table:
+def _read_report(file: InputFile, layout: Layout, header: Header, roles: Roles) -> Table:
     """Read each taxon's own reads from a report in Kraken's form.
 
     Bracken writes one too, in which the taxa of one rank have all the reads. It gives those that once had members
@@ -384,7 +384,7 @@ def _read_report(file: Candidate, layout: Layout, header: Header, roles: Roles) 
     return replace(table, counts=counts, profiler=BRACKEN_REPORT, rank=str(ranks[-1]))
 
 
-def _sample_of(file: Candidate, layout: Layout) -> str | None:
+def _sample_of(file: InputFile, layout: Layout) -> str | None:
     """Return the file's name without the tool's ending, or its folder's name if that is all of it."""
     for ending in layout.endings:
         if found := re.search(f"[._-]?(?:{ending})$", file.source.name, re.IGNORECASE):

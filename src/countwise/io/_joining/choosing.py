@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 
 from ..._core.checks import listing
 from .._files.companions import CELLS, companion, is_companion, is_own
-from .._files.folders import Explorer, natural_order
+from .._files.folders import FileFinder, natural_order
 from .._files.source import Source
 from .._formats.tenx_hdf5 import is_tenx
 from .._formats.tools import LAYOUTS, find_layout
@@ -58,13 +58,13 @@ _BY_PRODUCT = re.compile(
 )
 
 
-def choose_files(path: Path, explorer: Explorer, request: Request) -> list[Source]:
+def choose_files(path: Path, finder: FileFinder, request: Request) -> list[Source]:
     """Return a tool's results if they are what a folder or archive holds, else the files at its top."""
     root = str(path)
-    usual = explorer.at_top(path)
-    if not path.is_dir() and not explorer.all_members(path):
+    usual = finder.at_top(path)
+    if not path.is_dir() and not finder.all_members(path):
         return usual
-    everything = explorer.everything(path)
+    everything = finder.everything(path)
     if not path.is_dir() and len(everything) == 1:
         return usual
     try:

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ..._core.checks import listing
 from ..._core.engine.threads import progress
-from .._files.folders import Gathered
+from .._files.folders import FoundFiles
 from .._files.source import DamagedError, LimitError, NoCountsError, Source
 from .._layout.counts import normalisation_in
 from .._layout.sheet import without_endings
@@ -25,7 +25,7 @@ from .twins import without_twins
 logger = logging.getLogger("countwise")
 
 
-def read_each(gathered: Gathered, read: Callable[[Source], Table], names: Sequence[str] | None = None) -> Table:
+def read_each(gathered: FoundFiles, read: Callable[[Source], Table], names: Sequence[str] | None = None) -> Table:
     """Read and join the files. One with a rare ending that holds no counts of the same features is left out."""
     endings = Counter(_ending(file) for file in gathered.files)
     usual = max(endings.values())

@@ -182,7 +182,7 @@ _END = re.compile("(chrom|peak|bin|region|window)?(end|stop|to|right)(pos|positi
 
 
 @dataclass(frozen=True)
-class Naming:
+class NameColumns:
     """The column of names, that of R's or pandas' row numbers, and the positions that complete a chromosome's name."""
 
     column: int
@@ -200,35 +200,35 @@ def _first_numbers(columns: Columns) -> np.ndarray | None:
     return None if columns.header.row is None or (kinds >= EMPTY).any() or not len(values) else values
 
 
-def _names_further_right(columns: Columns) -> Naming | None:
+def _names_further_right(columns: Columns) -> NameColumns | None:
     """A chromosome or a description does not name a row, if a column such as ``peak_id`` does."""
     named = _headed_as_names(columns)
-    return Naming(named[-1]) if named and words.plain(columns.names[0]) in _NEVER_NAMES else None
+    return NameColumns(named[-1]) if named and words.plain(columns.names[0]) in _NEVER_NAMES else None
 
 
-def _words_first(columns: Columns) -> Naming | None:
+def _words_first(columns: Columns) -> NameColumns | None:
     """Names come first. So do chromosomes, though they may all be numbers."""
     is_first = _first_numbers(columns) is None or words.heads_chromosomes(columns.names[0])
-    return Naming(0) if is_first else None
+    return NameColumns(0) if is_first else None
 
 
-def _after_row_numbers(columns: Columns) -> Naming | None:
+def _after_row_numbers(columns: Columns) -> NameColumns | None:
     """R and pandas write 1, 2, 3 or 0, 1, 2 under no heading, before the names."""
     values = _first_numbers(columns)
     if values is None or columns.names[0] or len(columns.names) <= 2:
         return None
     is_named = columns.is_text[1] or words.heads_chromosomes(columns.names[1])
-    return Naming(1, row_numbers=0) if is_named and values[0] <= 1 and (np.diff(values) == 1).all() else None
+    return NameColumns(1, row_numbers=0) if is_named and values[0] <= 1 and (np.diff(values) == 1).all() else None
 
 
-def _numbers_headed_as_names(columns: Columns) -> Naming | None:
+def _numbers_headed_as_names(columns: Columns) -> NameColumns | None:
     """Entrez and probe ids are numbers, under no heading or one such as ``probeset_id``."""
     heading = columns.names[0]
     says_so = not heading or words.heads_names(heading) or words.plain(heading).endswith(("id", "name"))
-    return Naming(0) if says_so and heading not in columns.listed else None
+    return NameColumns(0) if says_so and heading not in columns.listed else None
 
 
-def _numbers_unlike_counts(columns: Columns) -> Naming | None:
+def _numbers_unlike_counts(columns: Columns) -> NameColumns | None:
     """Counts have no leading zeros, do not rise row by row, and repeat within two hundred rows."""
     values = _first_numbers(columns)
     if values is None or columns.names[0] in columns.listed:
@@ -237,17 +237,17 @@ def _numbers_unlike_counts(columns: Columns) -> Naming | None:
     is_padded = any(map(words.is_padded, columns.body.column(0)))
     is_serial = (len(values) >= 3 and (steps == 1).all()) or (len(values) >= 8 and (steps > 0).all())
     is_distinct = len(values) >= 200 and len(np.unique(values)) == len(values)
-    return Naming(0) if is_padded or is_serial or is_distinct else None
+    return NameColumns(0) if is_padded or is_serial or is_distinct else None
 
 
-def _names_last(columns: Columns) -> Naming | None:
+def _names_last(columns: Columns) -> NameColumns | None:
     """Some scripts append the names after the counts."""
     named = _headed_as_names(columns)
     counts_first = columns.names[0] in columns.listed or len(columns.names) == 2 or not columns.is_text[1:2].any()
-    return Naming(named[-1]) if named and counts_first else None
+    return NameColumns(named[-1]) if named and counts_first else None
 
 
-NAMING_RULES: tuple[Callable[[Columns], Naming | None], ...] = (
+NAMING_RULES: tuple[Callable[[Columns], NameColumns | None], ...] = (
     _names_further_right,
     _words_first,
     _after_row_numbers,
@@ -257,7 +257,7 @@ NAMING_RULES: tuple[Callable[[Columns], Naming | None], ...] = (
 )
 
 
-def find_naming(columns: Columns) -> Naming:
+def find_naming(columns: Columns) -> NameColumns:
     """Apply the rules."""
     naming = next(filter(None, (rule(columns) for rule in NAMING_RULES)), None)
     if naming is not None:

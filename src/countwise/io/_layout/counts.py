@@ -68,13 +68,16 @@ class CountReader:
         #: For the parser, which reads these columns much faster wherever it finds nothing to report in them.
         self._wanted = CountColumns(columns, self._keeps_fractions and "." in self._decimal_marks)
 
-    def read(self, first_line: int) -> Iterator[tuple[Grid, Array]]:
-        """Yield the rows with their counts (rows x columns): integers, or floats if fractions are kept."""
+    def read(self, first_line: int, *, mostly_names: bool = False) -> Iterator[tuple[Grid, Array]]:
+        """Yield the rows with their counts (rows x columns): integers, or floats if fractions are kept.
+
+        Rows that are ``mostly_names`` are split fastest with their counts left as text.
+        """
         if self._keeps_fractions:  # The first rows are parsed already, and mostly show the decimal mark.
             head = self._cells.head[self._cells.head.lines >= first_line]
             head = head[~head.commented]
             self._note_decimal_marks(head, head.reals(self._columns)[0])
-        for grid in self._cells.body(first_line, self._names, self._wanted):
+        for grid in self._cells.body(first_line, self._names, None if mostly_names else self._wanted):
             values = self._checked(grid) if grid.counts is None else grid.counts
             yield grid, values.astype(np.float64 if self._keeps_fractions else np.int64, copy=False)
         self._refuse_doubts()

@@ -80,8 +80,8 @@ def find_header(head: Grid, among: Among) -> Header:
         next((row for row in candidates.tolist() if _is_row(head, row, width, numbers[row, numeric])), candidates[0])
     )
 
-    opening = Opening(head, first, width, numeric, numbers, among)
-    row = next((found for rule in RULES if (found := rule(opening)) is not None), None)
+    rows = FirstRows(head, first, width, numeric, numbers, among)
+    row = next((found for rule in RULES if (found := rule(rows)) is not None), None)
     if row is None:
         return Header([""] * width, head[first:])
     if _is_faulty_row(head, row, width, numeric, among):
@@ -115,7 +115,7 @@ def _is_row(head: Grid, row: int, width: int, numbers: Array) -> bool:
 
 
 @dataclass(frozen=True)
-class Opening:
+class FirstRows:
     """The evidence on a header. Row ``first`` is the first to have ``numbers`` in the table's ``numeric`` columns."""
 
     head: Grid
@@ -141,50 +141,50 @@ class Opening:
         return bool(self.head.lines[upper] + 1 == self.head.lines[lower])
 
 
-def _headed_like_names(opening: Opening) -> int | None:
+def _headed_like_names(rows: FirstRows) -> int | None:
     """A full row of words that starts like ``gene_id`` or ``#OTU ID`` is the header, wherever the titles end."""
     n_complete = 0
-    for row, lead in enumerate(opening.leads):
+    for row, lead in enumerate(rows.leads):
         # Export details such as "Rows,12" pass for rows, but are narrower or set apart by a blank line.
-        is_apart = row > 0 and not opening.touches(row - 1, row)
-        is_in_place = n_complete == 0 or (is_apart and (opening.width == 2 or n_complete == 1))
-        is_full = opening.head.used[row] >= opening.width
-        n_numbers = opening.numbers[row, opening.numeric].sum()
+        is_apart = row > 0 and not rows.touches(row - 1, row)
+        is_in_place = n_complete == 0 or (is_apart and (rows.width == 2 or n_complete == 1))
+        is_full = rows.head.used[row] >= rows.width
+        n_numbers = rows.numbers[row, rows.numeric].sum()
         n_complete += bool(is_full and n_numbers)
-        is_worded = is_full and 2 * n_numbers < opening.numeric.sum()
-        if is_in_place and is_worded and words.heads_names(lead) and not _is_replaced(opening, row):
+        is_worded = is_full and 2 * n_numbers < rows.numeric.sum()
+        if is_in_place and is_worded and words.heads_names(lead) and not _is_replaced(rows, row):
             return row
     return None
 
 
-def _is_replaced(opening: Opening, row: int) -> bool:
+def _is_replaced(rows: FirstRows, row: int) -> bool:
     """Say whether a row is an old header, commented out above the new one."""
-    commented = opening.head.commented
-    below = (opening.leads[k] for k in range(row + 1, opening.first) if not commented[k])
+    commented = rows.head.commented
+    below = (rows.leads[k] for k in range(row + 1, rows.first) if not commented[k])
     return bool(commented[row]) and any(not lead or words.heads_names(lead) for lead in below)
 
 
-def _numbers_as_names(opening: Opening) -> int | None:
+def _numbers_as_names(rows: FirstRows) -> int | None:
     """Samples may be called 1, 2, 3, if no row of words just above has a better claim."""
-    first = opening.first
-    is_headed = words.heads_names(opening.leads[first])
-    for row in opening.above:
-        if opening.touches(row, first) or (opening.head.used[row] >= opening.width and not is_headed):
+    first = rows.first
+    is_headed = words.heads_names(rows.leads[first])
+    for row in rows.above:
+        if rows.touches(row, first) or (rows.head.used[row] >= rows.width and not is_headed):
             return None
-    return first if _is_numeric_header(opening.head, first, opening.width, opening.numeric, opening.among) else None
+    return first if _is_numeric_header(rows.head, first, rows.width, rows.numeric, rows.among) else None
 
 
-def _last_row_of_words(opening: Opening) -> int | None:
+def _last_row_of_words(rows: FirstRows) -> int | None:
     """Titles come before the header. If two neighbouring rows are both fit to be it, only the user knows."""
-    if not opening.above:
+    if not rows.above:
         return None
-    is_headed = words.heads_names(opening.leads[opening.first])
-    *earlier, row = [*opening.above, opening.first] if is_headed else opening.above
-    if not earlier or not (is_headed or opening.touches(earlier[-1], row)):
+    is_headed = words.heads_names(rows.leads[rows.first])
+    *earlier, row = [*rows.above, rows.first] if is_headed else rows.above
+    if not earlier or not (is_headed or rows.touches(earlier[-1], row)):
         return row
-    head = opening.head
+    head = rows.head
     rival = earlier[-1]
-    if head.used[rival] < opening.width and not opening.leads[row]:
+    if head.used[rival] < rows.width and not rows.leads[row]:
         return row
     raise head.error(
         row,
@@ -194,15 +194,15 @@ def _last_row_of_words(opening: Opening) -> int | None:
     )
 
 
-def _bare_line_above(opening: Opening) -> int | None:
+def _bare_line_above(rows: FirstRows) -> int | None:
     """A comment that names every column is a header, and so is the single word that R writes for one sample."""
-    row = opening.first - 1
-    is_header = row >= 0 and opening.touches(row, opening.first) and _is_bare_header(opening.head, row, opening.width)
+    row = rows.first - 1
+    is_header = row >= 0 and rows.touches(row, rows.first) and _is_bare_header(rows.head, row, rows.width)
     return row if is_header else None
 
 
 #: The first rule that finds a row decides. If none does, the table has no header.
-RULES: tuple[Callable[[Opening], int | None], ...] = (
+RULES: tuple[Callable[[FirstRows], int | None], ...] = (
     _headed_like_names,
     _numbers_as_names,
     _last_row_of_words,

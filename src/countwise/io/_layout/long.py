@@ -40,7 +40,7 @@ class LongColumns:
     unread: Sequence[int] = ()
 
 
-class Vocabulary:
+class Factor:
     """A column of many rows and few distinct names, which are numbered in the order of their first appearance."""
 
     def __init__(self) -> None:
@@ -66,16 +66,16 @@ def read_long(cells: Cells, header: Header, columns: LongColumns, request: Reque
     among = request.among
     counts = []
     unread = (columns.count, *columns.unread)
-    others = {column: Vocabulary() for column in range(len(header.names)) if column not in unread}
+    others = {column: Factor() for column in range(len(header.names)) if column not in unread}
     with progress(None, f"Reading {cells.source.name}", "rows") as advance:
         for grid, values in CountReader(cells, header.names, [columns.count], request).read(header.first_line):
             counts.append(narrowed(values[:, 0]))
-            for column, vocabulary in others.items():
-                vocabulary.add(*grid.distinct(column))
+            for column, factor in others.items():
+                factor.add(*grid.distinct(column))
             advance(len(grid))
     if not sum(map(len, counts)):
         raise header.error(0, "there are no rows of counts below this header.")
-    names = {column: vocabulary.names() for column, vocabulary in others.items()}
+    names = {column: factor.names() for column, factor in others.items()}
     sample, feature = columns.sample, columns.feature
     if not columns.named and len(among(names[feature])) > len(among(names[sample])):
         sample, feature = feature, sample
@@ -90,7 +90,7 @@ def read_long(cells: Cells, header: Header, columns: LongColumns, request: Reque
             "%s: a long table, with samples in column %d: %s.", cells.label, sample + 1, listing(names[sample], 4)
         )
 
-    codes = {column: vocabulary.codes() for column, vocabulary in others.items()}
+    codes = {column: factor.codes() for column, factor in others.items()}
     shape = len(names[sample]), len(names[feature])
     matrix = assemble(codes[sample], codes[feature], np.concatenate(counts), shape, again)
     obs, var = _annotations(header, sample, feature, codes, names)

@@ -22,7 +22,7 @@ from ..._core.arrays import Array
 from ..._core.checks import alternatives, listing
 from .._parsing.grid import DOUBTFUL, NEGATIVE, quote
 from . import words
-from .columns import Columns, Naming, Role, find_naming, role_of
+from .columns import Columns, NameColumns, Role, find_naming, role_of
 from .measures import Measures, find_measures
 
 logger = logging.getLogger("countwise")
@@ -35,7 +35,7 @@ _TELLING_ADDITIONS = 12
 class Roles:
     """Which columns to read as what. Others are not read."""
 
-    naming: Naming
+    naming: NameColumns
     annotations: list[int]
     counts: list[int]
     #: Annotations that are known only by their first cells, and counts that may be annotations.
@@ -77,7 +77,7 @@ def _without(columns: Iterable[int], unwanted: Iterable[int]) -> list[int]:
     return sorted(set(columns).difference(unwanted))
 
 
-def _own_roles(columns: Columns, naming: Naming) -> dict[Role, list[int]]:
+def _own_roles(columns: Columns, naming: NameColumns) -> dict[Role, list[int]]:
     own: dict[Role, list[int]] = {role: [] for role in Role}
     for k in range(len(columns.names)):
         if k not in (naming.column, naming.row_numbers):
@@ -87,10 +87,10 @@ def _own_roles(columns: Columns, naming: Naming) -> dict[Role, list[int]]:
 
 def _true_counts(columns: Columns, candidates: list[int], annotations: list[int]) -> tuple[list[int], list[int]]:
     """Return the candidates that are counts, and those of them that are in doubt."""
-    roles = judge_strangers(Lineup(columns, candidates))
+    roles = _judge_outer_columns(NumericColumns(columns, candidates))
     counts = [k for k in candidates if roles.get(k) is not Role.ANNOTATION] or candidates
     texts = sorted(k for k in annotations if columns.is_text[k])
-    counts = _without(counts, _beyond_text(Lineup(columns, counts), texts))
+    counts = _without(counts, _beyond_text(NumericColumns(columns, counts), texts))
     return counts, [k for k in counts if roles.get(k) is Role.DOUBT]
 
 
@@ -128,13 +128,13 @@ def is_margin(name: str, others: Iterable[str], n_additions: int | np.integer) -
     return bool(n_additions >= _TELLING_ADDITIONS or (n_additions > 0 and (name == "All" or words.is_total(name))))
 
 
-def _beyond_text(lineup: Lineup, texts: Sequence[int]) -> list[int]:
+def _beyond_text(numbers: NumericColumns, texts: Sequence[int]) -> list[int]:
     """Annotations stand before or after the counts, so text among numbers means that some of those are no counts.
 
     Returns the columns that the sample sheet shows to be annotations, and asks about any others.
     """
-    columns = lineup.columns
-    counts = lineup.counts
+    columns = numbers.columns
+    counts = numbers.counts
     names = columns.names
     listed = columns.listed
     between = [k for k in texts if counts[0] < k < counts[-1] and names[k] not in columns.request.annotations]
@@ -144,8 +144,8 @@ def _beyond_text(lineup: Lineup, texts: Sequence[int]) -> list[int]:
     named = [run for run in runs if any(names[k] in listed for k in run)]
     if len(named) == 1:
         return [k for k in counts if k not in named[0]]
-    culprits = [names[k] for k in _culprits(lineup, runs, between)]
-    cure = f"pass annotations={culprits!r}" if culprits and all(culprits) else "name them in annotations="
+    non_counts = [names[k] for k in _non_counts(numbers, runs, between)]
+    cure = f"pass annotations={non_counts!r}" if non_counts and all(non_counts) else "name them in annotations="
     problem = (
         f"this column holds text ({quote(max(columns.body.column(between[-1]), key=len))}) between columns of numbers. "
         f"Correct it; or, if some columns are not counts, {cure}."
@@ -153,17 +153,17 @@ def _beyond_text(lineup: Lineup, texts: Sequence[int]) -> list[int]:
     raise columns.header.error(between[-1], problem)
 
 
-def _culprits(lineup: Lineup, runs: list[list[int]], between: list[int]) -> list[int]:
+def _non_counts(numbers: NumericColumns, runs: list[list[int]], between: list[int]) -> list[int]:
     """Return the columns that are no counts, or none if the evidence could name a real sample."""
-    names = lineup.columns.names
-    like_samples = {k for k in lineup.edges if lineup.follows_the_others(k)}
-    with_core = [run for run in runs if not set(run).isdisjoint(lineup.core)]
-    if len(with_core) > 1 or like_samples.issuperset(lineup.edges):
+    names = numbers.columns.names
+    like_samples = {k for k in numbers.edges if numbers.follows_the_others(k)}
+    with_core = [run for run in runs if not set(run).isdisjoint(numbers.core)]
+    if len(with_core) > 1 or like_samples.issuperset(numbers.edges):
         # With samples on both sides, the text is a note, unless it is named like them and is a sample gone wrong.
-        is_sample = {shape(names[k]) for k in lineup.core} & {shape(names[k]) for k in between}
+        is_sample = {shape(names[k]) for k in numbers.core} & {shape(names[k]) for k in between}
         return [] if is_sample else between
     main = max(with_core or runs, key=len)
-    others = _without(lineup.counts, main)
+    others = _without(numbers.counts, main)
     is_clear = bool(with_core) or 2 * len(others) <= len(main)
     return others if is_clear and like_samples.isdisjoint(others) else []
 
@@ -208,7 +208,7 @@ def shape(heading: str) -> str:
 
 
 @dataclass(frozen=True)
-class Lineup:
+class NumericColumns:
     """The columns that passed for ``counts``, of which the ``core`` are beyond doubt."""
 
     columns: Columns
@@ -305,77 +305,77 @@ def _correlation(first: Array, second: Array) -> float:
     return float(first @ second / spread) if spread else 0.0
 
 
-def _not_a_taxon(lineup: Lineup, k: int) -> Role | None:
+def _not_a_taxon(numbers: NumericColumns, k: int) -> Role | None:
     """Beside lineages, sequences or OTU ids, any other heading is the samples' metadata, except ``Unassigned``."""
-    if lineup.kind not in (words.LINEAGES, words.SEQUENCES, words.OTU_IDS):
+    if numbers.kind not in (words.LINEAGES, words.SEQUENCES, words.OTU_IDS):
         return None
-    name = lineup.columns.names[k]
+    name = numbers.columns.names[k]
     is_taxon = _NO_TAXON.fullmatch(name) or re.fullmatch("Bacteria|Archaea|Eukaryota|Viruses|[ACGTN]{20,}", name)
     return Role.COUNTS if is_taxon else Role.ANNOTATION
 
 
-def _named_as_a_quantity(lineup: Lineup, k: int) -> Role | None:
+def _named_as_a_quantity(numbers: NumericColumns, k: int) -> Role | None:
     """``n_exons`` or ``rank`` beside ``S1`` and ``S2`` is no sample. ``MAX`` and ``Id2`` are genes, though."""
-    name = lineup.columns.names[k]
+    name = numbers.columns.names[k]
     if not _QUANTITY.fullmatch(re.sub("(?<=[a-z])(?=[A-Z][a-z]{3})", " ", name)) and not _QUANTITY.fullmatch(name):
         return None
-    if lineup.columns.of_samples:
-        return Role.ANNOTATION if name[0].islower() or lineup.core else None
-    if lineup.on_sheet or lineup.is_named_apart(k):
+    if numbers.columns.of_samples:
+        return Role.ANNOTATION if name[0].islower() or numbers.core else None
+    if numbers.on_sheet or numbers.is_named_apart(k):
         return Role.ANNOTATION
-    return None if lineup.core or _CONTROL.fullmatch(name) else Role.DOUBT
+    return None if numbers.core or _CONTROL.fullmatch(name) else Role.DOUBT
 
 
-def _named_as_a_control(lineup: Lineup, k: int) -> Role | None:
+def _named_as_a_control(numbers: NumericColumns, k: int) -> Role | None:
     """A blank or a plasmid pool is named and distributed unlike the other samples, and is one all the same."""
-    is_control = not lineup.columns.of_samples and _CONTROL.fullmatch(lineup.columns.names[k])
+    is_control = not numbers.columns.of_samples and _CONTROL.fullmatch(numbers.columns.names[k])
     return Role.COUNTS if is_control else None
 
 
-def _not_whole(lineup: Lineup, k: int) -> Role | None:
+def _not_whole(numbers: NumericColumns, k: int) -> Role | None:
     """Fractions in most rows of one column, and in no row of the counts, are not estimates of the same kind."""
-    others = lineup.peers(k)
-    if lineup.share_of_non_counts(k) <= 0.5 or len(others) < 2:
+    others = numbers.peers(k)
+    if numbers.share_of_non_counts(k) <= 0.5 or len(others) < 2:
         return None
-    if 2 * sum(lineup.share_of_non_counts(other) > 0 for other in others) >= len(others):
+    if 2 * sum(numbers.share_of_non_counts(other) > 0 for other in others) >= len(others):
         return None
-    return Role.ANNOTATION if lineup.is_named_apart(k) else Role.DOUBT
+    return Role.ANNOTATION if numbers.is_named_apart(k) else Role.DOUBT
 
 
-def _row_numbers(lineup: Lineup, k: int) -> Role | None:
+def _row_numbers(numbers: NumericColumns, k: int) -> Role | None:
     """Counts do not go up by one in each row."""
-    steps = np.diff(lineup.values(k))
-    return Role.ANNOTATION if len(steps) >= 7 and (steps == 1).all() and lineup.is_named_apart(k) else None
+    steps = np.diff(numbers.values(k))
+    return Role.ANNOTATION if len(steps) >= 7 and (steps == 1).all() and numbers.is_named_apart(k) else None
 
 
-def _distributed_like_the_samples(lineup: Lineup, k: int) -> Role | None:
+def _distributed_like_the_samples(numbers: NumericColumns, k: int) -> Role | None:
     """Abundant features are abundant in every sample, whatever it is called."""
-    return Role.COUNTS if lineup.follows_the_others(k) else None
+    return Role.COUNTS if numbers.follows_the_others(k) else None
 
 
-def _absent_from_the_sheet(lineup: Lineup, k: int) -> Role | None:
+def _absent_from_the_sheet(numbers: NumericColumns, k: int) -> Role | None:
     """The sheet settles it, unless the column is named like the samples that it describes and may be one more."""
-    if not lineup.on_sheet:
+    if not numbers.on_sheet:
         return None
-    is_unlike = lineup.is_named_apart(k) or (lineup.follows_the_others(k) is False and lineup.values(k).all())
+    is_unlike = numbers.is_named_apart(k) or (numbers.follows_the_others(k) is False and numbers.values(k).all())
     return Role.ANNOTATION if is_unlike else Role.COUNTS
 
 
-def _unrelated_to_the_samples(lineup: Lineup, k: int) -> Role | None:
+def _unrelated_to_the_samples(numbers: NumericColumns, k: int) -> Role | None:
     """A length is never zero and ignores abundance. A sample of another kind ignores it too, but has zeros."""
-    if lineup.follows_the_others(k) is not False:
+    if numbers.follows_the_others(k) is not False:
         return None
-    if lineup.is_named_apart(k):
-        return Role.ANNOTATION if lineup.values(k).all() else Role.DOUBT
-    return None if lineup.core else Role.DOUBT
+    if numbers.is_named_apart(k):
+        return Role.ANNOTATION if numbers.values(k).all() else Role.DOUBT
+    return None if numbers.core else Role.DOUBT
 
 
-def _named_apart(lineup: Lineup, k: int) -> Role | None:
+def _named_apart(numbers: NumericColumns, k: int) -> Role | None:
     """A heading unlike all others is too little to go by, and too much to pass over."""
-    return Role.DOUBT if lineup.is_named_apart(k) else None
+    return Role.DOUBT if numbers.is_named_apart(k) else None
 
 
-RULES: tuple[Callable[[Lineup, int], Role | None], ...] = (
+RULES: tuple[Callable[[NumericColumns, int], Role | None], ...] = (
     _not_a_taxon,
     _named_as_a_quantity,
     _named_as_a_control,
@@ -388,12 +388,12 @@ RULES: tuple[Callable[[Lineup, int], Role | None], ...] = (
 )
 
 
-def judge_strangers(lineup: Lineup) -> dict[int, Role]:
+def _judge_outer_columns(numbers: NumericColumns) -> dict[int, Role]:
     """Apply the rules to the columns before and after the core; the first that applies decides."""
-    core = lineup.core
-    names = lineup.columns.names
-    if len(lineup.counts) < 2 or lineup.columns.header.row is None:
+    core = numbers.core
+    names = numbers.columns.names
+    if len(numbers.counts) < 2 or numbers.columns.header.row is None:
         return {}
-    outside = [k for k in lineup.edges if not core or not core[0] <= k <= core[-1]]
-    suspects = [k for k in outside if names[k] and names[k] not in lineup.columns.listed]
-    return {k: next(filter(None, (rule(lineup, k) for rule in RULES)), Role.COUNTS) for k in suspects}
+    outside = [k for k in numbers.edges if not core or not core[0] <= k <= core[-1]]
+    suspects = [k for k in outside if names[k] and names[k] not in numbers.columns.listed]
+    return {k: next(filter(None, (rule(numbers, k) for rule in RULES)), Role.COUNTS) for k in suspects}

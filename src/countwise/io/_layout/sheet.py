@@ -79,13 +79,13 @@ class Sheet:
             for column, cells in enumerate(self.cells)
             if column == 0 or words.heads_samples(self.headings[column]) or (any_column and _can_name(cells))
         ]
-        found = [Match(column, match_exactly(names, self.cells[column]), exact=True) for column in columns]
+        found = [Match(column, _match_exactly(names, self.cells[column]), exact=True) for column in columns]
         # Row numbers, or each sample's partner, may match as many as the column that is called "sample".
         best = max(found, key=lambda match: (len(match.rows), _says_sample(self.headings[match.column])))
         if loosely and len(best.rows) < min(len(names), len(self.cells[0]) - len(self.comments)):
             for column in columns:
                 kept = [rows[-1] for rows in self._rows_by_name(column).values()]
-                pairs = match_loosely(names, [self.cells[column][row] for row in kept])
+                pairs = _match_loosely(names, [self.cells[column][row] for row in kept])
                 rows = {place: kept[row] for place, row in pairs.items()}
                 if len(rows) > len(best.rows) and best.rows.items() <= rows.items():
                     return Match(column, rows, exact=False)
@@ -119,7 +119,7 @@ class Sheet:
             return
         is_rising = all(int(earlier) < int(later) for earlier, later in pairwise(keys))
         for heading, cells in zip(self.headings, self.cells, strict=True):
-            rows = match_exactly(names, cells)
+            rows = _match_exactly(names, cells)
             is_rival = len(rows) > len(match.rows) or (is_rising and len(rows) == len(match.rows))
             if heading and is_rival and rows != match.rows and len(set(cells)) == len(cells):
                 raise ValueError(
@@ -423,14 +423,14 @@ def without_endings(name: str) -> str:
     return _ENDINGS.sub("", name) or name
 
 
-def match_exactly(names: Sequence[str], keys: Sequence[str]) -> dict[int, int]:
+def _match_exactly(names: Sequence[str], keys: Sequence[str]) -> dict[int, int]:
     """Map the place of each name to that of the equal key."""
     places = {unicodedata.normalize("NFC", key): place for place, key in enumerate(keys) if key}
     found = (places.get(name if name.isascii() else unicodedata.normalize("NFC", name)) for name in names)
     return {place: key for place, key in enumerate(found) if key is not None}
 
 
-def match_loosely(names: Sequence[str], keys: Sequence[str]) -> dict[int, int]:
+def _match_loosely(names: Sequence[str], keys: Sequence[str]) -> dict[int, int]:
     """Match names that differ by folders, file endings, R's respelling or a tail, if that is beyond doubt.
 
     Every name or every key must find exactly one partner, and no two may find the same.
@@ -454,7 +454,7 @@ def _reduce(name: str) -> str:
 def _equal(names: Sequence[str], keys: Sequence[str]) -> list[tuple[int, int]]:
     if len(set(keys)) < len(keys):
         return []
-    return list(match_exactly(names, keys).items())
+    return list(_match_exactly(names, keys).items())
 
 
 def _extending(short: Sequence[str], long: Sequence[str]) -> list[tuple[int, int]]:

@@ -41,7 +41,7 @@ _COMMENT = re.compile("#(?!q2:)|```")
 _NUMBER = re.compile(r"[-+]?(?=[.,]?\d)(?P<units>\d*)(?:[.,](?P<decimals>\d*))?(?P<exponent>[eE][-+]?\d+)?", re.ASCII)
 
 
-def read_number(cell: Cell) -> tuple[int, float]:
+def _read_number(cell: Cell) -> tuple[int, float]:
     """Return what a cell holds, and its value if that is a count or a fraction."""
     kind = COUNT
     if not isinstance(cell, str) or (cell.isascii() and cell.isdigit()):
@@ -86,7 +86,7 @@ class Spellings:
         """Return the kinds and values of some cells."""
         kinds = self._kinds[codes]
         if len(unread := pd.unique(codes[kinds == _UNREAD])):
-            self._kinds[unread], self._values[unread] = zip(*map(read_number, self._cells[unread]), strict=True)
+            self._kinds[unread], self._values[unread] = zip(*map(_read_number, self._cells[unread]), strict=True)
             kinds = self._kinds[codes]
         return kinds, self._values[codes]
 

@@ -53,8 +53,8 @@ class Workers:
         """Call ``keep(number of the bin, piece)`` in this process, for each piece that ``task`` yields of a bin."""
         if (client := self.client) is not None:
             with client.get_executor(pure=False) as executor:
-                parcels = [_Parcel(task, file) for file in bins]
-                results = stream_on(executor, _Parcel.run, parcels, partial(_bins_in_flight, client), label)
+                tasks = [_BinTask(task, file) for file in bins]
+                results = stream_on(executor, _BinTask.run, tasks, partial(_bins_in_flight, client), label)
                 for number, pieces in enumerate(results):
                     for piece in pieces:
                         keep(number, piece)
@@ -76,7 +76,7 @@ def _bins_in_flight(client: Client) -> int:
     return 2 * sum(client.nthreads().values())
 
 
-class _Parcel:
+class _BinTask:
     """A task and its bin. It is no dataclass, which Dask would take apart, and reads a packed bin only when sent."""
 
     def __init__(self, task: Callable[[Bin], Iterator[Any]], file: Bin) -> None:
@@ -110,7 +110,7 @@ class Survey:
     scattered: frozenset[str]
 
 
-class _Outline(NamedTuple):
+class _BinSurvey(NamedTuple):
     """One bin's labels, and the sorted, distinct fingerprints of its anchors."""
 
     labels: set[Label]
@@ -125,19 +125,20 @@ def survey_run(run: Run, workers: Workers, folder: Path) -> Survey:
     spill = Spill[tuple[int, Array]](folder / "anchors")
     range_starts = np.arange(1, _N_RANGES, dtype=np.uint64) * np.uint64(2**64 // _N_RANGES)
 
-    def keep(number: int, outline: _Outline) -> None:
-        labels.update(outline.labels)
-        if outline.is_scattered:
+    def keep(number: int, found: _BinSurvey) -> None:
+        labels.update(found.labels)
+        if found.is_scattered:
             scattered.add(run.bins[number].source.name)
-        for k, part in enumerate(np.split(outline.anchors, np.searchsorted(outline.anchors, range_starts))):
-            spill.put(k, (number, part), rank=number)
+        for k, part in enumerate(np.split(found.anchors, np.searchsorted(found.anchors, range_starts))):
+            if len(part):
+                spill.put(k, (number, part), rank=number)
 
-    workers.run(_outline, run.bins, keep, "Checking SPLASH bins")
+    workers.run(_survey_bin, run.bins, keep, "Checking SPLASH bins")
     if not labels:
         raise run.no_counts()
     n_anchors = 0
-    for k in range(_N_RANGES):
-        parts = dict(map(spill.take, spill.places(k)))
+    for places in filter(None, map(spill.places, range(_N_RANGES))):
+        parts = dict(map(spill.take, places))
         every = np.sort(np.concatenate(list(parts.values())))
         n_anchors += len(every)
         for fingerprint in every[1:][every[1:] == every[:-1]]:
@@ -146,7 +147,7 @@ def survey_run(run: Run, workers: Workers, folder: Path) -> Survey:
     return Survey(sorted(labels), n_anchors, frozenset(scattered))
 
 
-def _outline(file: Bin) -> Iterator[_Outline]:
+def _survey_bin(file: Bin) -> Iterator[_BinSurvey]:
     labels: set[Label] = set()
     found = [np.empty(0, np.uint64)]
     for chunk in file.chunks():
@@ -154,7 +155,7 @@ def _outline(file: Bin) -> Iterator[_Outline]:
         found.append(fingerprints(chunk.anchors))
     every = np.sort(np.concatenate(found))
     repeats = np.flatnonzero(every[1:] == every[:-1])
-    yield _Outline(labels, np.delete(every, repeats), len(repeats) > 0)
+    yield _BinSurvey(labels, np.delete(every, repeats), len(repeats) > 0)
 
 
 def _refuse_shared_anchor(fingerprint: np.uint64, holders: list[Bin], run: Run) -> None:

@@ -60,7 +60,7 @@ class AnchorCounts:
         """Keep the anchors that are among the sorted byte strings ``listed``, or all for ``None``."""
         if listed is None:
             return self
-        anchors = as_strings(self.anchors)
+        anchors = _as_strings(self.anchors)
         return self.select(listed[np.searchsorted(listed, anchors).clip(max=len(listed) - 1)] == anchors)
 
     def on_rows(self, rows: Mapping[Label, int]) -> sparse.csr_matrix:
@@ -77,9 +77,9 @@ class AnchorCounts:
         targets, places = sort_distinct(self.targets)
         joined = np.hstack([self.anchors[self.of_anchor], self.targets[self.of_target]])
         joined[:, self.anchors.shape[1] - 1] = ord("_")
-        var = pd.DataFrame(index=sorted_index(joined))
-        var["anchor"] = pd.Categorical.from_codes(self.of_anchor, sorted_index(self.anchors))
-        var["target"] = pd.Categorical.from_codes(places[self.of_target], sorted_index(targets))
+        var = pd.DataFrame(index=_sorted_index(joined))
+        var["anchor"] = pd.Categorical.from_codes(self.of_anchor, _sorted_index(self.anchors))
+        var["target"] = pd.Categorical.from_codes(places[self.of_target], _sorted_index(targets))
         return var
 
     def describe_entry(self, row: int, pair: int) -> str:
@@ -159,7 +159,7 @@ def _pack_bases(letters: Array, two_bits: Ints, keys: Ints) -> bool:
     return True
 
 
-def as_strings(letters: Array) -> Array:
+def _as_strings(letters: Array) -> Array:
     """View letters as one byte string a row."""
     return np.ascontiguousarray(letters).view(f"S{letters.shape[1]}")[:, 0]
 
@@ -168,7 +168,7 @@ def sort_distinct(letters: Array) -> tuple[Array, Indices]:
     """Return the distinct rows in sorted order, and each row's place among them."""
     keys: Array = np.empty(len(letters), np.int64)
     if letters.shape[1] - 1 > _MOST_PACKED or not _pack_bases(letters, _TWO_BITS, keys):
-        keys = as_strings(letters)
+        keys = _as_strings(letters)
     if (keys[1:] > keys[:-1]).all():
         return letters, np.arange(len(letters), dtype=np.int32)
     order = np.argsort(keys)
@@ -202,7 +202,7 @@ def decode(letters: Array) -> list[str]:
     return names
 
 
-def sorted_index(letters: Array) -> pd.Index:
+def _sorted_index(letters: Array) -> pd.Index:
     """Make an index of sorted, distinct sequences."""
     index = names_index(decode(letters))
     _ = index.is_monotonic_increasing  # Having seen that they rise, pandas need not hash them to know them distinct.

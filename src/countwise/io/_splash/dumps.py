@@ -12,11 +12,11 @@ import pandas as pd
 from ..._core.arrays import Array
 from ..._core.engine.threads import progress
 from .._files.source import Source
-from .._formats.base import Candidate
+from .._formats.base import InputFile
 from .._formats.biom import is_json
 from .._layout import words
 from .._layout.counts import CountReader, require_names
-from .._layout.long import Vocabulary, assemble, find_rows
+from .._layout.long import Factor, assemble, find_rows
 from .._layout.table import narrowed
 from .._parsing.cells import open_cells
 from .._parsing.grid import Grid, quote
@@ -73,7 +73,7 @@ def _is_telling(sequence: str, above: list[str], width: int, separator: str) -> 
     return len(sequence) >= (32 if width == 3 and separator != " " else 4)
 
 
-def are_dumps(files: Sequence[Candidate], anchor_length: int | None) -> bool:
+def are_dumps(files: Sequence[InputFile], anchor_length: int | None) -> bool:
     """Say whether files of unknown kind are dumps, by the user's word, their names or the first few's rows."""
     if any(file.source.name.lower().endswith(".mtx") for file in files):
         return False
@@ -82,7 +82,7 @@ def are_dumps(files: Sequence[Candidate], anchor_length: int | None) -> bool:
     return any(map(_looks_like_a_dump, files[:3]))
 
 
-def _looks_like_a_dump(file: Candidate) -> bool:
+def _looks_like_a_dump(file: InputFile) -> bool:
     try:
         return (
             file.hdf5_keys is None and not is_json(file) and find_dump_layout(file.cells.head, sure=False) is not None
@@ -132,7 +132,7 @@ class DumpBin:
 
     def _end_of_first_run(self, grid: Grid) -> int:
         """Return the first row whose anchor is not that of row 0, or else the number of rows."""
-        anchors = Vocabulary()
+        anchors = Factor()
         anchors.add(*self.names(grid)["anchor"])
         return int(np.argmax(np.append(anchors.codes() != 0, True)))
 
@@ -140,7 +140,8 @@ class DumpBin:
         """Yield the rows with their counts. ``warn`` is for the first reading, so that a warning comes once."""
         columns = self.layout.columns
         cells = open_cells(self.source, encoding=self.encoding)
-        for grid, counts in CountReader(cells, columns, [columns.index("count")]).read(self.layout.first_line):
+        reader = CountReader(cells, columns, [columns.index("count")])
+        for grid, counts in reader.read(self.layout.first_line, mostly_names=True):
             if len(grid):
                 yield grid, narrowed(counts[:, 0])
         if warn:
@@ -198,7 +199,7 @@ class _Rows:
     def __init__(self, bins: Sequence[DumpBin]) -> None:
         self._bins = bins
         self._columns = bins[0].layout.columns
-        self._names = {role: Vocabulary() for role in _ROLES}
+        self._names = {role: Factor() for role in _ROLES}
         self._counts: list[Array] = []
 
     def __len__(self) -> int:

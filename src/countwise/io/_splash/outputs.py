@@ -50,7 +50,7 @@ def free_path(path: PathLike, overwrite: bool, inputs: Sequence[Path | None] = (
 
 
 @contextmanager
-def workroom(destination: Path | None) -> Iterator[Path]:
+def scratch_folder(destination: Path | None) -> Iterator[Path]:
     """Yield a private temporary folder: beside ``destination``, so that a file in it can be renamed to that."""
     beside = None if destination is None else destination.parent
     prefix = "countwise-" if destination is None else f".{destination.name}.partial-"
@@ -84,7 +84,7 @@ def write_table(path: Path, make: Callable[[T], Columns], pieces: Sequence[T], n
         return
     with path.open("wb") as file:
         file.write(packed_for(path, ("\t".join(make(pieces[0])) + "\n").encode()))
-        file.writelines(stream(lambda piece: packed_for(path, as_lines(make(piece)))))
+        file.writelines(stream(lambda piece: packed_for(path, _as_lines(make(piece)))))
 
 
 def _is_parquet(path: Path) -> bool:
@@ -102,7 +102,7 @@ def _as_arrow(columns: Columns) -> pa.Table:
     )
 
 
-def as_lines(columns: Columns) -> bytes:
+def _as_lines(columns: Columns) -> bytes:
     """Return tab-separated lines, in which NaN is left empty. One template for a row takes a fifth of pandas' time."""
     formats, cells = zip(*(_spelled(name, column) for name, column in columns.items()), strict=True)
     template = "\t".join(formats) + "\n"

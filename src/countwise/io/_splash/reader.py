@@ -16,7 +16,7 @@ from ..._core.arrays import Array
 from ..._core.engine.threads import map_tasks
 from ..._slots import scanpy_verbosity
 from .._files.archives import single_file
-from .._files.folders import Gathered, Paths
+from .._files.folders import FoundFiles, Paths
 from .._files.source import PathLike, open_source
 from .._layout.sheet import Metadata, join_samples, read_sheet
 from .._layout.table import Table
@@ -24,7 +24,7 @@ from .._parsing.cells import open_cells
 from .._parsing.grid import quote
 from .counts import AnchorCounts, merge
 from .dumps import DumpBin, read_whole
-from .run import Bin, Reading, Run, SampleLabels, are_bins, open_gathered, open_run
+from .run import Bin, Run, RunOptions, SampleLabels, are_bins, open_gathered, open_run
 
 logger = logging.getLogger("countwise")
 
@@ -141,16 +141,16 @@ def read_splash(
     liver_1        2        7
     lung_1         5        0
     """
-    reading = Reading(anchor_length, mapping, sample_labels, encoding)
+    options = RunOptions(anchor_length, mapping, sample_labels, encoding)
     listed = read_anchor_list(anchors, encoding)
     sheet = read_sheet(metadata, encoding)
-    run = open_run(path, sheet, reading)
+    run = open_run(path, sheet, options)
     return join_samples(_read_table(run, listed).to_anndata(run.label, distinct_features=True), sheet)
 
 
-def read_dumps(gathered: Gathered, anchor_length: int | None, encoding: str | None) -> Table:
+def read_dumps(gathered: FoundFiles, anchor_length: int | None, encoding: str | None) -> Table:
     """Read the dumps, or the ``.satc`` files, among some files."""
-    return _read_table(open_gathered(gathered, Reading(anchor_length, encoding=encoding)), None)
+    return _read_table(open_gathered(gathered, RunOptions(anchor_length, encoding=encoding)), None)
 
 
 def _read_table(run: Run, listed: Array | None) -> Table:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..._core.checks import check_choice, check_integer, listing
 from .._files.archives import members
-from .._files.folders import Explorer, Gathered, Paths, as_paths, natural_order
+from .._files.folders import FileFinder, FoundFiles, Paths, as_paths, natural_order
 from .._files.source import DamagedError, LimitError, PathLike, Source, existing, is_hidden, open_source, unpacked_name
 from .._layout.sheet import Sheet
 from .._layout.table import as_labels, first_repeat, names_index
@@ -36,7 +36,7 @@ _WITH_BARCODE = re.compile("(.+)_([ACGTN]{4,})")
 
 
 @dataclass(frozen=True)
-class Naming:
+class SampleNames:
     """What is known about the labels of a run. SPLASH's pipeline dumps names, and plain ``satc_dump`` ids."""
 
     mapping: Source | None
@@ -120,7 +120,7 @@ Bin: TypeAlias = SatcBin | DumpBin
 
 
 @dataclass(frozen=True)
-class Reading:
+class RunOptions:
     """The checked arguments that say how to read a run; see :func:`countwise.io.read_splash`."""
 
     anchor_length: int | None = None
@@ -140,40 +140,40 @@ class Run:
 
     label: str
     bins: Sequence[Bin]
-    naming: Naming
+    naming: SampleNames
 
     def no_counts(self) -> ValueError:
         """Describe a run whose bins are all empty."""
         return ValueError(f"{self.label} holds no rows of counts.")
 
 
-def open_run(path: Paths, sheet: Sheet | None, reading: Reading) -> Run:
+def open_run(path: Paths, sheet: Sheet | None, options: RunOptions) -> Run:
     """Open a file, or a folder, list or archive of files."""
     is_one_path = isinstance(path, str | os.PathLike)
     inside = contents(path) if isinstance(path, str | os.PathLike) else []
-    if binary := preferred_satc(inside):
-        run = _open_satc(str(path), binary, _find_mapping([*binary, *inside], reading), reading)
+    if binary := _preferred_satc(inside):
+        run = _open_satc(str(path), binary, _find_mapping([*binary, *inside], options), options)
     else:
-        run = open_gathered(Explorer([sheet.source] if sheet else []).gather(as_paths(path)), reading, inside)
+        run = open_gathered(FileFinder([sheet.source] if sheet else []).gather(as_paths(path)), options, inside)
     if is_one_path and len(run.bins) > 1:
-        warn_of_missing_bins(inside, run.label)
+        _warn_of_missing_bins(inside, run.label)
     return run
 
 
-def open_gathered(gathered: Gathered, reading: Reading, packed_with: Sequence[Source] = ()) -> Run:
+def open_gathered(gathered: FoundFiles, options: RunOptions, packed_with: Sequence[Source] = ()) -> Run:
     """Open the ``.satc`` files or the dumps among some files."""
-    mapping = _find_mapping(gathered.files, reading)
+    mapping = _find_mapping(gathered.files, options)
     files = [
         file for file in gathered.files if file.name != MAPPING_NAME and file.label != getattr(mapping, "label", 0)
     ]
-    files = [file for file in files if file.label in gathered.asked or not is_derived(file)] or files
+    files = [file for file in files if file.label in gathered.asked or not _is_derived(file)] or files
     if binary := [file for file in files if is_satc(file)]:
         if others := [file for file in files if file not in binary and file.label in gathered.asked]:
             raise ValueError(f"{binary[0].label} is a .satc file and {others[0].label} is not. Read them apart.")
-        return _open_satc(gathered.label, binary, mapping, reading)
+        return _open_satc(gathered.label, binary, mapping, options)
     if len(gathered.files) > 1:
         files = [file for file in files if any(file.pieces(1))]  # A bin may be empty.
-    dumps = list(_find_dumps(files, gathered.asked, reading.encoding))
+    dumps = list(_find_dumps(files, gathered.asked, options.encoding))
     if not dumps:
         raise ValueError(f"{gathered.label} holds no rows of counts.")
     first, layout = dumps[0]
@@ -181,14 +181,14 @@ def open_gathered(gathered: Gathered, reading: Reading, packed_with: Sequence[So
         if own.columns != layout.columns:
             raise ValueError(f"{other.label} and {first.label} are dumps of different layouts. Read them apart.")
     joined = "sequence" in layout.columns
-    length = _joined_length(first, [*packed_with, *gathered.files], reading) if joined else reading.anchor_length
+    length = _joined_length(first, [*packed_with, *gathered.files], options) if joined else options.anchor_length
     is_by_pipeline = by_pipeline([file for file, _ in dumps])
-    naming = Naming(mapping, reading.sample_labels, is_by_pipeline, joined, reading.encoding)
-    return Run(gathered.label, [DumpBin(file, own, length, reading.encoding) for file, own in dumps], naming)
+    naming = SampleNames(mapping, options.sample_labels, is_by_pipeline, joined, options.encoding)
+    return Run(gathered.label, [DumpBin(file, own, length, options.encoding) for file, own in dumps], naming)
 
 
-def _open_satc(label: str, files: Sequence[Source], mapping: Source | None, reading: Reading) -> Run:
-    if reading.sample_labels == "names":
+def _open_satc(label: str, files: Sequence[Source], mapping: Source | None, options: RunOptions) -> Run:
+    if options.sample_labels == "names":
         raise ValueError(f"{files[0].label} is a .satc file, which holds ids: leave out sample_labels='names'.")
     bins = [SatcBin.open(file) for file in files]
     lengths = bins[0].header.lengths
@@ -198,8 +198,8 @@ def _open_satc(label: str, files: Sequence[Source], mapping: Source | None, read
                 f"{other.source.label} and {files[0].label} have anchors or barcodes of different lengths, so they "
                 "are not of one run. Read them apart."
             )
-    _require_length(reading.anchor_length, lengths[ANCHOR], files[0])
-    return Run(label, bins, Naming(mapping, "ids", by_pipeline=False, joined=False, encoding=reading.encoding))
+    _require_length(options.anchor_length, lengths[ANCHOR], files[0])
+    return Run(label, bins, SampleNames(mapping, "ids", by_pipeline=False, joined=False, encoding=options.encoding))
 
 
 def _find_dumps(
@@ -235,10 +235,10 @@ def _find_dumps(
         )
 
 
-def _find_mapping(files: Sequence[Source], reading: Reading) -> Source | None:
+def _find_mapping(files: Sequence[Source], options: RunOptions) -> Source | None:
     """Take the file that was given, else the one among the files, in their folder or in the folder above."""
-    if reading.mapping is not None:
-        return open_source(reading.mapping)
+    if options.mapping is not None:
+        return open_source(options.mapping)
     for file in files:
         if file.name == MAPPING_NAME:
             return file
@@ -249,37 +249,37 @@ def _find_mapping(files: Sequence[Source], reading: Reading) -> Source | None:
     return None
 
 
-def _joined_length(dump: Source, packed_with: Sequence[Source], reading: Reading) -> int:
+def _joined_length(dump: Source, packed_with: Sequence[Source], options: RunOptions) -> int:
     """Return the length of the anchors of a dump that joins them to their targets."""
-    for witness in witnesses(dump, packed_with):
-        if (length := _recorded_length(witness)) is not None:
-            _require_length(reading.anchor_length, length, witness)
-            logger.info("The anchors have %d bases, as in %s.", length, witness.label)
+    for result in _results_of_the_run(dump, packed_with):
+        if (length := _recorded_length(result)) is not None:
+            _require_length(options.anchor_length, length, result)
+            logger.info("The anchors have %d bases, as in %s.", length, result.label)
             return length
-    if reading.anchor_length is None:
+    if options.anchor_length is None:
         raise ValueError(
             f"{dump.label} is a SPLASH dump that joins anchor and target, and no table of scores or .satc file of its "
             "run is there to say where they meet. Pass anchor_length= (the run's --anchor_len, 31 by default)."
         )
-    return reading.anchor_length
+    return options.anchor_length
 
 
-def _recorded_length(witness: Source) -> int | None:
+def _recorded_length(result: Source) -> int | None:
     """Return the anchor length of a ``.satc`` file or a table of scores, unless it has no anchor or is unreadable."""
     try:
-        if witness.name.endswith(".satc"):
-            return SatcBin.open(witness).header.lengths[ANCHOR]
-        head = open_cells(witness).head
+        if result.name.endswith(".satc"):
+            return SatcBin.open(result).header.lengths[ANCHOR]
+        head = open_cells(result).head
         anchor = head.cell(1, head.row(0).index("anchor")) if len(head) > 1 else ""
     except ValueError:
         return None
     return len(anchor) if re.fullmatch("[ACGT]+", anchor) else None
 
 
-def _require_length(given: int | None, recorded: int, witness: Source) -> None:
+def _require_length(given: int | None, recorded: int, result: Source) -> None:
     if given not in (None, recorded):
         raise ValueError(
-            f"anchor_length={given} contradicts {witness.label}, whose anchors have {recorded} bases. Leave it out."
+            f"anchor_length={given} contradicts {result.label}, whose anchors have {recorded} bases. Leave it out."
         )
 
 
@@ -314,10 +314,10 @@ def contents(path: str | os.PathLike[str]) -> list[Source]:
     return sorted(files, key=lambda file: natural_order(file.label))
 
 
-def preferred_satc(files: Sequence[Source]) -> list[Source]:
+def _preferred_satc(files: Sequence[Source]) -> list[Source]:
     """Return the ``.satc`` files to read of a folder or archive: none, if it has dumps of further bins."""
     binary = [file for file in files if file.name.endswith(".satc")]
-    bins = [file for file in binary if not is_derived(file)]
+    bins = [file for file in binary if not _is_derived(file)]
     dumped = {(_run_of(file), file.name.removesuffix(".dump")) for file in files if file.name.endswith(".satc.dump")}
     if not dumped <= {(_run_of(file), file.name) for file in bins}:
         return []
@@ -333,7 +333,7 @@ def preferred_satc(files: Sequence[Source]) -> list[Source]:
     return bins
 
 
-def is_derived(file: Source) -> bool:
+def _is_derived(file: Source) -> bool:
     """Say whether a file is one of SPLASH's results, and so no bin."""
     return _DERIVED.fullmatch(file.name) is not None
 
@@ -357,14 +357,14 @@ def are_bins(files: Sequence[Source]) -> bool:
     return all(_BIN.fullmatch(file.name) for file in files) and len({_place(file).parent for file in files}) == 1
 
 
-def warn_of_missing_bins(files: Sequence[Source], label: str) -> None:
+def _warn_of_missing_bins(files: Sequence[Source], label: str) -> None:
     """Say so if the numbers of a folder's bins have a gap."""
     numbers = {int(found[1]) for file in files if (found := _BIN.fullmatch(file.name))}
     if missing := sorted(set(range(min(max(numbers, default=0), 100_000))) - numbers):
         logger.warning("%s lacks the bins %s, whose anchors are left out.", label, listing(missing))
 
 
-def witnesses(dump: Source, packed_with: Sequence[Source]) -> list[Source]:
+def _results_of_the_run(dump: Source, packed_with: Sequence[Source]) -> list[Source]:
     """List the tables of scores and ``.satc`` files of the run that wrote a dump, which know its anchor length."""
     folder = _place(dump).parent
     near = list(packed_with)
@@ -379,4 +379,4 @@ def witnesses(dump: Source, packed_with: Sequence[Source]) -> list[Source]:
             return True
         return bool(output and _place(file).parent == folder.parent and file.name.startswith(f"{output[1]}.after_"))
 
-    return [file for file in near if (is_derived(file) or file.name.endswith(".satc")) and is_of_this_run(file)]
+    return [file for file in near if (_is_derived(file) or file.name.endswith(".satc")) and is_of_this_run(file)]

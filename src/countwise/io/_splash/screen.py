@@ -33,9 +33,9 @@ from .._layout.sheet import Metadata, join_samples, read_sheet
 from .._layout.table import as_labels, names_index
 from .bins import Candidates, Filters, Screening, Tested, Workers, survey_run
 from .counts import AnchorCounts, merge
-from .outputs import Columns, free_path, workroom, write_table
+from .outputs import Columns, free_path, scratch_folder, write_table
 from .reader import AnchorList, read_anchor_list, report_absent
-from .run import Reading, SampleLabels, open_run
+from .run import RunOptions, SampleLabels, open_run
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -142,12 +142,12 @@ def screen_splash(
     seed = draw_seed(rng)
     listed = read_anchor_list(anchors, encoding)
     sheet = read_sheet(metadata, encoding)
-    run = open_run(path, sheet, Reading(anchor_length, mapping, sample_labels, encoding))
+    run = open_run(path, sheet, RunOptions(anchor_length, mapping, sample_labels, encoding))
     sources = [*(file.source for file in run.bins), run.naming.mapping, sheet and sheet.source]
     inputs = [source.on_disk for source in sources if source]
     destination = None if all_anchors is None else free_path(all_anchors, overwrite, inputs)
 
-    with workroom(destination) as folder:
+    with scratch_folder(destination) as folder:
         survey = survey_run(run, workers, folder)
         obs, rows = run.naming.samples(survey.labels)
         samples = join_samples(AnnData(obs=obs), sheet)
@@ -156,7 +156,7 @@ def screen_splash(
         threads = workers.threads_a_bin(len(run.bins))
         screening = Screening(plan, seed, rows, groups, listed, filters, survey.scattered, bool(destination), threads)
 
-        held = _Held(folder)
+        held = _Results(folder)
         workers.run(screening, run.bins, held.keep, "Testing SPLASH bins")
         report_absent(listed, held.n_listed(), run.label)
         if held.n_tested() == 0:
@@ -194,7 +194,7 @@ def _read_design(samples: AnnData, groupby: str) -> Design:
     return Design.of_column(read_column(samples, "obs", groupby, "groupby"), f"adata.obs[{groupby!r}]")
 
 
-class _Held:
+class _Results:
     """What the bins gave, on disk but for a few numbers a chunk."""
 
     def __init__(self, folder: Path) -> None:
