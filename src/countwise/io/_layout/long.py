@@ -63,6 +63,7 @@ class Factor:
 
 def read_long(cells: Cells, header: Header, columns: LongColumns, request: Request) -> Table:
     """Read the table, and give its further columns to the samples or the features."""
+    cells.blocks_at_once = 5
     among = request.among
     counts = []
     unread = (columns.count, *columns.unread)

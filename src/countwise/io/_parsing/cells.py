@@ -49,6 +49,8 @@ class Cells(ABC):
     has_short_rows = False
     #: Marks the rows that :meth:`body` keeps.
     keep: Callable[[Grid], Bools] | None = None
+    #: Blocks of text in a grid. Each distinct cell costs time once a grid, so names that recur far apart want more.
+    blocks_at_once = 1
     #: The columns that the parser may read straight as counts, and the grids that :meth:`preview` has kept.
     wanted: CountColumns | None = None
     _previewed: Iterator[Grid] | None = None
@@ -161,6 +163,7 @@ class _Text(Cells):
         line = 1
         unfinished = ""
         for block in blocks:
+            block += "".join(islice(blocks, self.blocks_at_once - 1))
             if line < first_line:
                 *skipped, block = block.split("\n", first_line - line)
                 line += len(skipped)

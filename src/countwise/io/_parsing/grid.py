@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from itertools import chain
+from itertools import chain, count
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -104,8 +105,9 @@ class StoredValues(Spellings):
 
 def number_cells(cells: Iterable[Cell], widths: Ints) -> tuple[list[Any], Array, Ints]:
     """Return the distinct cells of rows that have these ``widths``, each cell's place among them, and the widths."""
-    codes, distinct = pd.factorize(np.fromiter(cells, object, widths.sum()))
-    return distinct.tolist(), codes, widths
+    places = defaultdict[Cell, int](count().__next__)  # On text, this is faster than pandas' factorize.
+    codes = np.fromiter(map(places.__getitem__, cells), np.int64, widths.sum())
+    return list(places), codes, widths
 
 
 def number_rows(rows: Sequence[Sequence[Cell]]) -> tuple[list[Any], Array, Ints]:
@@ -118,9 +120,9 @@ def number_columns(columns: Mapping[int, Array], shape: tuple[int, int]) -> tupl
     codes = np.full(shape, Spellings.COUNTED, np.int32)
     cells: list[Cell] = []
     for place, column in columns.items():
-        own_codes, distinct = pd.factorize(column)
+        distinct, own_codes, _ = number_cells(column.tolist(), np.array([len(column)]))
         codes[:, place] = own_codes + len(cells)
-        cells += distinct.tolist()
+        cells += distinct
     return cells, codes.ravel(), np.full(shape[0], shape[1])
 
 

@@ -35,6 +35,11 @@ if TYPE_CHECKING:
 
 P = TypeVar("P")
 
+#: The fingerprints of anchors are compared in so many ranges, one at a time.
+_N_RANGES = 32
+#: Targets that the table of all anchors shows of each.
+_TOP_TARGETS = 2
+
 
 @dataclass(frozen=True)
 class Workers:
@@ -95,10 +100,6 @@ class _BinTask:
 
     def run(self) -> list[Any]:
         return list(self.task(self.file))
-
-
-#: The fingerprints of anchors are compared in so many ranges, one at a time.
-_N_RANGES = 32
 
 
 @dataclass(frozen=True)
@@ -171,10 +172,6 @@ def _refuse_shared_anchor(fingerprint: np.uint64, holders: list[Bin], run: Run) 
                         f"are not bins of one run, and cannot be tested apart.{length} Files that share anchors can "
                         "be read together by read_splash."
                     )
-
-
-#: Targets that the table of all anchors shows of each.
-_TOP_TARGETS = 2
 
 
 @dataclass(frozen=True)
