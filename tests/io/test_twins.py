@@ -105,7 +105,7 @@ def test_a_matrix_does_not_yield_to_its_deepest_cells(tmp_path, n_kept):
         cw.io.read_counts(tmp_path)
 
 
-@pytest.mark.parametrize(("n_types", "ratio"), [(4, 9), (4, 33), (N_CELLS, 33)])
+@pytest.mark.parametrize(("n_types", "ratio"), [(30, 9), (30, 33), (N_CELLS, 33)])
 def test_plates_of_one_design_and_unequal_depth_are_no_twins(tmp_path, caplog, n_types, ratio):
     by_well = np.random.default_rng(5).gamma(0.3, 10, (n_types, N_GENES))[np.arange(N_CELLS) % n_types]
     matrix(tmp_path / "a.h5", cells(0, by_well))

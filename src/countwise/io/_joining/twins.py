@@ -276,17 +276,11 @@ def _may_be_a_part(part: Read, whole: Read) -> bool:
 
 
 def _are_reads_of(ours: sparse.csr_matrix, theirs: sparse.csr_matrix) -> bool:
-    """Say whether each cell has the features that we saw in it, far more fully than any other cell does.
-
-    A far deeper library of like cells has all their features too, and so shows nothing.
-    """
-    if ours.shape[0] < 2 or ours.sum() < _FAR_CLOSER * theirs.sum():
+    """Say whether each cell has the features that we saw in it, far more fully than its neighbour in depth does."""
+    if ours.sum() < _FAR_CLOSER * theirs.sum():  # A far deeper library of like cells has all their features too.
         return False
-    seen, found = (counts.astype(bool).astype(np.int32) for counts in (ours, theirs))
-    missed = seen.getnnz(axis=1)[:, None] - (seen @ found.T).toarray()
-    n_missed = missed.trace()
-    np.fill_diagonal(missed, seen.nnz)
-    n_missed_by_chance = missed.min(axis=1).sum()
-    return bool(
-        n_missed_by_chance >= _TOO_MANY_FOR_CHANCE / _FAR_CLOSER and n_missed < _FAR_CLOSER * n_missed_by_chance
-    )
+    by_depth = np.argsort(theirs.getnnz(axis=1), kind="stable")
+    seen, found = ours[by_depth[:-1]].astype(bool), theirs[by_depth].astype(bool)
+    n_missed = seen.nnz - seen.multiply(found[:-1]).nnz
+    n_missed_by_chance = seen.nnz - seen.multiply(found[1:]).nnz
+    return n_missed_by_chance >= _TOO_MANY_FOR_CHANCE / _FAR_CLOSER and n_missed < _FAR_CLOSER * n_missed_by_chance
