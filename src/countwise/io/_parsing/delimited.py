@@ -163,7 +163,8 @@ def _load_runs(lines: list[str], separator: str, is_count: Bools, count_type: An
     delimiter = None if separator == " " else separator
     try:
         # Before numpy 2.3, loadtxt reads 1.5 as the integer 1, and only warns.
-        with warnings.catch_warnings(action="error", category=DeprecationWarning):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", r"loadtxt\(\): Parsing an integer via a float", DeprecationWarning)
             table = np.loadtxt(lines, fields, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
     except ValueError:
         return []

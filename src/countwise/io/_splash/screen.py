@@ -24,7 +24,7 @@ from ..._core.engine.spill import Spill
 from ..._core.engine.threads import resolve_jobs
 from ..._core.numerics.pvalues import Adjustment, Correction
 from ..._core.numerics.random import draw_seed
-from ..._slots import check_key, read_column, read_labels, record, scanpy_jobs, scanpy_verbosity, write
+from ..._slots import Outputs, check_key, read_column, read_labels, record, scanpy_jobs, scanpy_verbosity
 from ...stats._oasis.procedure import Findings, Options, Overdispersion, Plan, examine_seeded
 from .._files.folders import Paths
 from .._files.source import PathLike
@@ -263,11 +263,11 @@ def _store(
 ) -> None:
     """Write the slots of ``tl.oasis_test``."""
     fields = {} if groups is None else {"groups": np.array(groups.names, object)}
-    write(
-        adata,
-        copy=False,
+    outputs = Outputs(
+        findings.results,
         uns={key: {**entry, "results": findings.results, **fields}},
         obsm={f"{key}_c": findings.contrast_matrix(adata.n_obs)},
         var={f"{key}_f": f[:, 0] if groups is None else None},
         varm={f"{key}_f": None if groups is None else f},
     )
+    outputs.beside(adata, ()).store(adata, copy=False)

@@ -139,6 +139,12 @@ def transform_file(
             outputs = [Outputs(normaliser.fit, **normaliser.slots)]
             if n_comps is not None:
                 outputs.append(component_outputs(adata, n_comps=n_comps, rng=rng, **shared))
+            if isinstance(adata, StandIn):
+                outputs = [part.for_owner(adata) for part in outputs]
+            stored.uns.update({key: read_elem(old["uns"][key])} if f"uns/{key}" in old else {})
+            named, *components = outputs
+            outputs = [named.beside(stored, named.places if key == transform else ())]
+            outputs += [part.beside(stored, part.places) for part in components]
 
         pieces = normaliser.pieces()
         with stores.writing(draft, "r+", as_zarr=as_zarr) as (new, check), closing(cast(Any, pieces)):
@@ -174,8 +180,6 @@ def _write_values(root: Any, adata: AnnData, key: str, dtype: str, pieces: Itera
 
 
 def _write_outputs(root: Any, adata: AnnData, results: list[Outputs]) -> None:
-    if isinstance(adata, StandIn):
-        results = [outputs.for_owner(adata) for outputs in results]
     columns = {name: values for outputs in results for name, values in outputs.var.items()}
     write_elem(root, "var", owner_of(adata).var.assign(**columns))
     for outputs in results:
