@@ -142,6 +142,37 @@ VARIANTS = {
 }
 
 
+def longitudinal(n_subjects, n_features, *, visits=(2, 8), slope_sd=0.3, planted=(), seed=0):
+    """Subjects who drop out after some visits, each with a level and a slope of its own in every feature.
+
+    Features differ in how much of their variance is the subject's. ``planted`` gives terms a log2 change in a tenth.
+    """
+    rng = np.random.default_rng(seed)
+    n_visits = rng.integers(visits[0], visits[1] + 1, n_subjects)
+    subject = np.repeat(np.arange(n_subjects), n_visits)
+    time = np.concatenate([np.arange(n, dtype=float) for n in n_visits])
+    levels, slopes = rng.normal(size=(2, n_subjects, n_features))[:, subject] * rng.uniform(0, 1.5, (2, 1, n_features))
+    noise = levels + slope_sd * (time - time.mean())[:, None] * slopes + 0.5 * rng.normal(size=levels.shape)
+    sign = np.resize([1, -1] + [0] * 18, n_features)
+    terms = {"arm": subject % 2, "center(time)": time - time.mean()}
+    terms["center(time):arm"] = terms["arm"] * terms["center(time)"]
+    logs = rng.lognormal(-0.7, 0.4, n_features) * noise
+    for term, change in dict(planted).items():
+        logs += np.log(2) * change * np.outer(terms[term], sign)
+    depths = rng.lognormal(0, 0.4, (len(time), 1))
+    counts = rng.poisson(depths * np.geomspace(2, 1000, n_features) * np.exp(logs))
+    obs = {"subject": subject, "time": time, "arm": np.array(["a", "b"])[subject % 2]}
+    return ad.AnnData(counts, obs=_framed(obs, len(time)), var=_framed({"sign": sign}, n_features))
+
+
+def by_subject(adata, contrast, seed, share=0.5):
+    """Deal this share of the subjects to one arm, and return the discoveries of the arm or of the arm by time."""
+    subjects = np.random.default_rng(seed).permutation(np.asarray(adata.obs["subject"].unique()))
+    adata.obs["arm"] = np.where(adata.obs["subject"].isin(subjects[: round(share * len(subjects))]), "b", "a")
+    design = "~ center(time) * arm" if ":" in contrast else "~ center(time) + arm"
+    return _significant(cw.tl.dm_regression(adata, f"{design} + (1 | subject)", contrast=contrast, out=True, n_jobs=1))
+
+
 def discoveries(test, adata):
     """Run a test; NaN if it refuses the labelling, as when thinning leaves too few counts."""
     try:

@@ -48,7 +48,7 @@ def test_a_dose_in_molar_is_not_shrunk_away():
 
 def test_visits_of_one_animal_are_refused_and_the_cures_find_nothing():
     options = {"contrast": ("diet", "fat", "chow"), "sample_key": "animal"}
-    with pytest.raises(ValueError, match=r"'week' varies .* independent .* Keep sample_key, .* out of the design"):
+    with pytest.raises(ValueError, match=r"'week' varies .* independent .* Add \(1 \| animal\)"):
         regress("visits-of-one-animal", "~ center(week) * diet", **options)
     assert n_found(regress("visits-of-one-animal", "~ diet", **options)) <= 1
     by_week = regress("visits-of-one-animal", "~ diet", within="week", **options)
@@ -105,3 +105,23 @@ def test_a_slope_with_empty_levels_is_refused_and_the_cure_works():
 def test_all_fourteen_coefficients_are_listed(contrast):
     with pytest.raises(ValueError, match=r"arm\[T.drug\]:day\[T.d6\]"):
         regress("fourteen-coefficients", "~ arm * day", contrast=contrast)
+
+
+def test_siblings_are_not_independent_evidence():
+    assert n_found(regress("random-intercept", "~ exposed + (1 | family)")) <= 1
+
+
+def test_a_switch_to_longer_transcripts_is_no_change_given_their_lengths():
+    factors = pd.read_csv(CASES / "gene-length-offsets" / "factors.csv", index_col=0)
+    assert n_found(regress("gene-length-offsets", "~ group")) > 20
+    assert n_found(regress("gene-length-offsets", "~ group", normalize=factors)) <= 2
+
+
+def test_only_changes_beyond_a_threshold_are_found():
+    results = regress("test-against-a-threshold", "~ group", log2_threshold=1)
+    assert n_found(results[100:120]) >= 18
+    assert n_found(results) - n_found(results[100:120]) <= 2
+
+
+def test_two_terms_are_tested_at_once():
+    assert_finds_the_planted_genes(regress("two-terms-at-once", "~ group * time", reduced="~ time"))

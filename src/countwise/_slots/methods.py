@@ -91,10 +91,14 @@ def contrasted(entry: Entry) -> tuple[str, str, str] | None:
 
 
 def _of_regression(entry: Entry, rows: pd.DataFrame) -> dict[str, Any]:
-    """Name the contrast's level, or else its term."""
+    """Name the contrast as the user did, or else by its level or its term."""
+    if "contrast" in rows:
+        return {"group": rows["contrast"]}
     group = entry["params"].get("contrast")
     if levels := contrasted(entry):
         group = levels[1]
+    elif (reduced := entry["params"].get("reduced")) is not None:
+        group = f"all beyond {reduced}"
     elif not isinstance(group, str):
         first = entry["comparisons"].iloc[0]
         group = str(first["variable"] or first["coefficients"])

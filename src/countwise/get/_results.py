@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri_exp
 
-from .._core.arrays import Ints
+from .._core.arrays import Floats, Ints
 from .._core.checks import check_choice
 from .._core.design.choices import Groups
 from .._slots import Column, takes_accessors
@@ -72,7 +73,7 @@ def results(
         ``within``
             Only if the test had it.
         ``group``
-            The group that was tested. For a regression, the contrast's level or else its term; its own columns
+            The group that was tested. For a regression, the contrast's name, level or term; its own columns
             ``numerator`` and ``denominator`` say what is up against what.
         ``feature``
             What the row is about: a feature, a branch, a cell type, a screen's gene or a table; ``"all"`` for the
@@ -88,8 +89,10 @@ def results(
             Its posterior mean, under a prior about 0 that is fitted to the comparison: nearer 0 the less certain it
             is. Only the regression has standard errors; the others' follow from the p-value. Clipper's is the plain
             one times 1 - q.
+        ``signed_statistic``
+            The normal deviate of the p-value, or Clipper's score, with the sign of the fold change.
 
-        The last two stand among the method's own columns, and the annotations follow those.
+        The last three stand among the method's own columns, and the annotations follow those.
 
     Examples
     --------
@@ -113,6 +116,7 @@ def results(
             )
         keep &= changed(table[PLAIN], min_log2_fold_change, direction).to_numpy()
     table[SHRUNK] = shrunk_changes(table)
+    table["signed_statistic"] = _signed_statistic(table)
     table = table.take(by_evidence(table, np.flatnonzero(keep)))
     table.index = pd.RangeIndex(len(table))
     for name, dtype in table.dtypes.items():
@@ -125,6 +129,13 @@ def results(
             name += "_annotation"
         table[name] = test.annotation(adata, table["feature"], column, "annotations", level)
     return table
+
+
+def _signed_statistic(table: pd.DataFrame) -> Floats:
+    """Return the normal deviate of each p-value, or else the statistic's size, with the sign of the fold change."""
+    sizes = -ndtri_exp(-np.log(10.0) * table["neg_log10_pvalue"].to_numpy(np.float64) - np.log(2.0))
+    sizes = np.where(np.isnan(sizes), np.maximum(table["statistic"], 0.0), sizes)
+    return np.sign(table[PLAIN].to_numpy()) * sizes
 
 
 def discovered(table: pd.DataFrame, fdr: float) -> pd.Series:

@@ -14,6 +14,7 @@ from .._core.checks import alternatives, check_choice, listing
 from .._core.design.labels import Labels, spelled_as_in
 from .._core.numerics.shrinkage import shrink_by_pvalues
 from .._slots import as_read_for, current_keys, read_column, read_result, refuse_container
+from .._slots.features import feature_labels
 from .._slots.methods import METHODS, PLAIN, SHRUNK, Method, constant, contrasted, functions_that, in_order
 
 if TYPE_CHECKING:
@@ -144,7 +145,7 @@ class StoredTest:
         return None if keep is None else np.flatnonzero(keep)
 
     def _not_tested(self, column: str, name: str, known: pd.Index) -> Exception:
-        skipped = self.entry.get("skipped", {})
+        skipped = pd.DataFrame(self.entry.get("skipped", {})).rename(columns={"contrast": "group"})
         if column in skipped and len(reasons := skipped["reason"][skipped[column] == name]):
             return ValueError(f"{column}={name!r} could not be tested. {reasons.iloc[0]}")
         return KeyError(f"{column}={name!r} is not in {self.source}. {alternatives(name, known)}")
@@ -159,11 +160,18 @@ class StoredTest:
         of_categories = by_name.reindex(features.cat.categories.astype(object))
         return of_categories.iloc[features.cat.codes.to_numpy()].set_axis(features.index)
 
+    def feature_names(self, adata: AnnData) -> pd.Index:
+        """Name the feature, or the sum of features, as which each row of ``var`` was tested."""
+        if (key := self.params.get("feature_key")) is None:
+            return pd.Index(adata.var_names, dtype=object)
+        labels = feature_labels(adata, key, self.params.get("taxonomy_key"))
+        return pd.Index(np.array([*labels.names, "unassigned"], object)[labels.codes], dtype=object)
+
     def _owners(self, adata: AnnData, level: Level) -> pd.Index:
         """Name the row of the result to which each row of ``var`` belongs."""
         unit = "tables" if level == "tables" else self.method.unit
         if unit in ("features", "cell types") and self.counted_labels is None:
-            return pd.Index(adata.var_names, dtype=object)
+            return self.feature_names(adata)
         if self.table_key is None:
             raise ValueError(
                 f"The rows of {self.source} are not features or tables, so adata.var does not describe them."

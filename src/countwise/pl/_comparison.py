@@ -50,7 +50,8 @@ class Comparison:
         """The single values that describe the comparison, by name."""
         if "comparisons" not in self.test.entry:
             return self.test.entry
-        keys = [self.within] if self.test.method.compares == "design" else [self.within, self.group]
+        is_named = self.test.method.compares != "design" or "contrast" in self.rows
+        keys = [self.within, self.group] if is_named else [self.within]
         return self.test.entry["comparisons"].loc["|".join(key for key in keys if key is not None) or "all"]
 
     @property

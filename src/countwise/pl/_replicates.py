@@ -165,7 +165,7 @@ def read_abundances(
         clades = _leaves(adata, branches, rows["child"])
         parents = _leaves(adata, branches, rows["parent"])
         return _shares(matrix, replicates, clades, parents, "Share of the parent clade (%)")
-    own = _columns(adata, comparison, rows)
+    own = _columns(adata, comparison, rows) & in_use[:, None]
     if "table" in rows:
         tables = Labels.of(read_column(adata, "var", params["table_key"], "table_key"), "the tables").codes
         siblings = (tables[:, None] == tables[own.argmax(axis=0)]) & in_use[:, None]
@@ -206,9 +206,10 @@ def _type_shares(adata: AnnData, groupby: str, replicates: Replicates, rows: pd.
 def _columns(adata: AnnData, comparison: Comparison, rows: pd.DataFrame) -> Bools:
     """Mark the column of the matrix that each of ``rows`` is about, (n_vars, n_rows)."""
     names = rows["feature"].to_numpy(object)
-    own = np.asarray(adata.var_names, object)[:, None] == names
+    own = np.asarray(comparison.test.feature_names(adata))[:, None] == names
+    is_summed = comparison.test.params.get("feature_key") is not None
     for name, n_columns in zip(names, own.sum(axis=0), strict=True):
-        if n_columns != 1:
+        if not n_columns or (n_columns > 1 and not is_summed):
             cure = "Call adata.var_names_make_unique() and run" if n_columns else "Run"
             raise ValueError(
                 f"{comparison.test.source} names {name!r}, and adata has {n_columns} features of that name. {cure} "
@@ -230,6 +231,8 @@ def _library_sizes(adata: AnnData, comparison: Comparison, replicates: Replicate
     stored = comparison.test.entry["replicates"]
     if comparison.within is not None:
         stored = stored[stored["within"] == comparison.within]
+    if "contrast" in stored:
+        stored = stored[stored["contrast"] == comparison.group]
     if adata.obs_names.is_unique:
         places = np.append(replicates.of_rows, -1)[adata.obs_names.get_indexer(stored.index)]
     else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, get_args
 
@@ -33,7 +33,9 @@ from .._slots import (
     record,
     restrict,
     shared_arguments,
+    stored_matrix,
 )
+from .._slots.features import feature_labels
 from ..stats import DMRegressionResult
 
 if TYPE_CHECKING:
@@ -46,8 +48,11 @@ def dm_regression(
     design: str | pd.DataFrame,
     *,
     contrast: Contrast = None,
+    reduced: str | None = None,
+    log2_threshold: float = 0.0,
     sample_key: Column | None = None,
     within: Column | None = None,
+    feature_key: Column | None = None,
     table_key: Column | None = None,
     tree: stats.Tree | TreeSource | None = None,
     taxonomy_key: Column | Sequence[Column] | None = None,
@@ -82,12 +87,18 @@ def dm_regression(
         A formula on the columns of ``obs``, such as ``"~ donor + condition"``, or a design matrix with an intercept
         and a row for each row of ``adata``. A formula can use ``C``, ``I``, ``log``, ``log2``, ``log10``, ``log1p``,
         ``sqrt``, ``exp``, ``center``, ``scale``, ``poly``, ``bs`` and ``cr``, and runs no other code. ``C``
-        takes ``levels=`` and formulaic's contrast codings.
+        takes ``levels=`` and formulaic's contrast codings. ``(1 | subject)`` says that the rows of one subject are
+        correlated, such as a person's visits or the mice of a cage.
     contrast
         ``("condition", "stim", "ctrl")`` for one level against another; the name of a term, for a number or for all
-        levels of a factor or an interaction at once; the name of a coefficient; or weights, one for each
-        coefficient or in a Series by the coefficients' names. By default, the last term. A term is tested on the part
-        of it that can be estimated.
+        levels of a factor or an interaction at once; the name of a coefficient; or weights: one for each
+        coefficient, in a Series by their names, or as in ``"group[a] - group[b]"``. By default, the last term. A term
+        is tested on the part of it that can be estimated. A dictionary holds several contrasts by name, and each is
+        corrected on its own.
+    reduced
+        In place of ``contrast``, a smaller formula. All that the design has beyond it is tested at once.
+    log2_threshold
+        Test the null that the log2 fold change is at most this large, in either direction.
     sample_key
         The column of ``obs`` that names each row's subject, such as the donor or animal. Rows are summed to one
         replicate for each subject and row of the design. A design in which a subject's replicates would count as
@@ -96,16 +107,21 @@ def dm_regression(
     within
         A column of ``obs``, such as the cell type. Each of its groups is fitted and corrected on its own. One that
         cannot be tested is logged and skipped.
+    feature_key
+        Sum the features by this column of ``var``, or by this rank of ``taxonomy_key``, such as ``"genus"``. Those with
+        no such label are summed to ``"unassigned"``.
     table_key
         A column of ``var`` that groups features into tables, such as exons by gene. Usage within each is tested.
     tree
         Test each branch's share of its parent. Anything that :func:`countwise.pp.dtm_residuals` takes.
     taxonomy_key
-        With ``tree``: a ``var`` column of lineages, or columns of ranks, by which the branches are named.
+        A ``var`` column of lineages, or columns of ranks. It names the branches of ``tree``, or holds the rank
+        ``feature_key``.
     normalize
         The library sizes. ``"robust"`` takes most features to be unchanged, ``"tmm"`` is the trimmed mean of M-values,
         and ``"total"`` tests plain shares. A numeric column of ``obs`` gives your own sizes, depth included. Control
-        features are given as a boolean ``var`` column, a mask or a list of names.
+        features are given as a boolean ``var`` column, a mask or a list of names. A samples x features table, or
+        ``"layers.<name>"``, gives a factor for each count, depth included, as for transcripts' lengths.
     min_counts
         A feature with fewer counts in all, or with fewer beside it in its total, is not tested; nor is one that
         the compared samples lack. It gets p = 1 and is left out of the correction.
@@ -132,7 +148,8 @@ def dm_regression(
         Writes ``uns[key_added]``, with:
 
         ``results``
-            A row for each ``feature`` (and group of ``within``): ``log2_fold_change`` (of the odds), its
+            A row for each ``feature``, ``contrast`` (if several are named) and group of ``within``:
+            ``log2_fold_change`` (of the odds), its
             ``standard_error``, ``log2_fold_change_shrunk``, the F ``statistic`` with its denominator's ``df``,
             ``pvalue``, ``pvalue_adj``, ``neg_log10_pvalue``, ``tested``, ``n_counts`` and the fitted ``concentration``.
             The fold change is of ``numerator`` against ``denominator``, such as two levels of a factor.
@@ -147,7 +164,9 @@ def dm_regression(
         ``comparisons``
             A row for each group of ``within``: ``n_replicates``, ``n_tested``, ``residual_df``, the
             ``coefficients`` tested, with their number and their ``variable``, and the ``reference`` that the counts
-            were set against.
+            were set against. With ``(1 | subject)``, also ``n_subjects``.
+        ``weights``
+            Each ``contrast`` as numbers: its ``row``, ``coefficient`` and ``weight``.
         ``replicates``
             A row for each replicate, indexed by the name of its first row: ``sample``, ``within``, ``n_rows``,
             ``n_counts`` and ``library_size``.
@@ -176,24 +195,30 @@ def dm_regression(
         restrict(matrix, in_use),
         _design_for_rows(adata, design, samples),
         contrast,
+        reduced=reduced,
+        log2_threshold=log2_threshold,
         covariates=in_memory(adata.obs),
         samples=samples,
         within=optional_labels(adata, within, "within"),
-        tables=None if table_key is None else _read_tables(adata, table_key, in_use),
+        tables=None if table_key is None else _of_mask(read_labels(adata, "var", table_key, "table_key"), in_use),
         tree=tree,
         features=None if tree is None else in_memory(adata.var)[in_use],
-        taxonomy_key=taxonomy_key,
+        taxonomy_key=taxonomy_key if feature_key is None else None,
+        feature_groups=None
+        if feature_key is None
+        else _of_mask(feature_labels(adata, feature_key, taxonomy_key), in_use),
         normalize=_read_normalize(adata, normalize, in_use),
         min_counts=min_counts,
         correction=correction,
     )
     params = {
-        **_regression_params(design, contrast, found),
+        **_regression_params(design, contrast, reduced, log2_threshold, found),
         "sample_key": sample_key,
         "within": within,
+        "feature_key": feature_key,
         "table_key": table_key,
         "taxonomy_key": taxonomy_key,
-        "normalize": normalize,
+        "normalize": "<table>" if np.ndim(normalize) == 2 else normalize,
         "min_counts": min_counts,
         "correction": correction,
         "layer": layer,
@@ -203,9 +228,8 @@ def dm_regression(
     return Outputs(found.results, uns={key_added: entry})
 
 
-def _read_tables(adata: AnnData, table_key: str, mask: Bools) -> Labels:
-    tables = read_labels(adata, "var", table_key, "table_key")
-    return replace(tables, codes=tables.codes[mask])
+def _of_mask(labels: Labels, mask: Bools) -> Labels:
+    return replace(labels, codes=labels.codes[mask])
 
 
 @about("normalize")
@@ -215,6 +239,11 @@ def _read_normalize(adata: AnnData, normalize: Any, mask: Bools) -> Any:
         names = adata.var_names if normalize.dtype == bool else adata.obs_names
         if normalize.index.is_unique and len(normalize) == len(names) and names.isin(normalize.index).all():
             normalize = normalize.loc[names]
+    if isinstance(normalize, str) and normalize.startswith("layers.") and normalize not in adata.obs.columns:
+        factors = stored_matrix(adata, "dm_regression", normalize.removeprefix("layers."))
+        normalize = np.asarray(factors.toarray() if sparse.issparse(factors) else factors)
+    if isinstance(normalize, np.ndarray) and normalize.shape == adata.shape:
+        return normalize[:, mask]
     if isinstance(normalize, str) and normalize not in get_args(SizeMethod):
         if normalize in adata.obs.columns:
             column = read_column(adata, "obs", normalize, "normalize")
@@ -243,6 +272,8 @@ def composition_test(
     *,
     sample_key: Column | None = None,
     contrast: Contrast = None,
+    reduced: str | None = None,
+    log2_threshold: float = 0.0,
     reference: Groups = None,
     within: Column | None = None,
     min_counts: int = 20,
@@ -270,7 +301,7 @@ def composition_test(
         A formula on the columns of ``obs``, or a design matrix, as in :func:`dm_regression`.
     sample_key
         The column of ``obs`` that names each cell's donor or sample. Needed with ``groupby``.
-    contrast
+    contrast, reduced, log2_threshold
         What is tested, as in :func:`dm_regression`; by default the last term.
     reference
         A type, or several, taken to be unchanged; the others are measured against them. ``"total"`` tests the plain
@@ -327,6 +358,8 @@ def composition_test(
         cells,
         _design_for_rows(adata, design, samples),
         contrast,
+        reduced=reduced,
+        log2_threshold=log2_threshold,
         covariates=in_memory(adata.obs),
         samples=samples,
         within=optional_labels(adata, within, "within"),
@@ -337,7 +370,7 @@ def composition_test(
     )
     params = {
         "groupby": groupby,
-        **_regression_params(design, contrast, found),
+        **_regression_params(design, contrast, reduced, log2_threshold, found),
         "sample_key": sample_key,
         "reference": reference,
         "within": within,
@@ -386,11 +419,15 @@ def _design_for_rows(adata: AnnData, design: str | pd.DataFrame, samples: Labels
     return design
 
 
-def _regression_params(design: Any, contrast: Contrast, found: DMRegressionResult) -> dict[str, Any]:
+def _regression_params(
+    design: Any, contrast: Contrast, reduced: str | None, log2_threshold: float, found: DMRegressionResult
+) -> dict[str, Any]:
     """Return the arguments that describe the design, in a form that can be stored."""
     params = {
         "design": design if isinstance(design, str) else "<matrix>",
-        "contrast": contrast,
+        "contrast": None if isinstance(contrast, Mapping) else contrast,
+        "reduced": reduced,
+        "log2_threshold": log2_threshold,
         "variables": np.array(found.variables, dtype=object),
     }
     # A Series is stored as its values alone.
@@ -404,6 +441,6 @@ def _regression_fields(adata: AnnData, found: DMRegressionResult, samples: Label
     if samples is not None:
         replicates.insert(0, "sample", pd.Categorical.from_codes(samples.codes[rows], pd.Index(samples.names)))
     tables = {"results": found.results, "comparisons": found.comparisons, "replicates": replicates}
-    optional = {"tables": found.tables, "branches": found.branches}
+    optional = {"weights": found.weights, "tables": found.tables, "branches": found.branches}
     tables |= {name: table for name, table in optional.items() if table is not None}
     return tables | ({"skipped": found.skipped} if "within" in found.results else {})

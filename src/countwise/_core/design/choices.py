@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -25,7 +25,8 @@ Groups: TypeAlias = Group | Iterable[Group]
 DMTestNull: TypeAlias = Literal["permutation", "dm", "multinomial"]
 SizeMethod: TypeAlias = Literal["robust", "tmm", "total"]
 #: A term or a coefficient by name, (column, level, reference level), or weights by position or by name.
-Contrast: TypeAlias = str | tuple[str, Any, Any] | Sequence[Any] | ArrayLike | None
+#: A dictionary holds several of those, by name.
+Contrast: TypeAlias = str | tuple[str, Any, Any] | Sequence[Any] | ArrayLike | Mapping[Any, Any] | None
 
 # OASIS.
 OasisMethod: TypeAlias = Literal["opt", "rand", "asymptotic"]

@@ -8,13 +8,16 @@ from __future__ import annotations
 import itertools
 import logging
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import null_space
 
 from ..arrays import Floats, Ints
 from ..checks import about, alternatives, check_allocation, listing
@@ -56,6 +59,17 @@ class Hypothesis(NamedTuple):
             if isinstance(column.dtype, pd.CategoricalDtype) and not (column.iloc[members] == level).any():
                 raise UntestableError(f"No replicate with counts has {self.variables[0]!r} at {level!r}.")
 
+    def is_between(self, members: Ints, subjects: Ints) -> bool:
+        """Say whether differences inside the ``subjects`` of some replicates estimate no part of the contrast."""
+        matrix = self.matrix[members]
+        _, firsts, places = np.unique(subjects, return_index=True, return_inverse=True)
+        units = np.where(matrix.any(axis=0), np.abs(matrix).max(axis=0), 1.0)
+        differences = np.linalg.qr((matrix - matrix[firsts[places]]) / units, mode="r")
+        wanted = self.contrast / units
+        wanted /= np.abs(wanted).max(axis=1, keepdims=True)
+        ranks = [np.linalg.matrix_rank(rows, _NEGLIGIBLE) for rows in (differences, np.vstack([differences, wanted]))]
+        return bool(ranks[1] == ranks[0] + len(wanted))
+
     def sides(self, estimated: Floats) -> list[tuple[str, ...]]:
         """Name the numerator and the denominator of the fold change that each row of weights gives.
 
@@ -66,16 +80,46 @@ class Hypothesis(NamedTuple):
         return [(self.grid and self.grid.sides(weights)) or _sides(weights, self.names) for weights in estimated]
 
 
-@about("contrast")
-def build_hypothesis(covariates: Covariates, rows: Ints) -> Hypothesis:
-    """Build the hypothesis for replicates that are each given by one of their ``rows``."""
+class Reduced(NamedTuple):
+    """The contrast of all that a design has beyond a smaller formula."""
+
+    formula: str
+
+
+@about("contrast", "reduced")
+def name_contrasts(contrast: Any, reduced: str | None) -> dict[str | None, Any]:
+    """Return the contrasts by name. A lone one has the name ``None``."""
+    if reduced is not None:
+        if contrast is not None:
+            raise ValueError("Give contrast or reduced, not both.")
+        return {None: Reduced(reduced)}
+    if not isinstance(contrast, Mapping):
+        return {None: contrast}
+    if not contrast:
+        raise ValueError("contrast is an empty dictionary. Name one or more, or leave it out to test the last term.")
+    if all(isinstance(weight, Real) for weight in contrast.values()):
+        return {None: pd.Series(contrast)}
+    names = pd.Index([str(name) for name in contrast])
+    if names.has_duplicates or "" in names:
+        raise ValueError(f"Each of several contrasts needs a name of its own, but they are {listing(names)}.")
+    return dict(zip(names, contrast.values(), strict=True))
+
+
+@about("contrast", "reduced")
+def build_hypotheses(covariates: Covariates, rows: Ints) -> dict[str | None, Hypothesis]:
+    """Build each contrast's hypothesis, for replicates that are each given by one of their ``rows``."""
     formula = covariates.formula
-    contrast = covariates.contrast
     table = covariates.table.iloc[rows]
     if formula is None:
         names = list(table.columns)
-        weights = _read_weights(names[-1] if contrast is None else contrast, names)
-        return Hypothesis(table.to_numpy(), names, weights, table, [], [])
+        if any(isinstance(contrast, Reduced) for contrast in covariates.contrasts.values()):
+            raise ValueError("reduced needs a design that is a formula. With a matrix, give rows of weights.")
+        return {
+            name: Hypothesis(
+                table.to_numpy(), names, _read_weights(names[-1] if given is None else given, names), table, [], []
+            )
+            for name, given in covariates.contrasts.items()
+        }
     factors = table.select_dtypes("category").columns
     table = table.assign(**{name: table[name].cat.remove_unused_categories() for name in factors})
     n_levels = formula.most_levels(table)
@@ -95,6 +139,13 @@ def build_hypothesis(covariates: Covariates, rows: Ints) -> Hypothesis:
             "as when the log of 0 is taken or a constant is scaled."
         )
 
+    design = Hypothesis(matrix, names, np.empty((0, len(names))), table, [], [])
+    return {name: _with_contrast(design, formula, spec, contrast) for name, contrast in covariates.contrasts.items()}
+
+
+def _with_contrast(design: Hypothesis, formula: Formula, spec: Any, contrast: Any) -> Hypothesis:
+    """Turn any spelling of a contrast into weights, and find the columns that it is about."""
+    matrix, names, table = design.matrix, design.names, design.table
     levels: tuple[str, ...] = ()
     term = None
     if is_levels(contrast):
@@ -104,13 +155,15 @@ def build_hypothesis(covariates: Covariates, rows: Ints) -> Hypothesis:
         variables = [name for name in formula.variables if name in formula.used_by(term)]
         weights = _whole_term(spec.term_indices[term], matrix, variables)
     else:
-        weights = _read_weights(contrast, names)
+        is_reduced = isinstance(contrast, Reduced)
+        weights = _beyond(design, contrast.formula) if is_reduced else _read_weights(contrast, names, table)
         variables = sorted(formula.used_by(np.array(spec.column_names)[weights.any(axis=0)].tolist()))
     related = [used for used in map(formula.used_by, spec.term_indices) if used & set(variables)]
     treatments = sorted(set(variables).union(*related))
     _warn_if_outside_the_data(formula, spec, table, weights, variables)
     grid = None if levels else LevelGrid.of(formula, spec, table, variables)
-    return Hypothesis(matrix, names, weights, table, variables, treatments, levels, term is not None, grid)
+    is_term = term is not None or isinstance(contrast, Reduced)
+    return Hypothesis(matrix, names, weights, table, variables, treatments, levels, is_term, grid)
 
 
 def _warn_if_outside_the_data(
@@ -150,6 +203,8 @@ def _find_term(formula: Formula, spec: Any, names: list[str], contrast: Any) -> 
     matching = [term for term in terms if formula.used_by(term) == columns]
     if len(matching) == 1:
         return matching[0]
+    if re.search(r"[-+]", re.sub(r"\[[^\]]*]", "", wanted)):
+        return None
     known = dict.fromkeys([*written, *names])
     raise ValueError(
         f"contrast={wanted!r} is no term or coefficient of the design. {alternatives(wanted, known, len(known))}"
@@ -213,10 +268,57 @@ def _whole_term(columns: list[int], matrix: Floats, variables: list[str]) -> Flo
     return weights
 
 
-def _read_weights(contrast: Any, names: list[str]) -> Floats:
-    """Read the name of a coefficient, or weights by name or by position."""
+def _beyond(design: Hypothesis, reduced: str) -> Floats:
+    """Return weights that are 0 just for the models that the formula ``reduced`` can express."""
+    formula = Formula.read(reduced, design.table.columns, "the design", may_be_empty=True)
+    built = formula.evaluate(design.table[list(formula.variables)])
+    smaller = np.asarray(built, np.float64)
+    names = [formula.restore(name) for name in built.model_spec.column_names]
+    if set(names) <= set(design.names):
+        weights = np.eye(len(design.names))[[name not in names for name in design.names]]
+    else:
+        combinations = np.linalg.lstsq(design.matrix, smaller, rcond=None)[0]
+        if not np.allclose(design.matrix @ combinations, smaller, atol=_NEGLIGIBLE * np.abs(smaller).max()):
+            raise ValueError(f"reduced={reduced!r} is no special case of the design. Leave terms out of the design's.")
+        weights = null_space(combinations.T).T
+    if not len(weights):
+        raise ValueError(f"reduced={reduced!r} is the whole design. Leave out the terms that are to be tested.")
+    return weights
+
+
+def _read_expression(text: str, names: list[str], table: pd.DataFrame | None) -> Floats:
+    """Read arithmetic on coefficients, as in ``(g[a] + g[b]) / 2 - g[c]``. A level stands for its mean in any case."""
+    from formulaic.errors import FormulaicError
+    from formulaic.utils.constraints import LinearConstraints
+
+    vectors = dict(zip(names, np.eye(len(names)), strict=True))
+    for column, values in (
+        () if table is None or "Intercept" not in vectors else table.select_dtypes("category").items()
+    ):
+        if any(f"{column}[T.{level}]" in names for level in values.cat.categories):
+            for level in values.cat.categories:
+                vectors[f"{column}[{level}]"] = vectors["Intercept"] + vectors.get(f"{column}[T.{level}]", 0.0)
+    known = sorted(vectors, key=len, reverse=True)
+    pattern = rf"(?<![\w.])(?:{'|'.join(map(re.escape, known))})(?![\w\[])"
+    safe = re.sub(pattern, lambda match: f" c{known.index(match[0])} ", text.replace("`", ""))
+    try:
+        parsed = LinearConstraints.from_spec(safe, [f"c{place}" for place in range(len(known))])
+    except (FormulaicError, KeyError, RuntimeError, SyntaxError, ValueError):
+        parsed = None
+    if parsed is None or parsed.constraint_values.any():
+        raise ValueError(
+            f"contrast names {text!r}, which is no column of the design and no weighted sum of them. "
+            f"{alternatives(text, names, len(names))}"
+        )
+    return parsed.constraint_matrix @ np.array([vectors[name] for name in known])
+
+
+def _read_weights(contrast: Any, names: list[str], table: pd.DataFrame | None = None) -> Floats:
+    """Read the name of a coefficient, arithmetic on such names, or weights by name or by position."""
     if isinstance(contrast, str):
-        contrast = pd.Series({contrast: 1.0})
+        contrast = pd.Series({contrast: 1.0}) if contrast in names else _read_expression(contrast, names, table)
+    if isinstance(contrast, Mapping):
+        contrast = pd.Series(contrast)
     if isinstance(contrast, pd.Series):
         contrast = contrast.to_frame().T
     if isinstance(contrast, pd.DataFrame) and any(isinstance(label, str) for label in contrast.columns):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import logging
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -19,7 +19,6 @@ import pandas as pd
 
 from ..arrays import Bools, Ints
 from ..checks import alternatives, listing
-from .choices import Contrast
 from .labels import Labels, spelled_as_in, without_dictionary
 
 TRANSFORMS = ("C", "I", "log", "log2", "log10", "log1p", "sqrt", "exp", "center", "scale", "poly", "bs", "cr")
@@ -45,7 +44,7 @@ _FROM_R = {
 #: A column, or one call of it that keeps its order.
 _RISING = re.compile(r"_column\d+_|(np\.)?(I|log|log2|log10|log1p|sqrt|exp|center|scale)\(_column\d+_\)")
 #: As in ``(1 | donor)``.
-_RANDOM_EFFECT = re.compile(r"(?:^|[~+])\s*\((?:[^()|]|\([^()]*\))*\|([^()]*)\)")
+_RANDOM_EFFECT = re.compile(r"(?:^|\+)\s*\((?:[^()|]|\([^()]*\))*\|\|?([^()]*)\)")
 _PLACEHOLDER = re.compile(r"_column(\d+)_")
 _TOKENS = r"""
     `(?P<quoted>[^`]+)` | Q\(\s*(?P<mark>['"])(?P<by_q>.+?)(?P=mark)\s*\)
@@ -83,9 +82,11 @@ class Formula:
     safe: str
     variables: tuple[str, ...]
     texts: tuple[str, ...]
+    #: For each term like ``(1 | subject)``, the columns whose combination names a subject. ``safe`` lacks those terms.
+    groupings: tuple[tuple[str, ...], ...] = ()
 
     @classmethod
-    def read(cls, written: str, columns: Iterable[Any], source: str) -> Formula:
+    def read(cls, written: str, columns: Iterable[Any], source: str, *, may_be_empty: bool = False) -> Formula:
         """Check ``written`` against the ``columns`` of the table called ``source``."""
         known = [name for name in columns if isinstance(name, str)]
         if (left := written.partition("~"))[1] and left[0].strip() and "`" not in left[0]:
@@ -116,11 +117,15 @@ class Formula:
             return f" {placeholder(variables.setdefault(name, len(variables)))} "
 
         safe = re.sub(_TOKENS.format(awkward=names), translate, written, flags=re.VERBOSE | re.DOTALL)
-        if not variables:
+        if not variables and not may_be_empty:
             raise ValueError(
                 f"The design {written!r} names no column of {source}. Write it like '~ batch + condition'."
             )
-        return cls(written, safe, tuple(variables), tuple(texts))
+        safe, groupings = _without_random_effects(safe)
+        if not all(groupings):
+            raise ValueError(f"In the design {written!r}, no column follows a '|'. Write it like '(1 | subject)'.")
+        named = tuple(tuple(list(variables)[number] for number in grouping) for grouping in groupings)
+        return cls(written, safe, tuple(variables), tuple(texts), named)
 
     def restore(self, text: object) -> str:
         """Put the columns' names back into a term, the name of a coefficient, or a message."""
@@ -191,15 +196,16 @@ def _as_factor(values: Any, contrasts: Any = None, *, levels: Any = None) -> Any
     return C(values, contrasts, levels=levels)
 
 
-def _refuse_random_effect(formula: Formula) -> None:
-    """Explain a ``(1 | subject)`` in a formula that could not be parsed."""
-    if (effect := _RANDOM_EFFECT.search(formula.safe)) and (column := _PLACEHOLDER.search(effect[1])):
-        subject = formula.restore(column[0])
-        raise ValueError(
-            f"The design {formula.written!r} has a random effect, which cannot be fitted. Take it out and pass "
-            f"sample_key={subject!r}, which sums the rows of each. If what is tested varies within {subject!r}, "
-            "make that an ordinary term of the design too."
-        ) from None
+def _without_random_effects(safe: str) -> tuple[str, list[list[int]]]:
+    """Take the terms like ``(1 | subject)`` out of a safe formula. Return the rest, and each one's grouping columns.
+
+    Of ``cage/mouse`` only the outer level counts. What stands left of the bar does not matter, since the test holds
+    with any random slopes.
+    """
+    summed = safe.replace("~", "~ 1 +", 1)
+    outer = (effect[1].partition("/")[0] for effect in _RANDOM_EFFECT.finditer(summed))
+    groupings = [[int(number) for number in _PLACEHOLDER.findall(text)] for text in outer]
+    return _RANDOM_EFFECT.sub("", summed) if groupings else safe, groupings
 
 
 @lru_cache(maxsize=16)
@@ -209,11 +215,9 @@ def _parse(formula: Formula) -> Any:
     try:
         parsed = formulaic.Formula(formula.safe)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        _refuse_random_effect(formula)
         reason = formula.restore(str(error).splitlines()[0])
         raise ValueError(f"The design {formula.written!r} is not a formula: {reason}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
-        _refuse_random_effect(formula)
         raise ValueError(f"The design {formula.written!r} has several parts. Join its terms with '+'.")
     return parsed
 
@@ -224,14 +228,20 @@ class Covariates:
 
     table: pd.DataFrame
     formula: Formula | None
-    contrast: Any
+    #: By name. A lone contrast has the name ``None``.
+    contrasts: Mapping[str | None, Any]
     source: str
     #: What messages call the rows.
     row_names: pd.Index
 
     @classmethod
     def read(
-        cls, design: Any, contrast: Contrast, table: pd.DataFrame | None, source: str, samples: Labels | None
+        cls,
+        design: Any,
+        contrasts: Mapping[str | None, Any],
+        table: pd.DataFrame | None,
+        source: str,
+        samples: Labels | None,
     ) -> Covariates:
         """Read a formula on ``table``, a design matrix, or a DataFrame whose columns are all to be used."""
         if not isinstance(design, str):
@@ -240,7 +250,7 @@ class Covariates:
             table = pd.DataFrame(design).rename(columns=str)
             source = "design"
             if all(map(pd.api.types.is_numeric_dtype, table.dtypes)):
-                return cls(table.astype(np.float64), None, contrast, source, table.index)
+                return cls(table.astype(np.float64), None, contrasts, source, table.index)
             design = "~ " + " + ".join(f"`{name}`" for name in table.columns)
         if table is None:
             raise TypeError("A formula needs covariates=, a DataFrame with a row for each row of the counts.")
@@ -251,7 +261,7 @@ class Covariates:
         columns = pd.DataFrame(
             {name: without_dictionary(table[name].reset_index(drop=True)) for name in formula.variables}
         )
-        raw = cls(columns, formula, contrast, source, table.index)
+        raw = cls(columns, formula, contrasts, source, table.index)
         return replace(raw, table=pd.DataFrame({name: raw._typed(name, samples) for name in formula.variables}))
 
     def _typed(self, name: str, samples: Labels | None) -> Any:
@@ -259,6 +269,8 @@ class Covariates:
         assert self.formula is not None
         column = self.table[name]
         source = f"{self.source}[{name!r}]"
+        if any(name in grouping for grouping in self.formula.groupings):
+            return _as_categories(column, source)
         if column.dtype.kind in "mM":
             column = (column - column.min()) / pd.Timedelta(days=1)
         calls = [factor for factor in self.formula.factors(name) if "(" in factor]
@@ -279,9 +291,32 @@ class Covariates:
             logger.warning(
                 "%r holds numbers as objects, which are taken as labels. For a trend, write I(%s).", name, name
             )
-        labels = Labels.of(column, source)
-        labels.warn_of_near_duplicates()
-        return pd.Categorical.from_codes(labels.codes, pd.Index(labels.names, dtype=object))
+        return _as_categories(column, source)
+
+    def _levels_named(self, name: str) -> list[Any]:
+        """List the values of a column that contrasts of two levels name."""
+        named = (contrast for contrast in self.contrasts.values() if is_levels(contrast) and contrast[0] == name)
+        return [level for contrast in named for level in contrast[1:]]
+
+    def subjects(self, rows: Ints) -> Labels | None:
+        """Return the subjects of some rows: the outermost of the groupings in the formula's random effects."""
+        if self.formula is None or not self.formula.groupings:
+            return None
+        groupings = self.formula.groupings
+        for name, *others in groupings:
+            if not others and self.formula.factors(name):
+                raise ValueError(f"{name!r} is both a term of the design and its subject. Keep only (1 | {name}).")
+        table = self.table.iloc[rows]
+        codes = {names: table.groupby(list(names), observed=True).ngroup().to_numpy() for names in groupings}
+        outer = min(codes, key=lambda names: codes[names].max())
+        for names, inner in codes.items():
+            if pd.Series(codes[outer]).groupby(inner).nunique().max() > 1:
+                raise ValueError(
+                    f"{':'.join(outer)!r} and {':'.join(names)!r} are crossed: a level of each occurs with several of "
+                    "the other, and only nested random effects can be fitted. Make one of them, such as the batch, an "
+                    f"ordinary term. If labels are only reused, write (1 | {outer[0]}/{names[0]})."
+                )
+        return Labels(codes[outer], [str(code) for code in range(codes[outer].max() + 1)], repr(":".join(outer)))
 
     def _refuse_stray_text(self, name: str, samples: Labels | None, *, is_computed: bool) -> None:
         """Refuse a column of measurements that a few cells, such as ``45y`` or ``>89``, have turned into text."""
@@ -296,7 +331,7 @@ class Covariates:
         cure = f"Correct that to a number, or drop the row. If these are labels, write C({name})."
         if is_computed:
             raise ValueError(f"{found}, so the design cannot compute with it. {cure}")
-        is_named = is_levels(self.contrast) and self.contrast[0] == name and strays.isin(self.contrast[1:]).any()
+        is_named = strays.isin(self._levels_named(name)).any()
         if is_named or _IDENTIFIER.search(name) or (samples is not None and samples.source == source):
             return
         sizes = _value_counts(column, samples, [])
@@ -320,8 +355,8 @@ class Covariates:
         """Say whether the numbers of a column stand for labels."""
         if samples is not None and samples.source == f"{self.source}[{name!r}]":
             return True
-        if is_levels(self.contrast) and self.contrast[0] == name:
-            return _has_levels(name, _value_counts(column, samples, []), self.contrast[1:])
+        if named := self._levels_named(name):
+            return _has_levels(name, _value_counts(column, samples, []), named)
         sizes = _value_counts(column, samples, [values for _, values in self.table.items()])
         if len(sizes) < 3 or (sizes.index.to_numpy(np.float64) % 1).any():
             return False
@@ -329,7 +364,8 @@ class Covariates:
         if is_identifier and sizes.max() > 1:
             logger.warning("%r holds numbers, which are taken as labels. For a trend in them, write I(%s).", name, name)
             return True
-        if (is_identifier or _mostly_shared(sizes)) and not (isinstance(self.contrast, str) and self.contrast == name):
+        is_tested = name in [contrast for contrast in self.contrasts.values() if isinstance(contrast, str)]
+        if (is_identifier or (self.contrasts and _mostly_shared(sizes))) and not is_tested:
             logger.warning("%r holds numbers, so a trend is fitted. If they are labels, write C(%s).", name, name)
         return False
 
@@ -351,6 +387,12 @@ class Covariates:
         codes = np.full(len(used), -1, np.int64)
         codes[used] = table.groupby(list(table.columns), observed=True, sort=True).ngroup()
         return Labels(codes, [str(code) for code in range(codes.max() + 1)], "the design")
+
+
+def _as_categories(column: pd.Series, source: str) -> pd.Categorical:
+    labels = Labels.of(column, source)
+    labels.warn_of_near_duplicates()
+    return pd.Categorical.from_codes(labels.codes, pd.Index(labels.names, dtype=object))
 
 
 def _strays(column: pd.Series) -> pd.Index:

@@ -115,16 +115,15 @@ def log_gamma_tail(shape: Floats, x: Floats) -> Floats:
     return logs
 
 
-def log_f_tail(statistic: Floats, numerator_df: int, df: Floats) -> Floats:
+def log_f_tail(statistic: Floats, numerator_df: int | Floats, df: Floats) -> Floats:
     """Return the log of the chance that an F variate exceeds ``statistic``, also where that chance underflows."""
     a = df / 2
-    b = numerator_df / 2
+    b = np.broadcast_to(numerator_df / 2, a.shape)
     x = df / (df + numerator_df * statistic)
     tails = betainc(a, b, x)
     far = tails < 1e-280
     logs = np.log(np.where(far, 1.0, tails))
-    a = a[far]
-    x = x[far]
+    a, b, x = a[far], b[far], x[far]
     # This far out the series of the incomplete beta function is all but geometric.
     logs[far] = a * np.log(x) + b * np.log1p(-x) - np.log(a) - betaln(a, b) - np.log1p(-x * (a + b) / (a + 1))
     return logs

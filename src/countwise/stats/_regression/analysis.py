@@ -1,35 +1,42 @@
 """A regression from start to end.
 
-`Procedure` takes one set of replicates from counts to p-values and fold changes. `Analysis` runs it for a contrast in
-each stratum, and tabulates what it found.
+`Procedure` takes one set of replicates from counts to p-values and fold changes. `Analysis` runs it for each contrast
+in each stratum, and tabulates what it found.
 """
 
 from __future__ import annotations
 
+import itertools
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..._core.arrays import Array, Bools, Floats, Ints
-from ..._core.checks import about, check_allocation
+from ..._core.checks import check_allocation
 from ..._core.design.comparisons import UntestableError, sort_out
-from ..._core.design.contrasts import Hypothesis, build_hypothesis
+from ..._core.design.contrasts import Hypothesis, build_hypotheses
 from ..._core.design.depth import bursts_along, depth_shares_along, thin_columns
 from ..._core.design.formula import Covariates
+from ..._core.design.labels import Labels
 from ..._core.design.replicates import Replicates
 from ..._core.design.results import Findings, significance, spread
 from ..._core.engine.threads import progress
 from ..._core.numerics.pvalues import Correction, simes
 from ..._core.numerics.shrinkage import as_sure_as_the_test, shrink
 from .fitting import Changes, Regression, Tests
+from .independence import require_independence, warn_of_own_courses
 from .model import Restated, restate
 from .references import Abundance, Clades, Reference, Usage
-from .subjects import require_independence
+from .subjects import Subjects
+
+R = TypeVar("R")
 
 #: The columns that say what a fold change is of.
 SIDES = ("numerator", "denominator")
@@ -54,6 +61,19 @@ class Answer(NamedTuple):
     #: What the counts were set against, in words, and the replicates' library sizes.
     reference: str
     sizes: Floats
+    #: The p-values against no change, whatever the threshold.
+    log_pvalue_of_any_change: Floats
+
+
+class Fitted(NamedTuple):
+    """One set of replicates, ready to be tested."""
+
+    #: On counts that are thinned if depth follows the contrast.
+    regression: Regression
+    reference: Reference
+    #: All counts, (n_features, n_replicates), and which rows of the regression's data have enough.
+    counts: Floats
+    tested: Bools
 
 
 @dataclass(frozen=True)
@@ -65,11 +85,18 @@ class Procedure:
     n_jobs: int
     #: The caller's name, for the progress bar.
     label: str
+    #: The size of a change, in natural logarithms, up to which the null holds.
+    threshold: float = 0.0
 
-    def run(
-        self, replicates: Replicates, members: Ints, restated: Restated, given_sizes: Floats | None = None
-    ) -> Answer | None:
-        """Test the ``members`` of one stratum, in the order of the model; ``None`` if no feature has the counts."""
+    def fit(
+        self,
+        replicates: Replicates,
+        members: Ints,
+        restated: Restated,
+        given_sizes: Floats | None = None,
+        subjects: Subjects | None = None,
+    ) -> Fitted | None:
+        """Size the ``members`` of one stratum, in the order of the model; ``None`` if no feature has the counts."""
         question = self.question
         counts = np.ascontiguousarray(replicates.totals[members].T, np.float64)
         reference = (
@@ -85,12 +112,19 @@ class Procedure:
         _warn_of_heavy_thinning(kept)
         thinned = thin_columns(counts, kept)
         balanced = data if thinned is counts else reference.counts(thinned)
-        regression = Regression.of(balanced, np.flatnonzero(tested), restated, self.n_jobs, self.label)
+        regression = Regression.of(balanced, np.flatnonzero(tested), restated, self.n_jobs, self.label, subjects)
         if isinstance(question, Abundance):
             reference = question.final_reference(reference, regression)
-            data, balanced = reference.counts(counts), reference.counts(thinned)
-        tests = replace(regression, data=balanced).test()
-        regression = replace(regression, data=data)
+            regression = replace(regression, data=reference.counts(thinned))
+        return Fitted(regression, reference, counts, tested)
+
+    def test(self, fitted: Fitted, replicates: Replicates, members: Ints) -> Answer | None:
+        """Test and estimate; ``None`` if no feature's change can be estimated."""
+        balanced, reference, counts, tested = fitted
+        restated = balanced.restated
+        tests = balanced.test()
+        data = reference.counts(counts)
+        regression = replace(balanced, data=data)
         changes = regression.estimate(tests)
 
         bursts = bursts_along(replicates, members, restated.explained_logs(replicates.n_cells[members]))
@@ -99,13 +133,18 @@ class Procedure:
 
         if not (is_estimable := changes.is_estimable).any():
             return None
-        tested[tested] = is_estimable
+        of_any_change = tests.log_pvalue[is_estimable]
+        if self.threshold:
+            tests = balanced.test_beyond(self.threshold, tests)
+        tested = spread(is_estimable, tested, False)
         tests = Tests._make(figures[is_estimable] for figures in tests)
         changes = Changes._make(figures[is_estimable] for figures in changes)
         hits, misses = data.hits_and_misses()
         share = hits[tested] / np.minimum(hits + misses, counts.sum())[tested]
         concentration = 1.0 / (changes.dispersion * share * np.maximum(1.0 - share, 1e-12))
-        return Answer(tested, hits, tests, changes, concentration, reference.name, reference.sizes(counts))
+        return Answer(
+            tested, hits, tests, changes, concentration, reference.name, reference.sizes(counts), of_any_change
+        )
 
 
 def _warn_of_heavy_thinning(kept: Floats) -> None:
@@ -127,12 +166,24 @@ def _no_surer_than_bursts(tests: Tests, regression: Regression, bursts: Floats) 
     return tests._replace(log_pvalue=np.maximum(tests.log_pvalue, spread(by_counts, is_bursty, -np.inf)))
 
 
+class Question(NamedTuple):
+    """One contrast in one stratum, fitted."""
+
+    keys: dict[str, str]
+    hypothesis: Hypothesis
+    replicates: Replicates
+    #: The stratum's replicates, in the order of the model.
+    members: Ints
+    fitted: Fitted
+
+
 class Stratum(NamedTuple):
-    """The findings of one stratum."""
+    """The findings of one contrast in one stratum."""
 
     features: Findings
     tables: Findings | None
     replicates: pd.DataFrame
+    hypothesis: Hypothesis
 
 
 @dataclass(frozen=True)
@@ -141,42 +192,70 @@ class Analysis:
 
     covariates: Covariates
     procedure: Procedure
-    #: A library size for each row of the counts, if the user gave them.
+    #: A library size for each row of the counts, or a factor for each count, if the user gave them.
     row_sizes: Floats | None
     correction: Correction
 
-    def run(self, replicates: Replicates) -> tuple[list[Stratum], pd.DataFrame]:
-        """Return the strata that could be tested, and a table of the others."""
+    def run(self, replicates: Replicates, conclude: Callable[[Question], R]) -> tuple[list[R], pd.DataFrame]:
+        """Return ``conclude`` of each contrast in each stratum that could be fitted, and a table of the others."""
         design = replicates.design
-        if design.samples is None and len(replicates.totals) >= _MANY_ROWS:
+        subjects = self.covariates.subjects(replicates.first_rows)
+        if design.samples is None and subjects is None and len(replicates.totals) >= _MANY_ROWS:
             logger.warning(
                 "Each of the %s rows is taken as an independent replicate. If they are cells, name their donors with "
                 "sample_key: otherwise differences between donors become discoveries.",
                 f"{len(replicates.totals):,}",
             )
-        hypothesis = build_hypothesis(self.covariates, replicates.first_rows)
-        self._require_memory(replicates, n_tested=len(hypothesis.contrast))
-        outcomes = []
-        with progress(design.n_strata, self.procedure.label) as advance:
-            for stratum in range(design.n_strata):
-                outcomes.append(design.attempt(partial(self._test, replicates, hypothesis), stratum))
-                advance(1)
-        return sort_out([design.stratum_key(stratum) for stratum in range(design.n_strata)], outcomes)
+        hypotheses = build_hypotheses(self.covariates, replicates.first_rows)
+        n_tested = max(len(hypothesis.contrast) for hypothesis in hypotheses.values())
+        if self.procedure.threshold and n_tested > 1:
+            raise ValueError(
+                f"log2_threshold applies to one fold change, but {n_tested} coefficients are tested at once. Name two "
+                "levels, or one coefficient, with contrast=."
+            )
+        self._require_memory(replicates, n_tested, has_subjects=subjects is not None)
+        sizes = self._given_sizes(replicates)
 
-    def _require_memory(self, replicates: Replicates, n_tested: int) -> None:
+        def answer(keys: dict[str, str], hypothesis: Hypothesis, stratum: int) -> R:
+            try:
+                return conclude(self._fit(replicates, keys, hypothesis, stratum, subjects, sizes))
+            except UntestableError as error:
+                if "contrast" in keys and design.within is None:
+                    raise UntestableError(f"{keys['contrast']!r} cannot be tested. {error}") from None
+                raise
+
+        every_keys, outcomes = [], []
+        with progress(design.n_strata * len(hypotheses), self.procedure.label) as advance:
+            for stratum, (name, hypothesis) in itertools.product(range(design.n_strata), hypotheses.items()):
+                every_keys.append(design.stratum_key(stratum) | ({} if name is None else {"contrast": name}))
+                outcomes.append(design.attempt(partial(answer, every_keys[-1], hypothesis), stratum))
+                advance(1)
+        return sort_out(every_keys, outcomes)
+
+    def _require_memory(self, replicates: Replicates, n_tested: int, *, has_subjects: bool) -> None:
         """Refuse what cannot fit: the sums, the working copies of the largest stratum, and the results of all."""
         question = self.procedure.question
         n_rows = len(question.matched.tree.parents) if isinstance(question, Clades) else replicates.totals.shape[1]
         largest = int(np.bincount(replicates.strata).max())
-        working = _BYTES_PER_COUNT * largest + _BYTES_PER_COEFFICIENT * n_tested
-        results = _BYTES_PER_RESULT * replicates.design.n_strata
+        # Subjects and factors for each count both take arrays of the counts' size.
+        is_doubled = has_subjects or np.ndim(self.row_sizes) == 2
+        working = _BYTES_PER_COUNT * largest * (3 if is_doubled else 1) + _BYTES_PER_COEFFICIENT * n_tested
+        results = _BYTES_PER_RESULT * replicates.design.n_strata * len(self.covariates.contrasts)
         check_allocation(
             replicates.totals.nbytes + n_rows * (working + results),
             f"Regressing {n_rows:,} features on {len(replicates.totals):,} replicates",
             "If the rows are cells, sum them by donor with sample_key. Otherwise drop rare features with mask_var.",
         )
 
-    def _test(self, replicates: Replicates, hypothesis: Hypothesis, stratum: int) -> Stratum:
+    def _fit(
+        self,
+        replicates: Replicates,
+        keys: dict[str, str],
+        hypothesis: Hypothesis,
+        stratum: int,
+        subjects: Labels | None,
+        sizes: Floats | None,
+    ) -> Question:
         members = replicates.rows(stratum)
         if n_empty := len(replicates.rows(stratum, keep_empty=True)) - len(members):
             logger.warning("%d replicates have no counts and are left out.", n_empty)
@@ -185,20 +264,29 @@ class Analysis:
         hypothesis.require_levels(members)
         restated = _restate(hypothesis, members, is_stratum=replicates.design.within is not None)
         members = members[restated.order]
-        if (samples := replicates.design.samples) is not None:
-            require_independence(hypothesis, members, replicates.samples[members], restated, samples.source)
-        answer = self.procedure.run(replicates, members, restated, self._given_sizes(replicates, members))
-        if answer is None:
-            raise UntestableError(
-                f"No feature has min_counts={self.procedure.min_counts} counts, and as many beside it."
-            )
+        repeated = _repeated_subjects(replicates, hypothesis, members, restated, subjects)
+        if sizes is not None and not (sizes[members] > 0).all():
+            raise _not_positive()
+        fitted = self.procedure.fit(replicates, members, restated, None if sizes is None else sizes[members], repeated)
+        if fitted is None:
+            raise self._too_few_counts()
+        return Question(keys, hypothesis, replicates, members, fitted)
+
+    def _too_few_counts(self) -> UntestableError:
+        return UntestableError(f"No feature has min_counts={self.procedure.min_counts} counts, and as many beside it.")
+
+    def test_features(self, question: Question) -> Stratum:
+        """Test each feature, and tabulate."""
+        keys, hypothesis, replicates, members, fitted = question
+        restated = fitted.regression.restated
+        if (answer := self.procedure.test(fitted, replicates, members)) is None:
+            raise self._too_few_counts()
         tested, n_counts, tests, changes = answer.tested, answer.n_counts, answer.tests, answer.changes
 
         errors = changes.standard_error
         if restated.model.n_tested == 1:
-            errors = as_sure_as_the_test(changes.value, errors, tests.log_pvalue)
+            errors = as_sure_as_the_test(changes.value, errors, answer.log_pvalue_of_any_change)
 
-        keys = replicates.design.stratum_key(stratum)
         columns = {
             "log2_fold_change": spread(changes.value / math.log(2), tested, np.nan),
             "standard_error": spread(changes.standard_error / math.log(2), tested, np.nan),
@@ -220,22 +308,27 @@ class Analysis:
             "variable": hypothesis.variables[-1] if hypothesis.variables else "",
             "reference": answer.reference,
         }
+        if (subjects := fitted.regression.subjects) is not None:
+            summary["n_subjects"] = len(subjects.sizes)
+        elif self.covariates.formula is not None and self.covariates.formula.groupings:
+            summary["n_subjects"] = len(members)
         tables = self._test_tables(keys, tests.log_pvalue, tested, n_counts)
-        return Stratum(Findings(keys, columns, summary), tables, _describe(replicates, members, answer.sizes, keys))
+        described = _describe(replicates, members, answer.sizes, keys)
+        return Stratum(Findings(keys, columns, summary), tables, described, hypothesis)
 
-    @about("normalize")
-    def _given_sizes(self, replicates: Replicates, members: Ints) -> Floats | None:
+    def _given_sizes(self, replicates: Replicates) -> Floats | None:
         """Add up the rows' sizes. One that is the same in all cells of every replicate is the replicate's own."""
         if self.row_sizes is None:
             return None
-        used = replicates.of_rows >= 0
+        used = np.flatnonzero(replicates.of_rows >= 0)
         codes = replicates.of_rows[used]
         sizes = self.row_sizes[used]
-        if not (np.isfinite(sizes) & (sizes >= 0)).all() or not np.bincount(codes, sizes)[members].all():
-            raise ValueError("The sizes of normalize must be positive numbers, with none missing.")
+        if not (np.isfinite(sizes) & (sizes >= 0)).all():
+            raise _not_positive()
         firsts = self.row_sizes[replicates.first_rows]
-        per_replicate = (sizes == firsts[codes]).all() and len(np.unique(sizes)) > 1
-        return (firsts if per_replicate else np.bincount(codes, sizes).astype(np.float64))[members]
+        if (sizes == firsts[codes]).all() and (sizes != sizes[0]).any():
+            return firsts
+        return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ sizes
 
     def _test_tables(
         self, keys: dict[str, str], log_pvalues: Floats, tested: Bools, n_counts: Array
@@ -254,6 +347,27 @@ class Analysis:
             "n_counts": np.bincount(codes + 1, n_counts, n_tables + 1)[1:].astype(np.int64),
         }
         return Findings(keys, columns, {})
+
+
+def _not_positive() -> ValueError:
+    return ValueError("The sizes given as normalize= must be positive numbers, with none missing.")
+
+
+def _repeated_subjects(
+    replicates: Replicates, hypothesis: Hypothesis, members: Ints, restated: Restated, subjects: Labels | None
+) -> Subjects | None:
+    """Return the subjects, if some have several replicates. Otherwise check that replicates can be independent."""
+    samples = replicates.design.samples
+    codes = np.arange(len(members)) if subjects is None else subjects.codes[members]
+    if samples is not None and pd.Series(codes).groupby(replicates.samples[members]).nunique().max() > 1:
+        require_independence(hypothesis, members, replicates.samples[members], restated, samples.source)
+    if subjects is None:
+        warn_of_own_courses(hypothesis, members, restated)
+    if subjects is None or len(np.unique(codes)) == len(codes):
+        return None
+    repeated = Subjects(restated, codes, hypothesis._replace(contrast=restated.estimated).is_between(members, codes))
+    repeated.require_enough(subjects.source)
+    return repeated
 
 
 def _describe(replicates: Replicates, members: Ints, sizes: Floats, keys: dict[str, str]) -> pd.DataFrame:

@@ -2,38 +2,44 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from ..._core.arrays import Floats, Ints, MatrixLike
-from ..._core.checks import about, alternatives, check_choice, check_integer
+from ..._core.checks import about, alternatives, check_choice, check_integer, listing
 from ..._core.design.choices import Contrast, SizeMethod, TreeSource
 from ..._core.design.comparisons import Design
+from ..._core.design.contrasts import name_contrasts
 from ..._core.design.formula import Covariates
 from ..._core.design.labels import Labels, LabelsLike, aligned, row_labels
-from ..._core.design.replicates import sum_replicates
+from ..._core.design.replicates import Replicates, sum_replicates
 from ..._core.design.results import feature_table, summary_table, with_categories
 from ..._core.engine.matrix import as_matrix
 from ..._core.numerics.pvalues import Correction
 from .._tree.match import Matched, branch_table, feature_frame, match_named
 from .._tree.tree import Tree
-from .analysis import SIDES, Analysis, Procedure
+from .analysis import SIDES, Analysis, Procedure, Stratum
 from .references import Abundance, Clades, Reference, Usage
 
 #: The columns of ``comparisons`` that hold text.
 _TEXTS = ("coefficients", "variable", "reference")
+#: The sum of the features that have no label.
+UNASSIGNED = "unassigned"
 
 
 @dataclass(frozen=True, eq=False)
 class DMRegressionResult:
     """The result of :func:`dm_regression`. :func:`countwise.tl.dm_regression` describes the columns."""
 
-    #: A row for each feature, or branch, in each stratum of ``within``.
+    #: A row for each feature, or branch, in each stratum of ``within`` and for each of several contrasts.
     results: pd.DataFrame
     #: A row for each stratum.
     comparisons: pd.DataFrame
@@ -49,6 +55,8 @@ class DMRegressionResult:
     counts: Ints | None
     #: The columns of the covariates that the design uses.
     variables: tuple[str, ...]
+    #: The contrasts as numbers: each ``contrast``, ``row`` of weights and ``coefficient``, with its ``weight``.
+    weights: pd.DataFrame | None = None
 
 
 def dm_regression(
@@ -64,6 +72,9 @@ def dm_regression(
     features: ArrayLike | pd.DataFrame | None = None,
     taxonomy_key: str | Sequence[str] | None = None,
     normalize: SizeMethod | ArrayLike = "robust",
+    reduced: str | None = None,
+    log2_threshold: float = 0.0,
+    feature_groups: LabelsLike | None = None,
     min_counts: int = 20,
     correction: Correction = "bh",
     keep_counts: bool = False,
@@ -93,7 +104,10 @@ def dm_regression(
     tree, features, taxonomy_key
         Test the branches of this tree; see :func:`fit_tree`.
     normalize
-        ``"robust"``, ``"tmm"`` or ``"total"``; a size for each row; or control features, as a mask or by name.
+        ``"robust"``, ``"tmm"`` or ``"total"``; a size for each row; a factor for each count, samples x features; or
+        control features, as a mask or by name.
+    feature_groups
+        A label for each feature, such as its genus. Features are summed by it, and those with none to one.
     keep_counts
         Also return the replicates' summed counts.
 
@@ -111,6 +125,8 @@ def dm_regression(
     """
     check_choice("correction", correction, Correction)
     min_counts = check_integer("min_counts", min_counts, 0)
+    if not (isinstance(log2_threshold, Real) and 0 <= log2_threshold < math.inf):
+        raise ValueError(f"log2_threshold is the size of a log2 fold change, from 0 up, not {log2_threshold!r}.")
     matrix = as_matrix(counts, "dm_regression", n_jobs=n_jobs)
     n_rows = matrix.shape[0]
     names = matrix.feature_names
@@ -118,7 +134,7 @@ def dm_regression(
     within = None if within is None else row_labels(within, "within", counts)
     source = matrix.origin.row_table or "covariates"
     table = aligned(covariates, counts, "index")
-    terms = Covariates.read(aligned(design, counts, "index"), contrast, table, source, samples)
+    terms = Covariates.read(aligned(design, counts, "index"), name_contrasts(contrast, reduced), table, source, samples)
     if len(terms.table) != n_rows:
         raise ValueError(f"{terms.source} has {len(terms.table):,} rows, but the counts have {n_rows:,}.")
     if taxonomy_key is not None and tree is None:
@@ -127,11 +143,20 @@ def dm_regression(
     everyone = Design(Labels(np.zeros(n_rows, np.int64), ["all"], "the design"), (0,), samples=samples, within=within)
     layout = replace(everyone, groups=terms.distinct_rows(everyone.strata >= 0, samples))
 
+    if isinstance(normalize, pd.DataFrame):
+        normalize = factors_by_name(normalize, matrix.sample_names, names)
     normalize = aligned(aligned(normalize, counts, "index"), counts, "columns")
+    groups = None
+    if feature_groups is not None:
+        groups, normalize = _read_groups(aligned(feature_groups, counts, "columns"), names, normalize, tables, tree)
+        names = pd.Index(groups.names)
     question, row_sizes = _ask(names, n_rows, aligned(tables, counts, "columns"), matched, normalize)
     summed = sum_replicates(matrix, layout)
-    procedure = Procedure(question, min_counts, matrix.n_jobs, matrix.origin.caller)
-    strata, skipped = Analysis(terms, procedure, row_sizes, correction).run(summed)
+    if groups is not None:
+        summed = _sum_features(summed, groups)
+    procedure = Procedure(question, min_counts, matrix.n_jobs, matrix.origin.caller, log2_threshold * math.log(2))
+    analysis = Analysis(terms, procedure, row_sizes, correction)
+    strata, skipped = analysis.run(summed, analysis.test_features)
 
     findings = [stratum.features for stratum in strata]
     branches = _describe_branches(question.matched) if isinstance(question, Clades) else None
@@ -148,14 +173,71 @@ def dm_regression(
     replicates = pd.concat([stratum.replicates for stratum in strata], ignore_index=True)
     return DMRegressionResult(
         results=results,
-        comparisons=with_categories(summary_table(findings, "within"), _TEXTS),
-        replicates=replicates if within is None else with_categories(replicates, ["within"]),
+        comparisons=with_categories(
+            summary_table(findings, "within" if None in terms.contrasts else "contrast"), _TEXTS
+        ),
+        replicates=with_categories(replicates, findings[0].keys),
         skipped=skipped,
         tables=by_table,
         branches=branches,
         counts=summed.totals[summed.of_rows[replicates["row"]]] if keep_counts else None,
         variables=() if terms.formula is None else terms.formula.variables,
+        weights=_weights(strata),
     )
+
+
+def _weights(strata: list[Stratum]) -> pd.DataFrame:
+    """Tabulate the weights that are not 0. A lone contrast has an empty name."""
+    hypotheses = {stratum.features.keys.get("contrast", ""): stratum.hypothesis for stratum in strata}
+    rows = [
+        (name, row, hypothesis.names[column], hypothesis.contrast[row, column])
+        for name, hypothesis in hypotheses.items()
+        for row, column in np.argwhere(hypothesis.contrast)
+    ]
+    table = pd.DataFrame(rows, columns=["contrast", "row", "coefficient", "weight"])
+    return with_categories(table, ["contrast", "coefficient"])
+
+
+@about("normalize")
+def factors_by_name(factors: pd.DataFrame, samples: pd.Index, features: pd.Index) -> Floats:
+    """Line up a table of factors with the counts, whichever way round it is. Counts without names go by position."""
+    named = factors.rename(index=str, columns=str)
+    samples, features = samples.astype(str), features.astype(str)
+    for table in (named, named.T):
+        is_unique = table.index.is_unique and table.columns.is_unique
+        if is_unique and samples.isin(table.index).all() and features.isin(table.columns).all():
+            return table.loc[samples, features].to_numpy(np.float64, na_value=np.nan)
+    if factors.shape == (len(samples), len(features)) and isinstance(factors.index, pd.RangeIndex):
+        return factors.to_numpy(np.float64, na_value=np.nan)
+    labels = named.index.append(named.columns)
+    lacking = samples.append(features).difference(labels)
+    raise ValueError(
+        f"A table for normalize needs a row for each sample and a column for each feature, once each. It lacks "
+        f"{listing(lacking, 5)}, and has {listing(named.index, 3)} by {listing(named.columns, 3)}."
+    )
+
+
+@about("tree", "normalize")
+def _read_groups(labels: Any, names: pd.Index, normalize: Any, tables: Any, tree: Any) -> tuple[Labels, Any]:
+    """Return the groups of features, and a mask of controls as one of the groups that hold any."""
+    if tables is not None or tree is not None or np.ndim(normalize) == 2:
+        raise ValueError("Summed features cannot have table_key, a tree or a factor for each count. Give only one.")
+    groups = labels if isinstance(labels, Labels) else Labels.of(labels, "feature_groups")
+    if len(groups.codes) != len(names):
+        raise ValueError(f"{groups.source} has {len(groups.codes):,} values, but there are {len(names):,} features.")
+    present = np.array([*groups.names, UNASSIGNED], object)[groups.codes]
+    codes, distinct = pd.factorize(present)
+    groups = Labels(codes, list(distinct), groups.source)
+    if np.shape(normalize) == codes.shape and np.asarray(normalize).dtype == bool:
+        normalize = np.bincount(codes, normalize) > 0
+    return groups, normalize
+
+
+def _sum_features(replicates: Replicates, groups: Labels) -> Replicates:
+    n_features = len(groups.codes)
+    members = sparse.csr_array((np.ones(n_features, np.int64), (np.arange(n_features), groups.codes)))
+    squares = None if replicates.squares is None else replicates.squares @ members
+    return replace(replicates, totals=np.ascontiguousarray(replicates.totals @ members), squares=squares)
 
 
 def _repeat(labels: Labels, times: int) -> pd.Categorical:
@@ -186,7 +268,7 @@ def _read_normalize(normalize: Any, names: pd.Index, n_rows: int) -> tuple[Refer
         check_choice("normalize", normalize, SizeMethod)
         return Abundance(names, next(method for method in get_args(SizeMethod) if method == normalize)), None
     values = np.asarray(normalize)
-    if values.dtype.kind in "iuf" and values.shape == (n_rows,):
+    if values.dtype.kind in "iuf" and values.shape in ((n_rows,), (n_rows, len(names))):
         return Abundance(names, "total"), values.astype(np.float64)
     if values.dtype.kind in "OU" and values.ndim == 1:
         if unknown := [name for name in values if name not in names]:
@@ -194,8 +276,8 @@ def _read_normalize(normalize: Any, names: pd.Index, n_rows: int) -> tuple[Refer
         values = names.isin(values)
     if values.dtype != bool or values.shape != (len(names),) or not values.any():
         raise ValueError(
-            f"normalize must be 'robust', 'tmm' or 'total', a size for each of the {n_rows:,} rows, or some control "
-            f"features, by name or as a mask of length {len(names):,}."
+            f"normalize must be 'robust', 'tmm' or 'total', a size for each of the {n_rows:,} rows, a factor for each "
+            f"count, or some control features, by name or as a mask of length {len(names):,}."
         )
     return Abundance(names, "total", values), None
 

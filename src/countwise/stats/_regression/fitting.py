@@ -17,6 +17,7 @@ from ..._core.engine.threads import map_tasks
 from ..._core.numerics.pvalues import log_f_tail, log_gamma_tail
 from .model import Restated
 from .newton import TINY, Coefficients, Counts, Fits, Job, Residuals, Scores, Workspace, fit_features, score_features
+from .subjects import BySubject, Subjects
 
 #: Counts that one task fits.
 _TASK_ENTRIES = 1 << 16
@@ -25,6 +26,8 @@ _TREND_FEATURES, _TREND_BIN, _TREND_ROUNDS = 600, 60, 3
 _FIRST_DISPERSION, _LEAST_DISPERSION = 0.1, 1e-4
 #: Beyond this, the score would ask little more than whether there is a count. The scale takes up the rest.
 MOST_DISPERSION = 1.0
+#: Some of a dispersion is always a replicate's own.
+_MOST_CORRELATION = 0.95
 #: What each side of a contrast gains in the estimate of a fold change.
 PSEUDOCOUNT = 0.5
 #: Under this p-value, a fold change must have the sign of its test.
@@ -93,9 +96,14 @@ class Regression:
     n_jobs: int
     #: The caller's name, for the progress bar.
     label: str
+    subjects: Subjects | None = None
+    #: The value of the tested coefficient under the null.
+    null_change: float = 0.0
 
     @classmethod
-    def of(cls, data: Counts, features: Ints, restated: Restated, n_jobs: int, label: str) -> Regression:
+    def of(
+        cls, data: Counts, features: Ints, restated: Restated, n_jobs: int, label: str, subjects: Subjects | None = None
+    ) -> Regression:
         """Give each feature the dispersion at which typical features of its abundance have a scale of 1."""
         hits, misses = (np.maximum(sums[features], 0.5) for sums in data.hits_and_misses())
         abundance = np.log(hits * misses / (hits + misses))
@@ -110,7 +118,7 @@ class Regression:
             residuals = sample._fit().compared
             by_bin = np.log([_typical_dispersion(residuals, sample.dispersions, members) for members in bins])
             sample = replace(sample, dispersions=trend(by_bin, sample.abundance))
-        return replace(whole, dispersions=trend(by_bin, abundance))
+        return replace(whole, dispersions=trend(by_bin, abundance), subjects=subjects)
 
     def subset(self, chosen: Ints | Bools) -> Regression:
         """Keep some of the features."""
@@ -124,17 +132,51 @@ class Regression:
 
     def test(self) -> Tests:
         """Refer each feature's score statistic, over its moderated scale, to F."""
-        fits = self._fit()
-        scores = self._score()
-        own = scales_under_the_null(fits.compared, scores)
-        scale, df = moderate(own, Scales.of(fits.others), support_of(own, scores), self.abundance, self.restated)
+        kept = self._empty_scores(self.subjects is not None)
+        scores = self._score(kept)
+        sphericity: Floats | int = 1
+        if self.subjects is None:
+            fits = self._fit()
+            own, others = scales_under_the_null(fits.compared, scores), Scales.of(fits.others)
+            support = support_of(own, scores)
+        else:
+            found = self._by_subject(self.subjects, kept)
+            own, others = Scales(found.scale, found.df), Scales(found.other_scale, found.other_df)
+            support, sphericity = own.df, found.sphericity
+            steps = Coefficients(found.steps, found.variances)
+            scores = scores._replace(
+                chi_square=found.chi_square, counting_share=found.counting_share, coefficients=steps
+            )
+        scale, df = moderate(own, others, support, self.abundance, self.restated)
         scale = at_least_counting_noise(scale, scores.counting_share)
         n_tested = self.restated.model.n_tested
         statistic = unskewed(scores, scale) / n_tested
-        steps, variances = scores.coefficients
+        changes, variances = scores.coefficients
         errors = np.sqrt(variances * scale[:, None])
-        log_pvalue = log_f_tail(statistic, n_tested, df)
-        return Tests(statistic, df, log_pvalue, steps, errors, scores.skewness * np.sqrt(scale))
+        log_pvalue = log_f_tail(statistic, n_tested * sphericity, df)
+        return Tests(statistic, df, log_pvalue, changes, errors, scores.skewness * np.sqrt(scale))
+
+    def test_beyond(self, threshold: float, at_zero: Tests) -> Tests:
+        """Test the null that one coefficient is at most ``threshold`` in size (McCarthy and Smyth 2009).
+
+        The p-value is the chance of a score as far out, on either side, if the coefficient is on that boundary.
+        """
+        is_up = at_zero.steps[:, 0] > 0
+        at_upper, at_lower = (replace(self, null_change=change).test() for change in (threshold, -threshold))
+        log_tails = []
+        for tests in (at_upper, at_lower):
+            log_half = tests.log_pvalue - np.log(2.0)
+            log_tails.append(np.where((tests.steps[:, 0] > 0) == is_up, log_half, np.log1p(-np.exp(log_half))))
+        beyond = np.where(
+            is_up, at_upper.statistic * (at_upper.steps[:, 0] > 0), at_lower.statistic * (at_lower.steps[:, 0] < 0)
+        )
+        return at_zero._replace(statistic=beyond, log_pvalue=np.clip(np.logaddexp(*log_tails), at_zero.log_pvalue, 0.0))
+
+    def null_scores(self) -> Floats:
+        """Return the scores at the null model's fit and their information, (2, n_features, n_replicates)."""
+        kept = self._empty_scores(True)
+        self._score(kept)
+        return kept
 
     def log_counting_pvalues(self, bursts: Floats) -> Floats:
         """Test the features against counting noise alone, with counts that come in ``bursts`` of these sizes."""
@@ -145,16 +187,28 @@ class Regression:
         """Fit the means by the linear score, which is unbiased whatever the counts' distribution."""
         influence = np.abs(self.restated.estimators)
         pseudocounts = 2 * PSEUDOCOUNT * (influence / influence.sum(axis=1, keepdims=True)).max(axis=0)
-        fits = self._fit(pseudocounts)
+        kept = self._empty_scores(self.subjects is not None)
+        fits = self._fit(pseudocounts, kept)
         own = Scales.of(fits.compared)
         scale, df = moderate(own, Scales.of(fits.others), own.df, self.abundance, self.restated)
         information = fits.compared.typical_information
         own_dispersion = np.maximum(self.dispersions + (scale - 1.0) / information, _LEAST_PART * self.dispersions)
         scale = at_least_counting_noise(scale, 1.0 - self.dispersions * information)
 
-        is_estimable = fits.coefficients.variances * self.restated.spans**2 < _INESTIMABLE
-        reported = np.where(is_estimable, np.abs(fits.coefficients.values), -1.0).argmax(axis=1)
-        value, variance = (np.take_along_axis(part, reported[:, None], axis=1)[:, 0] for part in fits.coefficients)
+        spans = self.restated.spans
+        coefficients = fits.coefficients
+        is_estimable = coefficients.variances * spans**2 < _INESTIMABLE
+        if self.subjects is not None:
+            found = self._by_subject(self.subjects, kept)
+            own, others = Scales(found.scale, found.df), Scales(found.other_scale, found.other_df)
+            scale, df = moderate(own, others, own.df, self.abundance, self.restated)
+            scale = at_least_counting_noise(scale, found.counting_share)
+            # The step is in the means, and a coefficient in their logarithm.
+            steps = np.sign(found.steps) * np.log1p(np.abs(found.steps) * spans) / spans
+            coefficients = Coefficients(coefficients.values + steps, found.variances)
+
+        reported = np.where(is_estimable, np.abs(coefficients.values), -1.0).argmax(axis=1)
+        value, variance = (np.take_along_axis(part, reported[:, None], axis=1)[:, 0] for part in coefficients)
         error = np.sqrt(variance * scale)
         if self.restated.model.n_tested == 1:
             # An outlier can turn the means against the bulk of the samples, which the test follows.
@@ -163,18 +217,43 @@ class Regression:
             error = np.where(is_contrary, tests.step_errors[:, 0], error)
         return Changes(value, error * _t_over_normal(df), reported, own_dispersion, is_estimable.sum(axis=1) > 0)
 
-    def _fit(self, pseudocounts: Floats | None = None) -> Fits:
+    def _by_subject(self, subjects: Subjects, kept: Floats) -> BySubject:
+        """Regress a fit's ``kept`` scores, under a correlation within subjects that follows abundance."""
+        step = max(_TASK_ENTRIES // subjects.columns.size, 1)
+        runs = [slice(first, first + step) for first in range(0, len(self.features), step)]
+        by_subject = kept[:, :, subjects.order] if np.any(np.diff(subjects.order) < 0) else kept
+        shares = np.concatenate([subjects.share_of_subjects(*by_subject[:, run]) for run in runs])
+        # Counting noise is never shared, so this is the share at a correlation of 1.
+        most = self.dispersions * np.einsum("fn,fn->f", kept[1], kept[1]) / (kept[1].sum(axis=1) + TINY)
+        most[np.isnan(shares)] = 0.0
+        bins = abundance_bins(self.abundance, _TREND_BIN)
+        by_bin = [
+            np.nansum(shares[members] * most[members]) / (most[members] @ most[members] + TINY) for members in bins
+        ]
+        correlations = through_bins(bins, self.abundance, np.clip(by_bin, 0.0, _MOST_CORRELATION), self.abundance)
+
+        def regress(run: slice) -> BySubject:
+            scores, information = by_subject[:, run]
+            return subjects.regress(scores, information, self.dispersions[run], correlations[run])
+
+        found = map_tasks(regress, runs, n_jobs=self.n_jobs, label=self.label)
+        return BySubject._make(map(np.concatenate, zip(*found, strict=True)))
+
+    def _empty_scores(self, are_wanted: bool) -> Floats:
+        return np.empty((2, len(self.features), len(self.restated.order) * are_wanted))
+
+    def _fit(self, pseudocounts: Floats | None = None, kept: Floats | None = None) -> Fits:
         """Fit the full model: by the DM score, or with ``pseudocounts`` by the linear one."""
         compared, others = (Residuals(*sums) for sums in np.zeros((2, len(Residuals._fields), len(self.features))))
         fits = Fits(self._empty_coefficients(), compared, others)
         added = np.empty(0) if pseudocounts is None else np.pad(pseudocounts, (0, self._n_padding))
-        self._on_threads(lambda job, *run: fit_features(job, added, *run, fits))
+        self._on_threads(lambda job, *run: fit_features(job, added, *run, fits), kept)
         return fits
 
-    def _score(self) -> Scores:
+    def _score(self, kept: Floats | None = None) -> Scores:
         figures = np.zeros((len(Scores._fields) - 1, len(self.features)))
         scores = Scores._make([*figures, self._empty_coefficients()])
-        self._on_threads(lambda job, *run: score_features(job, *run, scores))
+        self._on_threads(lambda job, *run: score_features(job, *run, scores), kept)
         return scores
 
     def _empty_coefficients(self) -> Coefficients:
@@ -184,11 +263,13 @@ class Regression:
     def _n_padding(self) -> int:
         return self.restated.model.columns.shape[1] - len(self.restated.order)
 
-    def _on_threads(self, run: Callable[[Job, int, int, Workspace], None]) -> None:
-        """Call a kernel on runs of the features."""
+    def _on_threads(self, run: Callable[[Job, int, int, Workspace], None], kept: Floats | None) -> None:
+        """Call a kernel on runs of the features. It leaves their scores in ``kept``, unless that is empty."""
         model = self.restated.model
         is_compared = np.pad(self.restated.is_compared, (0, self._n_padding), constant_values=True)
-        job = Job(self.data, frozen(self.features), frozen(self.dispersions), model, is_compared)
+        offsets = self.null_change * model.columns[-1] / model.per_unit[-1]
+        kept = self._empty_scores(False) if kept is None else kept
+        job = Job(self.data, frozen(self.features), frozen(self.dispersions), model, is_compared, offsets, kept)
         n_features = len(self.features)
         step = max(_TASK_ENTRIES // len(is_compared), 1)
 
@@ -270,7 +351,7 @@ def moderate(own: Scales, others: Scales, support: Floats, abundance: Floats, re
 
     ``support`` is the degrees of freedom of the samples that each feature's result rests on.
     """
-    hint = 1.0 if restated.is_compared.all() else hint_of_other_samples(own, others, abundance)
+    hint = hint_of_other_samples(own, others, abundance) if others.df.any() else 1.0
     prior = scale_prior(own._replace(scale=own.scale / hint), abundance)
     prior_df = prior.df * lost_df_discount(support) * pairs_discount(restated) * single_df_discount(restated)
     return own.mixed_with(Scales(prior.scale * hint, np.minimum(prior_df, np.maximum(ENOUGH_DF - own.df, 0.0))))

@@ -82,7 +82,9 @@ def _test_stratum(replicates: Replicates, stratum: int, trend: Floats | None, us
         return untested
     columns = np.column_stack([np.ones(len(members)), tested])
     restated = restate(columns, np.eye(columns.shape[1])[1:], ["groupby"] * columns.shape[1])
-    answer = Procedure(usage, _MIN_COUNTS, n_jobs, "oasis_test").run(replicates, members[restated.order], restated)
+    procedure = Procedure(usage, _MIN_COUNTS, n_jobs, "oasis_test")
+    fitted = procedure.fit(replicates, members[restated.order], restated)
+    answer = None if fitted is None else procedure.test(fitted, replicates, members[restated.order])
     if answer is None:
         return untested
     codes = codes[answer.tested]

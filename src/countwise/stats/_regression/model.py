@@ -219,7 +219,7 @@ def _confounded(design: Floats, contrast: Floats, names: Sequence[str]) -> Untes
             "that has replicates of both kinds, or give a spline constraints='center'."
         )
     return UntestableError(
-        f"{confounded} If that term names subjects, such as donors, families or cages, they are the replicates: name "
-        "its column with sample_key in place of the term. If it is a batch, these data cannot tell the two apart. "
+        f"{confounded} If that term names subjects, such as donors, families or cages, they are the replicates: write "
+        "(1 | subject) with its column in place of the term. If it is a batch, these data cannot tell the two apart. "
         "Drop it only if it is the condition under another name."
     )

@@ -461,6 +461,22 @@ class Job(NamedTuple):
     model: Model
     #: For each sample, padding included.
     is_compared: Bools
+    #: A known part of each sample's logit.
+    offsets: Floats
+    #: Gets each fit's scores and their information, (2, n_features, n_samples), unless it is empty.
+    kept: Floats
+
+
+@bare_kernel
+def _fit(job: Job, row: int, work: Workspace, n_columns: int, linear: bool) -> None:
+    """Fit the blocks and the first ``n_columns`` to the feature in ``work``, and keep its scores if they are wanted."""
+    _start_flat(job.model, work)
+    for i in range(len(work.logit)):
+        work.logit[i] += job.offsets[i]
+    _solve(job.model, work, n_columns, job.dispersions[row], linear)
+    for i in range(job.kept.shape[2]):
+        job.kept[0, row, i] = work.score[i]
+        job.kept[1, row, i] = work.weight[i]
 
 
 @bare_kernel
@@ -476,8 +492,7 @@ def fit_features(job: Job, pseudocounts: Floats, first: int, last: int, work: Wo
         _load(job.data, job.features[row], work)
         if linear:
             _add_pseudocounts(work, pseudocounts)
-        _start_flat(model, work)
-        _solve(model, work, n_columns, job.dispersions[row], linear)
+        _fit(job, row, work, n_columns, linear)
         _orthogonalise(model, work, n_columns)
         _store_coefficients(model, work, work.coefficients, out.coefficients, row)
         _leave_residuals(model, work)
@@ -499,8 +514,7 @@ def score_features(job: Job, first: int, last: int, work: Workspace, out: Scores
     for row in range(first, last):
         dispersion = job.dispersions[row]
         _load(job.data, job.features[row], work)
-        _start_flat(model, work)
-        _solve(model, work, first_tested, dispersion, dispersion == 0.0)
+        _fit(job, row, work, first_tested, dispersion == 0.0)
         _orthogonalise(model, work, n_columns)
         _fill_step(model, work, n_columns, math.inf)
         for i in range(len(direction)):

@@ -99,6 +99,24 @@ class Library(Reference):
 
 
 @dataclass(frozen=True)
+class Factors(Reference):
+    """A feature against a size of its own in each replicate, such as the depth times its transcripts' length."""
+
+    #: Over the replicates' totals, (n_features, n_replicates). Each feature's average 1.
+    factors: Floats
+    name: str = "the given factors"
+
+    def sizes(self, counts: Floats) -> Floats:
+        """Take the factors' geometric means."""
+        return Library(np.exp(np.log(self.factors).mean(axis=0)), self.name).sizes(counts)
+
+    def counts(self, counts: Floats) -> Counts:
+        """Make each feature's factors an offset."""
+        offsets = self.factors * (_AS_OFFSET * counts.sum(axis=0))
+        return Counts(counts, offsets, np.arange(len(counts)), np.zeros(len(counts)))
+
+
+@dataclass(frozen=True)
 class Features(Reference):
     """A feature against the counts of some others: all, the controls, or those that have not changed."""
 
@@ -173,6 +191,11 @@ class Abundance:
     def first_reference(self, counts: Floats, given_sizes: Floats | None, restated: Restated) -> Reference:
         """Choose the reference before any feature is tested."""
         totals = counts.sum(axis=0)
+        if given_sizes is not None and given_sizes.ndim == 2:
+            relative = np.ascontiguousarray(given_sizes.T) / totals
+            reference = Factors(relative / relative.mean(axis=1, keepdims=True))
+            _warn_if_depth_is_left_out(reference.sizes(counts), totals * steady_factors(counts))
+            return reference
         if given_sizes is not None:
             _warn_if_depth_is_left_out(given_sizes, totals * steady_factors(counts))
             return _library(given_sizes, totals, "the given sizes")
@@ -238,7 +261,7 @@ def _warn_if_depth_is_left_out(given: Floats, estimated: Floats) -> None:
     if variance > _UNEQUAL_DEPTH**2 and covariance < _LEAST_SLOPE * variance:
         logger.warning(
             "The sizes given as normalize= do not follow the libraries' depths. Sizes from spike-ins need not. But "
-            "edgeR's norm.factors leave depth out: multiply those by lib.size."
+            "edgeR's norm.factors and transcripts' lengths leave depth out: multiply those by the library sizes."
         )
 
 

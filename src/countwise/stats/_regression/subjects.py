@@ -1,152 +1,224 @@
-"""Refuse a design in which the replicates of one subject would count as independent evidence on the contrast.
+"""Several replicates of one subject: weigh them by their correlation, and take the variance from the subjects.
 
-The fit takes replicates for independent. So one question is asked of every design that splits a subject: if all
-variation were of a kind that a subject's replicates share, would the F test keep its level? The answer needs no counts.
+The model is fitted as if replicates were independent. Its scores are then regressed on the design by generalised least
+squares, under a variance that a subject's replicates share. The contrast's score is a sum over subjects, and their own
+parts measure its variance, so the test holds when that working model is wrong, as it is with random slopes.
+
+Arrays have a row for each feature, and the replicates on their last axis, in the order of their subjects.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
-from scipy.special import fdtrc, fdtri
 
 from ..._core.arrays import Floats, Ints
-from ..._core.checks import listing
 from ..._core.design.comparisons import UntestableError
-from ..._core.design.contrasts import Hypothesis
 from .model import Restated
 
-#: A design is refused if shared variation can take a test at this level past that error rate.
-_LEVEL = 0.01
-_MOST_ERROR_RATE = 0.015
-#: A sum of squares under this, for each replicate, is rounding error.
-_NEGLIGIBLE = 1e-10
+_TINY = 1e-30
+#: Added to the diagonal of a Gram matrix, in proportion, so that a column without information can be solved for.
+_RIDGE = 1e-10
+#: A subject's own part counts as if the fit had left at least this much of its variance.
+_LEAST_LEFT = 0.1
+#: A contrast needs this many degrees of freedom between its subjects.
+FEWEST_SUBJECT_DF = 1.5
+#: An expected sum of squares under this is that of replicates which were fitted as all zero.
+_NO_INFORMATION = 2e-3
 
 
-def require_independence(hypothesis: Hypothesis, members: Ints, subjects: Ints, restated: Restated, key: str) -> None:
-    """Check the ``members`` of a stratum, in the order of the model. ``key`` names the column of their ``subjects``."""
-    subjects = np.unique(subjects, return_inverse=True)[1]
-    if subjects.max() + 1 == len(subjects):
-        return
-    table = hypothesis.table.iloc[members].reset_index(drop=True)
-    stratum = hypothesis._replace(matrix=hypothesis.matrix[members], table=table, contrast=restated.estimated)
-    tested = restated.basis[:, -restated.model.n_tested :]
-    fitted = sparse.hstack([_block_basis(restated), sparse.csr_array(restated.basis)], format="csr")
-    for effects, cure in _kinds_of_shared_variation(stratum, subjects, tested):
-        if _error_rate(effects, fitted, tested, restated.residual_df) > _MOST_ERROR_RATE:
+class BySubject(NamedTuple):
+    """What the regression of some features' scores found."""
+
+    #: The tested coefficients of one step from the fit, and their variances at a scale of 1: (n_features, n_tested).
+    steps: Floats
+    variances: Floats
+    chi_square: Floats
+    #: The part of its variance that is counting noise.
+    counting_share: Floats
+    #: Of the tested directions, the share that vary independently and alike (Box's epsilon).
+    sphericity: Floats
+    #: The scale that the subjects' own parts show, and that of all other residuals, with their degrees of freedom.
+    scale: Floats
+    df: Floats
+    other_scale: Floats
+    other_df: Floats
+
+
+class _Parts(NamedTuple):
+    """Each subject's part of the contrast's score, and what the working model expects of it."""
+
+    #: After the full fit, (n_features, n_tested, n_subjects).
+    scores: Floats
+    #: The inner products, in each subject, of the tested directions with all: (n_features, n_tested, n_columns, ...).
+    overlaps: Floats
+    #: The variance of a part, and what the fit leaves of that: (n_features, n_subjects).
+    size: Floats
+    left: Floats
+
+    def squares(self, weights: Floats) -> Floats:
+        """Return the weighted sum of the parts' squares."""
+        return np.einsum("fg,fag,fag->f", weights, self.scores, self.scores)
+
+    def df(self, weights: Floats) -> Floats:
+        """Return Satterthwaite's degrees of freedom of `squares`."""
+        n_features, n_tested, n_columns, _ = self.overlaps.shape
+        own = self.overlaps[:, :, -n_tested:]
+        absorbed = np.einsum("fapg,fbpg->fabg", self.overlaps, self.overlaps)
+        within = np.einsum("fg,fabg,fabg->f", weights**2, own, own - 2 * absorbed)
+        stacked = (self.overlaps * np.sqrt(weights)[:, None, None]).swapaxes(1, 2).reshape(n_features, n_columns, -1)
+        across = np.square(stacked @ stacked.swapaxes(1, 2)).sum(axis=(1, 2))
+        return np.square((weights * self.left).sum(axis=1)) / np.maximum(within + across, _TINY)
+
+    def pooled(self) -> tuple[Floats, Floats]:
+        """Return the scale and the degrees of freedom if subjects vary alike. Those outside the contrast add little."""
+        typical = np.square(self.left).sum(axis=1, keepdims=True) / (self.left.sum(axis=1, keepdims=True) + _TINY)
+        weights = 1.0 / (self.left + _LEAST_LEFT * typical + _TINY)
+        return self.squares(weights) / ((weights * self.left).sum(axis=1) + _TINY), self.df(weights)
+
+    def sandwich(self) -> tuple[Floats, Floats]:
+        """Return the scale and the degrees of freedom if each subject has a variance of its own.
+
+        A part is stretched by what the fit absorbed of it, and again by as much as that exceeds the subjects' mean: a
+        subject who is followed for longer has both more leverage and, with a slope of its own, more variance.
+        """
+        stretch = self.size / np.maximum(self.left, _LEAST_LEFT * self.size + _TINY)
+        takes_part = self.size > 1e-9
+        mean_left = (takes_part / np.maximum(stretch, 1.0)).sum(axis=1) / np.maximum(takes_part.sum(axis=1), 1)
+        weights = stretch**2 * mean_left[:, None]
+        return self.squares(weights) / ((stretch * self.left).sum(axis=1) + _TINY), self.df(weights)
+
+    def sphericity(self) -> Floats:
+        """Estimate Box's epsilon from the angles between different subjects' parts."""
+        n_tested = self.scores.shape[1]
+        lengths = np.square(self.scores).sum(axis=1)
+        same_subject = np.square(lengths).sum(axis=1)
+        aligned = np.square(self.scores @ self.scores.swapaxes(1, 2)).sum(axis=(1, 2)) - same_subject
+        n_directions = (np.square(lengths.sum(axis=1)) - same_subject) / np.maximum(aligned, _TINY)
+        return np.clip(n_directions, 1.0, n_tested) / n_tested
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """The subjects of a model's replicates."""
+
+    restated: Restated
+    #: For each place of the model.
+    codes: Ints
+    #: Whether no part of the contrast can be estimated within subjects.
+    is_between: bool
+
+    @cached_property
+    def order(self) -> Ints:
+        """The places of the model, by subject."""
+        return np.argsort(self.codes, kind="stable")
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """Each subject's number of replicates."""
+        return np.unique(self.codes, return_counts=True)[1]
+
+    @cached_property
+    def columns(self) -> Floats:
+        """The whole design, blocks included, with the tested columns last: (n_columns, n_replicates)."""
+        model = self.restated.model
+        blocks = self.restated.blocks == np.arange(len(model.block_starts) - 1)[:, None]
+        return np.vstack([blocks, model.columns[:, : len(self.codes)]])[:, self.order]
+
+    def sums(self, values: Floats) -> Floats:
+        """Add up the last axis by subject."""
+        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=-1)
+
+    def _repeated(self, values: Floats) -> Floats:
+        return np.repeat(values, self.sizes, axis=-1)
+
+    def require_enough(self, source: str) -> None:
+        """Refuse a contrast whose subjects are too few to show how much they differ."""
+        evenly = np.ones((1, len(self.codes)))
+        parts = self._parts(self._basis(evenly, 0.5 * evenly[:, :1])[0], 0 * evenly)
+        df = (parts.pooled() if self.is_between else parts.sandwich())[1][0]
+        is_alone = (parts.left < _LEAST_LEFT * parts.size) & (parts.size > _LEAST_LEFT)
+        if df < FEWEST_SUBJECT_DF or parts.left.sum() < _NO_INFORMATION or (is_alone.any() and not self.is_between):
             raise UntestableError(
-                f"{listing(_varying(table, subjects))} varies within a sample of {key}, and parts of one sample would "
-                f"count as independent evidence on the contrast. {cure()}"
+                f"The contrast rests on too few subjects of {source} to show how much subjects differ in it. It needs "
+                "two or more on each side, or three that each have both sides. Add subjects, or test a contrast that "
+                "more of them share."
             )
 
+    def share_of_subjects(self, scores: Floats, information: Floats) -> Floats:
+        """Return the share of each feature's variance that lies between subjects, by moments; NaN if it is unknown."""
+        totals = self._repeated(self.sums(information)) + _TINY
+        within = np.square(scores - information * self._repeated(self.sums(scores)) / totals).sum(axis=1)
+        expected = (information * (1.0 - information / totals)).sum(axis=1)
+        scale = np.square(scores).sum(axis=1) / (information.sum(axis=1) + _TINY)
+        return np.where(expected > _NO_INFORMATION, 1.0 - within / (expected * scale + _TINY), np.nan)
 
-def _kinds_of_shared_variation(
-    hypothesis: Hypothesis, subjects: Ints, tested: Floats
-) -> Iterator[tuple[sparse.csr_array, Callable[[], str]]]:
-    """Yield a subject's own level, its own level under each treatment, and its own course along an interaction.
+    def regress(self, scores: Floats, information: Floats, dispersions: Floats, correlations: Floats) -> BySubject:
+        """Regress ``scores`` on the design. ``correlations`` is the part of each dispersion that a subject shares."""
+        model = self.restated.model
+        n_tested = model.n_tested
+        information = information + _TINY
+        shared = (correlations * dispersions)[:, None]
+        weights = information / (1.0 - shared * information)
+        basis, inverse = self._basis(weights, shared)
+        tested = basis[:, -n_tested:]
+        standardised = self._whiten((scores / information * np.sqrt(weights))[:, None], weights, shared)
+        along = basis @ standardised.swapaxes(1, 2)
+        residuals = (standardised - along.swapaxes(1, 2) @ basis)[:, 0]
+        along = along[:, -n_tested:, 0]
+        parts = self._parts(basis, residuals)
 
-    Each comes as (n_replicates, n_effects) orthogonal columns, which say what each independent effect adds to each
-    replicate, and with the advice for a test that cannot bear it.
-    """
-    table = hypothesis.table
-    inside = _varying_in_most(table, subjects)
-    courses = [name for name in hypothesis.variables if name in inside]
-    arms = [name for name in hypothesis.variables if name not in inside]
-    summing = "so that each sample's rows are summed, or test inside each of its levels with within=."
+        scale, df = parts.pooled()
+        sphericity = np.ones(len(scores))
+        if not self.is_between:
+            own_scale, df = parts.sandwich()
+            scale, sphericity = np.maximum(scale, own_scale), parts.sphericity()
+        df = np.where(parts.left.sum(axis=1) > _NO_INFORMATION, df * sphericity, 0.0)
 
-    if courses and arms:
-        by_periods = (
-            f"Samples differ in how they follow {listing(courses)}, so compare one change for each: replace it by a "
-            "column of two periods, such as early and late, give the samples a term of their own, and test the "
-            f"interaction of the period with {listing(arms)}."
+        counting = weights / information * (1.0 - dispersions[:, None] * information)
+        counting_share = np.einsum("fan,fn->f", np.square(self._whiten(tested, weights, shared)), counting) / n_tested
+        to_coefficients = inverse[:, -n_tested:, -n_tested:] * model.per_unit[-n_tested:]
+        steps = np.einsum("fa,fab->fb", along, to_coefficients)
+        variances = np.square(to_coefficients).sum(axis=1)
+        others = self._other_scale(basis, residuals, weights, parts)
+        return BySubject(steps, variances, np.square(along).sum(axis=1), counting_share, sphericity, scale, df, *others)
+
+    def _whiten(self, values: Floats, weights: Floats, shared: Floats) -> Floats:
+        """Take from standardised ``values`` (n_features, n_rows, n_replicates) what a subject's have in common."""
+        roots = np.sqrt(weights)[:, None]
+        totals = self.sums(weights)
+        removed = (1.0 - 1.0 / np.sqrt(1.0 + shared * totals)) / totals
+        return values - roots * self._repeated(removed[:, None] * self.sums(roots * values))
+
+    def _basis(self, weights: Floats, shared: Floats) -> tuple[Floats, Floats]:
+        """Return an orthonormal basis of the whitened design, and the triangle that takes the design to it."""
+        design = self._whiten(self.columns * np.sqrt(weights)[:, None], weights, shared)
+        gram = design @ design.swapaxes(1, 2)
+        diagonal = np.einsum("fpp->fp", gram)
+        diagonal += _RIDGE * diagonal + _TINY
+        inverse = np.linalg.inv(np.linalg.cholesky(gram))
+        return inverse @ design, inverse
+
+    def _parts(self, basis: Floats, residuals: Floats) -> _Parts:
+        n_tested = self.restated.model.n_tested
+        tested = basis[:, -n_tested:]
+        overlaps = self.sums(tested[:, :, None] * basis[:, None])
+        size = np.einsum("faag->fg", overlaps[:, :, -n_tested:])
+        left = np.maximum(size - np.einsum("fapg,fapg->fg", overlaps, overlaps), 0.0)
+        return _Parts(self.sums(tested * residuals[:, None]), overlaps, size, left)
+
+    def _other_scale(self, basis: Floats, residuals: Floats, weights: Floats, parts: _Parts) -> tuple[Floats, Floats]:
+        """Measure the residuals beside the subjects' parts. As without subjects, each counts by its information."""
+        n_tested = self.restated.model.n_tested
+        per_size = self.sums(weights * np.square(basis[:, -n_tested:]).sum(axis=1)) / (parts.size**2 + _TINY)
+        squares = np.einsum("fn,fn,fn->f", weights, residuals, residuals) - parts.squares(per_size)
+        free = 1.0 - np.einsum("fpn,fpn->fn", basis, basis)
+        expected = (weights * free).sum(axis=1) - (per_size * parts.left).sum(axis=1)
+        typical = np.square(weights).sum(axis=1) / weights.sum(axis=1)
+        is_known = expected > _NO_INFORMATION
+        return np.maximum(squares, 0.0) / np.where(is_known, expected, np.inf), np.where(
+            is_known, expected / typical, 0
         )
-        yield _own_courses(subjects, tested), lambda: by_periods
-
-    def for_own_levels() -> str:
-        if _is_within_subjects(hypothesis, subjects):
-            return "Give the samples a term of their own in the design, so that each is compared with itself."
-        return f"Keep sample_key, and take what varies within a sample out of the design, {summing}"
-
-    yield _indicators(subjects), for_own_levels
-    if hypothesis.treatments:
-        units = table.groupby([subjects, *hypothesis.treatments], observed=True).ngroup().to_numpy()
-        yield (
-            _indicators(units),
-            lambda: f"Keep sample_key, and take {listing(_varying(table, units))} out of the design, {summing}",
-        )
-
-
-def _is_within_subjects(hypothesis: Hypothesis, subjects: Ints) -> bool:
-    """Say whether differences inside the subjects are enough to estimate the contrast."""
-    firsts = np.unique(subjects, return_index=True)[1]
-    units = np.abs(hypothesis.matrix).max(axis=0)
-    units[units == 0] = 1.0
-    differences = (hypothesis.matrix - hypothesis.matrix[firsts[subjects]]) / units
-    wanted = hypothesis.contrast / units
-    reached = np.linalg.lstsq(differences.T, wanted.T, rcond=None)[0].T @ differences
-    return bool(np.square(reached - wanted).sum() < _NEGLIGIBLE * np.square(wanted).sum())
-
-
-def _error_rate(effects: sparse.csr_array, fitted: sparse.csr_array, tested: Floats, residual_df: int) -> float:
-    """Return how often the F test at `_LEVEL` rejects if normal ``effects`` are all that varies.
-
-    ``fitted`` and ``tested`` are orthonormal bases of the design and of what the contrast adds to the rest of it. The
-    sums of squares of the contrast and of the residuals are each taken as a scaled chi-square (Satterthwaite).
-    """
-    negligible = _NEGLIGIBLE * len(tested)
-    in_contrast = effects.T @ tested
-    contrast_mean = np.square(in_contrast).sum()
-    if contrast_mean < negligible:
-        return 0.0
-    contrast_df = contrast_mean**2 / np.square(in_contrast.T @ in_contrast).sum()
-
-    # The residuals' moments are traces of diag(sizes) - in_design @ in_design.T, which is too large to form.
-    sizes = effects.power(2).sum(axis=0)
-    in_design = effects.T @ fitted
-    absorbed = in_design.power(2).sum(axis=1)
-    residual_mean = sizes.sum() - absorbed.sum()
-    if residual_mean < negligible:
-        return 1.0
-    residual_squares = sizes @ sizes - 2 * sizes @ absorbed + (in_design.T @ in_design).power(2).sum()
-
-    n_tested = tested.shape[1]
-    inflation = (contrast_mean / n_tested) / (residual_mean / residual_df)
-    critical = fdtri(n_tested, residual_df, 1 - _LEVEL)
-    return float(fdtrc(contrast_df, residual_mean**2 / residual_squares, critical / inflation))
-
-
-def _indicators(codes: Ints) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
-
-
-def _block_basis(restated: Restated) -> sparse.csr_array:
-    """Return a column of length 1 for each block of the model."""
-    starts: Ints = restated.model.block_starts.astype(np.int64)
-    sizes = starts[1:] - starts[:-1]
-    blocks = np.repeat(np.arange(len(sizes)), sizes)
-    entries = (sizes[blocks] ** -0.5, (np.arange(len(blocks)), blocks))
-    return sparse.csr_array(entries, shape=(len(restated.order), len(sizes)))
-
-
-def _own_courses(subjects: Ints, tested: Floats) -> sparse.csr_array:
-    """Give each subject an orthonormal basis of its level and of its own part of the tested columns."""
-    order = np.argsort(subjects, kind="stable")
-    bases = []
-    for rows in np.split(order, np.cumsum(np.bincount(subjects))[:-1]):
-        vectors, strengths, _ = np.linalg.svd(np.column_stack([np.ones(len(rows)), tested[rows]]), full_matrices=False)
-        bases.append(vectors[:, strengths**2 > _NEGLIGIBLE])
-    return sparse.csr_array(sparse.block_diag(list(map(sparse.coo_array, bases))))[np.argsort(order)]
-
-
-def _varying(table: pd.DataFrame, units: Ints) -> pd.Index:
-    """Name the columns that take several values in some unit."""
-    return table.columns[table.groupby(units).nunique().gt(1).any()]
-
-
-def _varying_in_most(table: pd.DataFrame, subjects: Ints) -> pd.Index:
-    """Name the columns that take several values in at least half of the subjects that have several replicates."""
-    varies = table.groupby(subjects).nunique().gt(1)
-    return table.columns[varies[np.bincount(subjects) > 1].mean() >= 0.5]

@@ -13,12 +13,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..._core.arrays import Array, Bools, Floats, Ints, frozen
-from ..._core.checks import listing
+from ..._core.checks import alternatives, listing
 from ..._core.design.choices import SkbioTree
 from ..._core.design.labels import without_dictionary
 from ..._core.design.positions import check_coordinates
 from . import newick, walk
 
+RANKS = ("kingdom", "phylum", "class", "order", "family", "genus", "species")
 _UNKNOWN = re.compile(r"(\w{0,3}__)?(unassigned|unclassified|unknown|none|nan|na|n/a)?", re.IGNORECASE)
 #: mothur appends each rank's bootstrap confidence, as in ``Bacteria(100)``.
 _CONFIDENCE = re.compile(r"\(\d+(\.\d+)?\)$")
@@ -327,6 +328,26 @@ def nest(taxonomy: Any) -> tuple[Ints, Array, Ints]:
         np.concatenate([*names, features]),
         np.r_[taxon_levels, taxon_levels[home] + 1],
     )
+
+
+def taxa_at(taxonomy: pd.DataFrame, rank: str) -> pd.Series:
+    """Return each feature's taxon at a rank: a column's name or, in lineages, one of `RANKS`. Unknown ones are missing.
+
+    A name that occurs under several parents, as "uncultured" does, is preceded by its lineage.
+    """
+    levels = [pd.Series(np.append(taxa, None)[codes], dtype=object) for codes, taxa in _ranks(taxonomy)]
+    known = list(taxonomy.columns) if taxonomy.shape[1] > 1 else list(RANKS[: len(levels)])
+    wanted = rank if rank in known else rank.lower().replace("domain", "kingdom")
+    if wanted not in known:
+        raise KeyError(f"feature_key={rank!r} is no column of adata.var and no rank. {alternatives(rank, known)}")
+    prefixed = [
+        place for place, taxa in enumerate(levels) if taxa.dropna().astype(str).str.startswith(f"{wanted[0]}__").any()
+    ]
+    place = prefixed[0] if prefixed and taxonomy.shape[1] == 1 else known.index(wanted)
+    taxa = levels[place]
+    lineages = pd.concat(levels[: place + 1], axis=1).map(lambda taxon: taxon or "").agg("; ".join, axis=1)
+    is_ambiguous = lineages.groupby(taxa).transform("nunique") > 1
+    return taxa.mask(is_ambiguous, lineages)
 
 
 def _ranks(table: pd.DataFrame) -> list[tuple[Ints, Array]]:
