@@ -55,10 +55,10 @@ def test_visits_of_one_animal_are_refused_and_the_cures_find_nothing():
     assert max(n_found(rows) for _, rows in by_week.groupby("within", observed=True)) <= 1
 
 
-@pytest.mark.parametrize("design", ["~ family + exposed", "~ exposed + (1 | family)"])
-def test_siblings_are_refused_and_the_cure_finds_nothing(design):
-    with pytest.raises(ValueError, match="sample_key"):
-        regress("siblings-in-families", design)
+def test_siblings_as_a_term_are_refused_and_the_cures_find_nothing():
+    with pytest.raises(ValueError, match=r"\(1 \| subject\)"):
+        regress("siblings-in-families", "~ family + exposed")
+    assert n_found(regress("siblings-in-families", "~ exposed + (1 | family)")) <= 1
     assert n_found(regress("siblings-in-families", "~ exposed", sample_key="family")) <= 1
 
 
@@ -125,3 +125,12 @@ def test_only_changes_beyond_a_threshold_are_found():
 
 def test_two_terms_are_tested_at_once():
     assert_finds_the_planted_genes(regress("two-terms-at-once", "~ group * time", reduced="~ time"))
+
+
+def test_a_query_with_half_the_genes_keeps_the_spread_of_its_reference(caplog):
+    folder = CASES / "query-with-half-the-genes"
+    reference, query = (cw.io.read_counts(folder / name) for name in ("reference.csv", "query.csv"))
+    cw.pp.dm_pca(reference, n_comps=5, n_jobs=1)
+    cw.pp.dm_pca(query, fit_from=reference, n_jobs=1)
+    assert query.obsm["X_pca"][:, :2].std() == pytest.approx(reference.obsm["X_pca"][:, :2].std(), rel=0.2)
+    assert "carry only" not in caplog.text

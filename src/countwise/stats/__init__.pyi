@@ -11,12 +11,12 @@ from ._evalues import DMEValues, dm_evalues
 from ._families.residuals import FamilyResiduals, family_residuals
 from ._nulls import AlphaProfile, NullComparison, alpha_profile, compare_nulls
 from ._oasis.aggregate import OasisAggregate
+from ._oasis.agreement import oasis_agreement
 from ._oasis.api import OasisResult, OasisStatistic, OasisTables, oasis_statistic, oasis_tables, oasis_test
 from ._oasis.correlation import OasisCorrelation, oasis_correlation
 from ._oasis.iterate import OasisComponents, oasis_iter
 from ._oasis.joint import counts_aggregation, embedding_aggregation
-from ._pca.api import dm_pca
-from ._pca.model import DMPCA
+from ._pca.components import DMPCA, dm_pca
 from ._regression.api import DMRegressionResult, dm_regression
 from ._screen import ScreenTestResult, screen_test
 from ._split import CountSplit, split_counts
@@ -66,6 +66,7 @@ __all__ = [
     "fit_dm",
     "fit_order",
     "fit_tree",
+    "oasis_agreement",
     "oasis_correlation",
     "oasis_iter",
     "oasis_statistic",

@@ -12,6 +12,7 @@ import pandas as pd
 from ..._core.arrays import Ints, MatrixLike, Seed
 from ..._core.checks import alternatives, check_integer
 from ..._core.design.choices import Group
+from ..._core.docstrings import documented
 from ..._core.engine.matrix import Matrix, as_matrix
 from ..._core.engine.totals import column_totals
 from .aggregate import OasisAggregate, aggregate_counts, aggregate_embeddings, select_tables
@@ -20,6 +21,7 @@ from .batches import Layout
 from .procedure import Options
 
 
+@documented
 def embedding_aggregation(
     counts: MatrixLike,
     test: OasisTables,
@@ -30,6 +32,7 @@ def embedding_aggregation(
     min_counts: int = 1000,
     effect_quantile: float = 0.9,
     thin_overlapping: bool = True,
+    remove_depth: bool = True,
     n_jobs: int | None = None,
 ) -> OasisAggregate:
     """Embed the samples by the contrasts that many tables agree on.
@@ -38,8 +41,6 @@ def embedding_aggregation(
 
     Parameters
     ----------
-    counts
-        Samples x features: sparse, dense, a DataFrame or a Dask array.
     test
         The result of :func:`oasis_tables` on these counts, without ``within``.
 
@@ -57,9 +58,10 @@ def embedding_aggregation(
     rows = _choose(test, matrix, tables, fdr, min_counts, effect_quantile, thin_overlapping, n_comps)
     layout = _layout(test, rows, matrix.shape[0])
     alpha0 = test.results["alpha0"].to_numpy()[rows]
-    return aggregate_embeddings(matrix, layout, alpha0, test.c[:, rows], n_comps)
+    return aggregate_embeddings(matrix, layout, alpha0, test.c[:, rows], n_comps, remove_depth)
 
 
+@documented
 def counts_aggregation(
     counts: MatrixLike,
     test: OasisTables,
@@ -70,6 +72,7 @@ def counts_aggregation(
     min_counts: int = 1000,
     effect_quantile: float = 0.9,
     thin_overlapping: bool = True,
+    remove_depth: bool = True,
     min_feature_counts: int = 10,
     train_fraction: float = 0.25,
     n_restarts: int = 10,
@@ -83,8 +86,6 @@ def counts_aggregation(
 
     Parameters
     ----------
-    counts
-        Samples x features: sparse, dense, a DataFrame or a Dask array.
     test
         The result of :func:`oasis_tables` on these counts, without ``within``.
     train_fraction, n_restarts, max_enumerated
@@ -109,7 +110,7 @@ def counts_aggregation(
     sets = np.where(column_totals(matrix) >= min_feature_counts, layout.feature_sets, -1)
     if np.count_nonzero(sets >= 0) < 2:
         raise ValueError(f"Fewer than two features of the tables reach min_feature_counts={min_feature_counts}.")
-    return aggregate_counts(matrix, replace(layout, feature_sets=sets), alpha0, options, n_comps, rng)
+    return aggregate_counts(matrix, replace(layout, feature_sets=sets), alpha0, options, n_comps, remove_depth, rng)
 
 
 def _choose(
