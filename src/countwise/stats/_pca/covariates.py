@@ -44,7 +44,9 @@ def read_design(covariates: Any, obs: pd.DataFrame | None, counts: MatrixLike, m
     if not isinstance(covariates, str) and np.ndim(covariates) != 2:
         raise TypeError("covariates must be a formula such as '~ pct_mito + phase', a DataFrame or a matrix.")
     source = matrix.origin.row_table or "obs"
-    terms = Covariates.read(aligned(covariates, counts, "index"), None, aligned(obs, counts, "index"), source, None)
+    terms = Covariates.read(aligned(covariates, counts, "index"), {}, aligned(obs, counts, "index"), source, None)
+    if terms.formula is not None and terms.formula.groupings:
+        raise ValueError("covariates cannot have a random effect. Make its column an ordinary term, or the batch.")
     if len(terms.table) != n_rows:
         raise ValueError(f"The covariates have {len(terms.table):,} rows, but the counts have {n_rows:,}.")
     terms.distinct_rows(np.ones(n_rows, bool), None)  # Refuses missing values.
