@@ -220,6 +220,7 @@ def _confounded(design: Floats, contrast: Floats, names: Sequence[str]) -> Untes
         )
     return UntestableError(
         f"{confounded} If that term names subjects, such as donors, families or cages, they are the replicates: write "
-        "(1 | subject) with its column in place of the term. If it is a batch, these data cannot tell the two apart. "
+        "(1 | subject) with its column in place of the term, or sum their rows with sample_key. If it is a batch, "
+        "these data cannot tell the two apart. "
         "Drop it only if it is the condition under another name."
     )
