@@ -77,6 +77,8 @@ def optional_results():
     cw.tl.screen_test(adata, "anchor", key="dm_within")
     cw.tl.dm_regression(adata, "~ C(number)", contrast=pd.Series({"C(number)[T.2]": 1}), key_added="by_name")
     cw.tl.screen_test(adata, "anchor", key="by_name", key_added="genes_by_name")
+    several = {"a/b": "number", "c": [0, -1]}
+    cw.tl.dm_regression(adata, "~ number + (1 | donor)", contrast=several, feature_key="anchor", key_added="several")
     adata.raw = adata.copy()
     cw.pp.dm_scores(adata, use="raw", batch_key="number", key_added="from_raw")
     return adata
