@@ -39,7 +39,7 @@ class Method:
     #: Each column of p-values, with its name in a legend.
     pvalues: Mapping[str, str]
     #: What a row is about. Genes and tables are groups of features; cell types are features or labels of ``obs``.
-    unit: Literal["features", "cell types", "genes", "tables", "groups", "samples", "components"] = "features"
+    unit: Literal["features", "cell types", "genes", "tables", "groups", "samples", "components", "sets"] = "features"
     #: Whether the function takes ``groupby`` and ``groups``, or a ``design``; ``None`` if it has no fold changes.
     compares: Literal["groups", "design"] | None = "groups"
     #: Whether ``get.results`` reads it. The others' p-values are a by-product.
@@ -53,6 +53,8 @@ class Method:
     tables: str = "tables"
     #: The argument that names the result on which this one was computed.
     follows: str | None = None
+    #: Whether a call that names no key prefers any other result, even the one that this follows.
+    is_aside: bool = False
     change_label: str = "log₂ fold change"
     evidence: Measure = _PVALUES
     abundance: Measure = _COUNTS
@@ -137,6 +139,11 @@ def _of_exchangeability(entry: Entry, rows: pd.DataFrame) -> dict[str, Any]:
     return columns if entry["params"].get("within") is None else columns | {"within": in_order(rows.index)}
 
 
+def _of_terms(entry: Entry, rows: pd.DataFrame) -> dict[str, Any]:
+    """Name each row, which is about all features and one term of the design."""
+    return {"group": rows["term"], "feature": constant("all", len(rows))}
+
+
 _REGRESSION = Method(
     {"pvalue": "DM regression"}, compares="design", derived=_of_regression, plots=("pvalue_ecdf", "volcano", "features")
 )
@@ -166,6 +173,16 @@ METHODS: dict[str, Method] = {
         abundance=Measure("Guides", ("n_guides",)),
         plots=("pvalue_ecdf", "volcano", "ranks"),
     ),
+    "tl.set_test": Method(
+        {"pvalue": "Set test"},
+        unit="sets",
+        follows="key",
+        is_aside=True,
+        change_label="Mean log₂ fold change of the features",
+        abundance=Measure("Features", ("n_features",)),
+        plots=("sets",),
+    ),
+    "tl.global_test": Method({"pvalue": "Global test"}, unit="groups", compares=None, derived=_of_terms, is_aside=True),
     "tl.oasis_test": Method(
         {"pvalue": "OASIS bound", "chi2_pvalue": "Pearson's χ²"}, unit="tables", compares=None, derived=_of_oasis
     ),

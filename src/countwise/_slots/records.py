@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._core.checks import alternatives
 from .containers import refuse_container
-from .methods import METHODS
+from .methods import METHODS, functions_that
 from .spelling import Place
 
 if TYPE_CHECKING:
@@ -84,10 +84,13 @@ def was_written(adata: AnnData, key: str, place: Place) -> bool:
 def current_keys(adata: AnnData, *functions: str) -> list[str]:
     """List the results of ``functions`` among which a call that names no key chooses.
 
-    Copies and stale results yield to the others, and a step yields to the result that was computed on it.
+    Copies and stale results yield to the others, and a step yields to the result that was computed on it, unless that
+    is an aside.
     """
     keys = stored_keys(adata, *functions)
     fresh = [key for key in keys if not adata.uns[key].get("stale") and not _is_copy(adata, key)]
+    asides = stored_keys(adata, *functions_that(lambda method: method.is_aside))
+    fresh = [key for key in fresh if key not in asides] or fresh
     steps = {_followed_key(adata.uns[key]) for key in fresh}
     return [key for key in fresh if key not in steps] or keys
 

@@ -11,6 +11,7 @@ from ._highly_deviant import highly_deviant_genes
 from ._null_comparison import null_comparison
 from ._oasis_table import oasis_table
 from ._ranks import ranks
+from ._sets import sets
 from ._shrinkage import shrinkage
 from ._spectrum import spectrum
 from ._tree import tree
@@ -31,6 +32,7 @@ __all__ = [
     "oasis_table",
     "pvalue_ecdf",
     "ranks",
+    "sets",
     "shrinkage",
     "spectrum",
     "tree",

@@ -18,6 +18,8 @@ from ._oasis.iterate import OasisComponents, oasis_iter
 from ._oasis.joint import counts_aggregation, embedding_aggregation
 from ._pca.components import DMPCA, dm_pca
 from ._regression.api import DMRegressionResult, dm_regression
+from ._regression.sets import SetTestResult, set_test
+from ._regression.whole import GlobalTestResult, global_test
 from ._screen import ScreenTestResult, screen_test
 from ._split import CountSplit, split_counts
 from ._tree import Tree
@@ -37,6 +39,7 @@ __all__ = [
     "DMRegressionResult",
     "DMTestResult",
     "FamilyResiduals",
+    "GlobalTestResult",
     "NullComparison",
     "OasisAggregate",
     "OasisComponents",
@@ -46,6 +49,7 @@ __all__ = [
     "OasisTables",
     "OrderFit",
     "ScreenTestResult",
+    "SetTestResult",
     "SpatialResiduals",
     "Tree",
     "TreeFit",
@@ -66,6 +70,7 @@ __all__ = [
     "fit_dm",
     "fit_order",
     "fit_tree",
+    "global_test",
     "oasis_agreement",
     "oasis_correlation",
     "oasis_iter",
@@ -73,6 +78,7 @@ __all__ = [
     "oasis_tables",
     "oasis_test",
     "screen_test",
+    "set_test",
     "spatial_residuals",
     "split_counts",
     "v_test",

@@ -6,10 +6,12 @@ from ._deviance import dm_deviance
 from ._dm_test import dm_test
 from ._evalues import dm_evalues
 from ._exchangeability import exchangeability_test
+from ._global import global_test
 from ._oasis import oasis_test
 from ._oasis_iter import oasis_iter
 from ._regression import composition_test, dm_regression
 from ._screen import screen_test
+from ._sets import set_test
 
 __all__ = [
     "alpha_profile",
@@ -23,7 +25,9 @@ __all__ = [
     "dm_test",
     "embedding_aggregation",
     "exchangeability_test",
+    "global_test",
     "oasis_iter",
     "oasis_test",
     "screen_test",
+    "set_test",
 ]

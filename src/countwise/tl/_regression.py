@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, get_args
@@ -15,6 +16,7 @@ from .. import stats
 from .._core.arrays import Bools
 from .._core.checks import about, alternatives
 from .._core.design.choices import Contrast, Groups, SizeMethod, TreeSource
+from .._core.design.formula import is_levels
 from .._core.design.labels import Labels
 from .._core.engine.matrix import Matrix, Origin, as_matrix
 from .._core.numerics.pvalues import Correction
@@ -188,14 +190,14 @@ def dm_regression(
         covariates=in_memory(adata.obs),
         samples=samples,
         within=optional_labels(adata, within, "within"),
-        tables=None if table_key is None else _of_mask(read_labels(adata, "var", table_key, "table_key"), in_use),
+        tables=None if table_key is None else of_mask(read_labels(adata, "var", table_key, "table_key"), in_use),
         tree=tree,
         features=None if tree is None else in_memory(adata.var)[in_use],
         taxonomy_key=taxonomy_key if feature_key is None else None,
         feature_groups=None
         if feature_key is None
-        else _of_mask(feature_labels(adata, feature_key, taxonomy_key), in_use),
-        normalize=_read_normalize(adata, normalize, in_use),
+        else of_mask(feature_labels(adata, feature_key, taxonomy_key), in_use),
+        normalize=read_normalize(adata, normalize, in_use),
         min_counts=min_counts,
         correction=correction,
     )
@@ -216,12 +218,13 @@ def dm_regression(
     return Outputs(found.results, uns={key_added: entry})
 
 
-def _of_mask(labels: Labels, mask: Bools) -> Labels:
+def of_mask(labels: Labels, mask: Bools) -> Labels:
+    """Keep the labels of the features in use."""
     return replace(labels, codes=labels.codes[mask])
 
 
 @about("normalize")
-def _read_normalize(adata: AnnData, normalize: Any, mask: Bools) -> Any:
+def read_normalize(adata: AnnData, normalize: Any, mask: Bools) -> Any:
     """Fetch the column that ``normalize`` names, and restrict a mask of controls to the features in use."""
     if isinstance(normalize, pd.Series):
         names = adata.var_names if normalize.dtype == bool else adata.obs_names
@@ -408,6 +411,10 @@ def _regression_params(
         "log2_threshold": log2_threshold,
         "variables": np.array(found.variables, dtype=object),
     }
+    if isinstance(contrast, Mapping):
+        # The table of weights does not say which contrasts were terms or levels, and `set_test` asks them again.
+        worded = {str(name): one for name, one in contrast.items() if isinstance(one, str | None) or is_levels(one)}
+        params["contrasts"] = json.dumps(worded, default=str)
     # A Series is stored as its values alone.
     return params | ({"contrast_names": contrast.index} if isinstance(contrast, pd.Series) else {})
 

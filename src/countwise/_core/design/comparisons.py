@@ -178,7 +178,7 @@ def sort_out(keys: Sequence[dict[str, str]], outcomes: Sequence[R | UntestableEr
         names = [joined(key) for key, _ in failed]
         message = f"{listing(names)} cannot be tested. In {names[0]!r}: {failed[0][1]}"
         if not done:
-            raise ValueError(message)
+            raise UntestableError(message)
         logger.warning("Skipped: %s", message)
     return done, pd.DataFrame(skipped)
 

@@ -143,6 +143,15 @@ class Formula:
         factors = (factor.expr for term in _parse(self) for factor in term.factors)
         return [factor for factor in factors if name in self.used_by(factor)]
 
+    def by_term(self) -> dict[str, Formula]:
+        """Return, for each term's name, the formula without the interactions that contain that term."""
+        terms = {term: set(term.factors) for term in _parse(self)}
+        return {
+            self.restore(term): replace(self, safe=" + ".join(str(other) for other in terms if not own < terms[other]))
+            for term, own in terms.items()
+            if self.used_by(term)
+        }
+
     def is_factor(self, name: str, table: pd.DataFrame) -> bool:
         """Say whether a column of ``table`` holds labels, or numbers that the formula codes as labels."""
         is_coded = all(factor.startswith("C(") for factor in self.factors(name))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, get_args
@@ -23,7 +23,7 @@ from ..._core.design.labels import Labels, LabelsLike, aligned, row_labels
 from ..._core.design.replicates import Replicates, sum_replicates
 from ..._core.design.results import feature_table, summary_table, with_categories
 from ..._core.docstrings import documented
-from ..._core.engine.matrix import as_matrix
+from ..._core.engine.matrix import Matrix, as_matrix
 from ..._core.numerics.pvalues import Correction
 from .._tree.match import Matched, branch_table, feature_frame, match_named
 from .._tree.tree import Tree
@@ -123,39 +123,25 @@ def dm_regression(
     >>> int((found["pvalue_adj"][:20] < 0.05).sum()), round(float(found["log2_fold_change"][:20].mean()))
     (20, 2)
     """
-    check_choice("correction", correction, Correction)
-    min_counts = check_integer("min_counts", min_counts, 0)
-    if not (isinstance(log2_threshold, Real) and 0 <= log2_threshold < math.inf):
-        raise ValueError(f"log2_threshold is the size of a log2 fold change, from 0 up, not {log2_threshold!r}.")
-    matrix = as_matrix(counts, "dm_regression", n_jobs=n_jobs)
-    n_rows = matrix.shape[0]
-    names = matrix.feature_names
-    samples = None if samples is None else row_labels(samples, "samples", counts)
-    within = None if within is None else row_labels(within, "within", counts)
-    source = matrix.origin.row_table or "covariates"
-    table = aligned(covariates, counts, "index")
-    terms = Covariates.read(aligned(design, counts, "index"), name_contrasts(contrast, reduced), table, source, samples)
-    if len(terms.table) != n_rows:
-        raise ValueError(f"{terms.source} has {len(terms.table):,} rows, but the counts have {n_rows:,}.")
-    if taxonomy_key is not None and tree is None:
-        raise ValueError("taxonomy_key names the branches of a tree. To test the taxonomy's own, pass it as tree=.")
-    matched = None if tree is None else match_named(tree, feature_frame(features, matrix), taxonomy_key)
-    everyone = Design(Labels(np.zeros(n_rows, np.int64), ["all"], "the design"), (0,), samples=samples, within=within)
-    layout = replace(everyone, groups=terms.distinct_rows(everyone.strata >= 0, samples))
-
-    if isinstance(normalize, pd.DataFrame):
-        normalize = factors_by_name(normalize, matrix.sample_names, names)
-    normalize = aligned(aligned(normalize, counts, "index"), counts, "columns")
-    groups = None
-    if feature_groups is not None:
-        groups, normalize = _read_groups(aligned(feature_groups, counts, "columns"), names, normalize, tables, tree)
-        names = pd.Index(groups.names)
-    question, row_sizes = _ask(names, n_rows, aligned(tables, counts, "columns"), matched, normalize)
-    summed = sum_replicates(matrix, layout)
-    if groups is not None:
-        summed = _sum_features(summed, groups)
-    procedure = Procedure(question, min_counts, matrix.n_jobs, matrix.origin.caller, log2_threshold * math.log(2))
-    analysis = Analysis(terms, procedure, row_sizes, correction)
+    analysis, summed, names = read_study(
+        as_matrix(counts, "dm_regression", n_jobs=n_jobs),
+        counts,
+        design,
+        name_contrasts(contrast, reduced),
+        covariates=covariates,
+        samples=samples,
+        within=within,
+        tables=tables,
+        tree=tree,
+        features=features,
+        taxonomy_key=taxonomy_key,
+        normalize=normalize,
+        log2_threshold=log2_threshold,
+        feature_groups=feature_groups,
+        min_counts=min_counts,
+        correction=correction,
+    )
+    terms, question = analysis.covariates, analysis.procedure.question
     strata, skipped = analysis.run(summed, analysis.test_features)
 
     findings = [stratum.features for stratum in strata]
@@ -184,6 +170,63 @@ def dm_regression(
         variables=() if terms.formula is None else terms.formula.variables,
         weights=_weights(strata),
     )
+
+
+def read_study(
+    matrix: Matrix,
+    counts: MatrixLike,
+    design: str | ArrayLike | pd.DataFrame,
+    contrasts: Mapping[str | None, Any],
+    *,
+    covariates: pd.DataFrame | None,
+    samples: LabelsLike | None,
+    within: LabelsLike | None,
+    normalize: Any,
+    min_counts: int,
+    correction: Correction = "bh",
+    feature_groups: LabelsLike | None = None,
+    log2_threshold: float = 0.0,
+    tables: LabelsLike | None = None,
+    tree: Tree | TreeSource | None = None,
+    features: ArrayLike | pd.DataFrame | None = None,
+    taxonomy_key: str | Sequence[str] | None = None,
+) -> tuple[Analysis, Replicates, pd.Index]:
+    """Read the arguments of `dm_regression`; return what is asked, the summed counts and their features' names.
+
+    ``matrix`` reads ``counts``, whose own labels line up the other arguments.
+    """
+    check_choice("correction", correction, Correction)
+    min_counts = check_integer("min_counts", min_counts, 0)
+    if not (isinstance(log2_threshold, Real) and 0 <= log2_threshold < math.inf):
+        raise ValueError(f"log2_threshold is the size of a log2 fold change, from 0 up, not {log2_threshold!r}.")
+    n_rows = matrix.shape[0]
+    names = matrix.feature_names
+    samples = None if samples is None else row_labels(samples, "samples", counts)
+    within = None if within is None else row_labels(within, "within", counts)
+    source = matrix.origin.row_table or "covariates"
+    table = aligned(covariates, counts, "index")
+    terms = Covariates.read(aligned(design, counts, "index"), contrasts, table, source, samples)
+    if len(terms.table) != n_rows:
+        raise ValueError(f"{terms.source} has {len(terms.table):,} rows, but the counts have {n_rows:,}.")
+    if taxonomy_key is not None and tree is None:
+        raise ValueError("taxonomy_key names the branches of a tree. To test the taxonomy's own, pass it as tree=.")
+    matched = None if tree is None else match_named(tree, feature_frame(features, matrix), taxonomy_key)
+    everyone = Design(Labels(np.zeros(n_rows, np.int64), ["all"], "the design"), (0,), samples=samples, within=within)
+    layout = replace(everyone, groups=terms.distinct_rows(everyone.strata >= 0, samples))
+
+    if isinstance(normalize, pd.DataFrame):
+        normalize = factors_by_name(normalize, matrix.sample_names, names)
+    normalize = aligned(aligned(normalize, counts, "index"), counts, "columns")
+    groups = None
+    if feature_groups is not None:
+        groups, normalize = _read_groups(aligned(feature_groups, counts, "columns"), names, normalize, tables, tree)
+        names = pd.Index(groups.names)
+    question, row_sizes = _ask(names, n_rows, aligned(tables, counts, "columns"), matched, normalize)
+    summed = sum_replicates(matrix, layout)
+    if groups is not None:
+        summed = _sum_features(summed, groups)
+    procedure = Procedure(question, min_counts, matrix.n_jobs, matrix.origin.caller, log2_threshold * math.log(2))
+    return Analysis(terms, procedure, row_sizes, correction), summed, names
 
 
 def _weights(strata: list[Stratum]) -> pd.DataFrame:
