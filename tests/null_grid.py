@@ -124,10 +124,28 @@ def composition_test(adata):
     return _significant(types.uns["composition_test"]["results"])
 
 
+def global_test(adata, design=None, term="group"):
+    found = cw.tl.global_test(
+        adata, design or _formula(adata), sample_key=_sample_key(adata), n_perms=199, out=True, n_jobs=1
+    )
+    if not len(found := found[found["term"] == term]):
+        raise UntestableError(f"{term} was skipped.")
+    return _significant(found)
+
+
+def set_test(adata, design=None, term="group"):
+    """Of the sets in ``uns``, or else of runs of 3, 10 and 50 features, of each half and of all."""
+    runs = {(n, k): range(k, k + n) for n in (3, 10, 50) for k in range(0, min(adata.n_vars, 15 * n), n)}
+    large = {"odd": range(1, adata.n_vars, 2), "even": range(0, adata.n_vars, 2), "all": range(adata.n_vars)}
+    sets, design = adata.uns.get("sets", runs | large), design or _formula(adata)
+    study = {"covariates": adata.obs, "samples": adata.obs.get("donor"), "n_jobs": 1}
+    return _significant(cw.stats.set_test(adata.X, sets, design, term, **study).results)
+
+
 def every_test():
     """Return every test as a function that gives its number of discoveries. A few need a call of their own."""
     usual = {name.removeprefix("tl."): partial(as_called, name) for name in functions_that(lambda m: m.has_replicates)}
-    return usual | {test.__name__: test for test in (clipper, oasis_test, composition_test)}
+    return usual | {test.__name__: test for test in (clipper, oasis_test, composition_test, global_test)}
 
 
 TESTS = every_test()
@@ -135,6 +153,7 @@ TESTS = every_test()
 VARIANTS = {
     "table_key": of_tables,
     "tree": of_branches,
+    "followed by `set_test`": set_test,
     "an unrelated third group": partial(beside_third_group, unrelated),
     "a uniform third group": partial(beside_third_group, uniform),
     'normalize="tmm"': partial(dm_regression, normalize="tmm"),
@@ -165,11 +184,16 @@ def longitudinal(n_subjects, n_features, *, visits=(2, 8), slope_sd=0.3, planted
     return ad.AnnData(counts, obs=_framed(obs, len(time)), var=_framed({"sign": sign}, n_features))
 
 
-def by_subject(adata, contrast, seed, share=0.5):
-    """Deal this share of the subjects to one arm, and return the discoveries of the arm or of the arm by time."""
+def by_subject(adata, contrast, seed, share=0.5, test=None):
+    """Deal this share of the subjects to one arm, and return the discoveries of the arm or of the arm by time.
+
+    ``test`` is `set_test` or `global_test`, in place of the regression.
+    """
     subjects = np.random.default_rng(seed).permutation(np.asarray(adata.obs["subject"].unique()))
     adata.obs["arm"] = np.where(adata.obs["subject"].isin(subjects[: round(share * len(subjects))]), "b", "a")
     design = "~ center(time) * arm" if ":" in contrast else "~ center(time) + arm"
+    if test is not None:
+        return test(adata, f"{design} + (1 | subject)", contrast)
     return _significant(cw.tl.dm_regression(adata, f"{design} + (1 | subject)", contrast=contrast, out=True, n_jobs=1))
 
 
