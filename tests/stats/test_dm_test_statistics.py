@@ -51,7 +51,7 @@ def test_cumulants_are_those_of_all_labellings_at_equal_depths(seed, n):
     everything = np.array([cumulants_of(counts, np.array(order)).statistic for order in set(permutations(sides))])
     found = cumulants_of(counts, sides)
     np.testing.assert_allclose(found.variance, (everything**2).mean(axis=0), rtol=1e-7, atol=1e-12)
-    np.testing.assert_allclose(found.third, (everything**3).mean(axis=0), rtol=1e-6, atol=1e-12)
+    np.testing.assert_allclose(found.third_up + found.third_down, (everything**3).mean(axis=0), rtol=1e-6, atol=1e-12)
 
 
 @pytest.mark.compiled

@@ -45,6 +45,7 @@ def dm_test(
     sample_key: Column | None = None,
     paired: bool | None = None,
     within: Column | None = None,
+    batch_key: Column | None = None,
     null: DMTestNull = "permutation",
     min_counts: int = 20,
     alpha0: float | None = None,
@@ -71,7 +72,7 @@ def dm_test(
 
     The p-value comes from the first three moments of the permutation distribution, or from the whole of it for up
     to 24 paired replicates. Nothing is drawn at random. The counts may be backed by a file or be a Dask array:
-    they are read twice, or once with ``sample_key``.
+    they are read twice, once with ``sample_key``, and three to six times with ``batch_key``.
 
     Parameters
     ----------
@@ -93,6 +94,10 @@ def dm_test(
     within
         A column of ``obs``, such as the cell type. The comparisons are made, and corrected, inside each of its
         groups. One that cannot be made is logged and skipped.
+    batch_key
+        A column of ``obs``, such as the lane or the replicate of a screen. Cells are compared only within their batch,
+        and the batches add up to one test and one fold change. A comparison leaves out the batches that lack one of
+        its sides, and is logged and skipped if all do. Not with ``sample_key`` or another ``null``.
     null
         ``"permutation"`` is the test above. ``"dm"`` and ``"multinomial"`` compare log mean compositions using the
         variance of that model; they ignore pairing, and report false discoveries on real data.
@@ -138,7 +143,7 @@ def dm_test(
             ``n_tested``, ``alpha0``, and ``min_pvalue``, the least that the design allows. ``linear_score`` is always
             false, and is kept for programs that read it.
         ``skipped``
-            With ``within``, the comparisons that could not be made, each with its ``reason``.
+            With ``within`` or ``batch_key``, the comparisons that could not be made, each with its ``reason``.
         ``names``, ``scores``, ``logfoldchanges``, ``pvals``, ``pvals_adj``
             Unless ``compact``, the same results, with the pooled fold change, for ``scanpy.get.rank_genes_groups_df``
             and the ``rank_genes_groups`` plots: pass them ``key="dm_test"``. With ``within``, a comparison is named
@@ -169,9 +174,11 @@ def dm_test(
         samples=optional_labels(adata, sample_key, "sample_key"),
         paired=paired,
         within=strata,
+        batch=optional_labels(adata, batch_key, "batch_key"),
         **options,
     )
-    column = _free_column(adata, key_added, reads=(groupby, sample_key, within))
+    reads = (groupby, sample_key, within, batch_key)
+    column = _free_column(adata, key_added, reads)
     compared = list(found.comparisons.index)
     params = {
         "groupby": groupby if named is None else column,
@@ -181,6 +188,7 @@ def dm_test(
         "sample_key": sample_key,
         "paired": paired,
         "within": within,
+        "batch_key": batch_key,
         "layer": layer,
         "mask_var": mask_var,
         **options,
@@ -191,11 +199,11 @@ def dm_test(
     }
     results = _in_single_precision(found.results) if compact else found.results
     tables = {"results": results, "comparisons": found.comparisons}
-    if within is not None:
+    if within is not None or batch_key is not None:
         tables["skipped"] = found.skipped
     layout = {} if compact else rank_layout(results, compared)
     entry = record("tl.dm_test", params, **layout, **tables)
-    reads_column = column in (groupby, sample_key, within)
+    reads_column = column in reads
     if reads_column and named is not None:
         raise ValueError(f"key_added={key_added!r} would overwrite adata.obs[{column!r}]. Choose another name.")
     return Outputs(results, uns={key_added: entry}, obs={} if reads_column else {column: named})

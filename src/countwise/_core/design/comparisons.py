@@ -1,4 +1,4 @@
-"""Who is compared with whom: the one reading of groups, reference, replicates, pairs and ``within``."""
+"""Who is compared with whom: the one reading of groups, reference, replicates, pairs, batches and ``within``."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ REST: str = _Keyword("rest")
 
 
 class UntestableError(ValueError):
-    """A comparison that the data cannot support. Under ``within`` it is reported and skipped."""
+    """A comparison that the data cannot support. Under ``within`` or batches it is reported and skipped."""
 
 
 class Comparison(NamedTuple):
@@ -55,11 +55,13 @@ class Design:
     within: Labels | None = None
     #: A number from 0 to 1 for each row, which a contrast follows in place of the groups.
     trend: Floats | None = None
+    #: Rows are compared only with those of their own batch, and a comparison adds up its batches.
+    batches: Labels | None = None
 
     @about("groupby", "within")
     def __post_init__(self) -> None:
         n_rows = len(self.groups.codes)
-        for labels in (self.groups, self.samples, self.within):
+        for labels in (self.groups, self.samples, self.within, self.batches):
             if labels is not None:
                 labels.require_length(n_rows)
                 labels.warn_of_near_duplicates()
@@ -116,14 +118,20 @@ class Design:
         takes_part = self.groups.codes >= 0
         if self.reference is not None:
             takes_part = np.isin(self.groups.codes, [self.reference, *self.targets])
-        if self.samples is not None:
-            takes_part &= self.samples.codes >= 0
+        for labels in (self.samples, self.batches):
+            if labels is not None:
+                takes_part &= labels.codes >= 0
         return np.where(takes_part, 0 if self.within is None else self.within.codes, -1)
 
     @property
     def comparisons(self) -> list[Comparison]:
         """Every target group in every stratum."""
         return [Comparison(stratum, group) for stratum in range(self.n_strata) for group in self.targets]
+
+    @property
+    def skips(self) -> bool:
+        """Whether a comparison that cannot be made is left out, so that the others can be."""
+        return self.within is not None or self.batches is not None
 
     @property
     def reference_name(self) -> str:
@@ -148,22 +156,36 @@ class Design:
         """Refuse a comparison one of whose sides has no member with counts."""
         name = repr(self.groups.names[comparison.group])
         source = self.groups.source
-        also = "" if self.samples is None else f" and a label in {self.samples.source}"
+        needed = [labels.source for labels in (self.samples, self.batches) if labels is not None]
+        also = "".join(f" and a label in {column}" for column in needed)
         if not n_group:
-            cure = " Name the others with groups=." if self.within is None else ""
+            cure = "" if self.skips else " Name the others with groups=."
             raise UntestableError(f"No member of group {name} of {source} has counts{also}.{cure}")
         if not n_reference:
-            others = "the other groups" if self.reference is None else f"the reference {self.reference_name!r}"
             raise UntestableError(
-                f"There is nothing to compare group {name} with: no member of {others} of {source} has counts{also}."
+                f"There is nothing to compare group {name} with: no member of {self._others} of {source} has "
+                f"counts{also}."
             )
 
+    def require_shared_batch(self, comparison: Comparison, n_shared: int) -> None:
+        """Refuse a comparison whose sides never meet in a batch."""
+        if self.batches is not None and not n_shared:
+            raise UntestableError(
+                f"Group {self.groups.names[comparison.group]!r} shares no batch of {self.batches.source} with "
+                f"{self._others}, so its effect cannot be told from the batches'. Use wider batches that hold both "
+                "sides, or another reference."
+            )
+
+    @property
+    def _others(self) -> str:
+        return "the other groups" if self.reference is None else f"the reference {self.reference_name!r}"
+
     def attempt(self, task: Callable[[Any], R], item: Any) -> R | UntestableError:
-        """Return ``task(item)``, or under ``within`` the reason why it cannot be done."""
+        """Return ``task(item)``, or if the design `skips`, the reason why it cannot be done."""
         try:
             return task(item)
         except UntestableError as error:
-            if self.within is None:
+            if not self.skips:
                 raise
             return error
 

@@ -70,7 +70,7 @@ class Replicates:
     @cached_property
     def _by_sample(self) -> tuple[Array, Ints]:
         """The counts of each sample's groups together in each stratum, and the row of that for each replicate."""
-        places = _distinct(self.strata, self.samples)[1]
+        places = distinct(self.strata, self.samples)[1]
         labelled = np.flatnonzero(self.groups >= 0)
         return _join(self.totals, labelled, places[labelled], places.max() + 1), places
 
@@ -87,7 +87,7 @@ class Replicates:
         self.design.require_members(comparison, np.count_nonzero(side == 0), np.count_nonzero(side == 1))
         rows = rows[side >= 0]
         side = side[side >= 0]
-        (side, samples), places = _distinct(side, self.samples[rows])
+        (side, samples), places = distinct(side, self.samples[rows])
         on_both = np.bincount(samples)[samples] == 2
         if self.design.paired:
             self._require_pairs(comparison)
@@ -135,10 +135,10 @@ def sum_replicates(matrix: Matrix, design: Design) -> Replicates:
     """Sum the rows in one pass. Without samples, every row is a replicate."""
     used = design.strata >= 0
     samples = np.arange(len(used)) if design.samples is None else design.samples.codes
-    (strata, groups, samples), places = _distinct(design.strata[used], design.groups.codes[used], samples[used])
+    (strata, groups, samples), places = distinct(design.strata[used], design.groups.codes[used], samples[used])
     codes = np.full(len(used), -1, np.int64)
     codes[used] = places
-    square_rows = strata if design.reference is None else _distinct(strata, groups)[1]
+    square_rows = strata if design.reference is None else distinct(strata, groups)[1]
     if matrix.reader.domain == "counts":
         start = partial(np.zeros, (square_rows.max(initial=0) + 1, matrix.shape[1]))
         add = partial(_add_block, square_rows)
@@ -149,7 +149,7 @@ def sum_replicates(matrix: Matrix, design: Design) -> Replicates:
     return Replicates(design, totals, strata, groups, samples, np.bincount(places), codes, squares, square_rows)
 
 
-def _distinct(*codes: Ints) -> tuple[tuple[Ints, ...], Ints]:
+def distinct(*codes: Ints) -> tuple[tuple[Ints, ...], Ints]:
     """Return the distinct combinations of several codes in rising order, and each member's place among them."""
     shape = [int(column.max(initial=0)) + 1 for column in codes]
     flat = np.ravel_multi_index(codes, shape)

@@ -47,7 +47,7 @@ class DMTestResult:
     results: pd.DataFrame
     #: A row for each comparison.
     comparisons: pd.DataFrame
-    #: The comparisons of ``within`` that could not be made, each with its ``reason``.
+    #: The comparisons of ``within`` or ``batch`` that could not be made, each with its ``reason``.
     skipped: pd.DataFrame
     #: The name of the reference group, or ``None`` for all other groups together.
     reference: str | None
@@ -62,6 +62,7 @@ def dm_test(
     samples: LabelsLike | None = None,
     paired: bool | None = None,
     within: LabelsLike | None = None,
+    batch: LabelsLike | None = None,
     null: DMTestNull = "permutation",
     min_counts: int = 20,
     alpha0: float | None = None,
@@ -84,6 +85,8 @@ def dm_test(
         The donor or replicate of each row, by which rows are summed.
     within
         A label for each row, such as its cell type. The comparisons are made inside each.
+    batch
+        The batch of each row. Rows are compared only within their batch.
 
     Examples
     --------
@@ -97,6 +100,8 @@ def dm_test(
     check_choice("correction", correction, Correction)
     check_integer("min_counts", min_counts, 0)
     alpha0 = None if alpha0 is None else check_alpha0(alpha0)
+    if batch is not None:
+        _check_batches_apply(samples is not None, null)
     matrix = as_matrix(counts, "dm_test", n_jobs=n_jobs)
     design = Design.of_groups(
         row_labels(groupby, "groupby", counts),
@@ -104,6 +109,7 @@ def dm_test(
         reference,
         samples=None if samples is None else row_labels(samples, "samples", counts),
         within=None if within is None else row_labels(within, "within", counts),
+        batches=None if batch is None else row_labels(batch, "batch", counts),
         paired=paired,
     )
     findings, skipped = _compare(matrix, design, alpha0, partial(_conclude, design, null, min_counts, correction))
@@ -114,13 +120,27 @@ def dm_test(
     return DMTestResult(results, comparisons, skipped, baseline)
 
 
+def _check_batches_apply(has_samples: bool, null: DMTestNull) -> None:
+    if has_samples:
+        raise ValueError(
+            "dm_test takes batches or samples (batch_key or sample_key), but not both. If each sample is on both sides "
+            "and in one batch, its pairing already removes the batch: leave the batches out. Otherwise use "
+            "countwise.tl.dm_regression with a design such as '~ batch + condition' and sample_key."
+        )
+    if null != "permutation":
+        raise ValueError(
+            f"null={null!r} has one composition for all samples, and so cannot compare within batches. Use "
+            "null='permutation', or countwise.tl.dm_regression with a design such as '~ batch + condition'."
+        )
+
+
 def _compare(
     matrix: Matrix, design: Design, alpha0: float | None, conclude: Callable[[Comparison, Evidence], Findings]
 ) -> tuple[list[Findings], pd.DataFrame]:
     """Return the findings of each comparison, and a table of those skipped."""
     comparisons = design.comparisons
     check_allocation(
-        len(comparisons) * matrix.shape[1] * (160 + 48 * matrix.n_jobs),
+        len(comparisons) * matrix.shape[1] * ((160 if design.batches is None else 224) + 48 * matrix.n_jobs),
         f"Making {len(comparisons):,} comparisons of {design.groups.source}",
         "Check that it holds groups, or test some of them at a time with groups=[...].",
     )

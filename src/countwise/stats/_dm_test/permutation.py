@@ -4,6 +4,10 @@ The statistic is the difference between the two sides' weighted means of the sco
 scaled to average 1, so that a side which is merely deeper weighs no more. Permuting the labels then permutes the
 residuals r = w (f - pooled mean).
 
+With batches, each has its own pooled mean and labels are permuted inside it. The statistic is the sum of the group's
+residuals, so its cumulants add over the batches, and a batch counts as n_group n_reference / n rows. A side has one
+scale for all batches: scaled on its own, a lone shallow cell would weigh as much as a deep one.
+
 In a paired design, swapping a pair flips the sign of its term. With few pairs that distribution ends abruptly, and a
 normal tail would overstate the smallest p-values severalfold, so it is enumerated.
 """
@@ -14,13 +18,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import gammaln, log_ndtr
 
-from ..._core.arrays import Bools, Floats, Ints, frozen
-from ..._core.numerics.jit import inlined_kernel, kernel, simd_kernel
+from ..._core.arrays import Array, Bools, Floats, Ints, frozen
+from ..._core.numerics.jit import bare_kernel, inlined_kernel, kernel, simd_kernel
 from ..._core.numerics.lanes import lane_log
 from ..._core.numerics.pvalues import log_gamma_tail
-from .scores import NOISE, Y_W, Y_WW, YY, YY_W, YYY, Y
+from .scores import NOISE, Y_W, Y_WW, YY, YY_W, YYY, Moments, Y, locate_background
 
 #: Residuals whose squares sum to less than this part of the scores' are rounding error.
 _CONSTANT_BELOW = 1e-11
@@ -35,25 +39,37 @@ MAX_EXACT_PAIRS = 24
 
 _FEATURES_PER_CALL = 4096
 
+#: The columns of `sum_weights`: the number of rows, and the sums of w, of w^2 (the depth) and of w^3.
+SIZE, W, DEPTH, WWW = range(4)
+#: What `_add_batch` sums for each feature.
+_STATISTIC, _VARIANCE, _MISSED_VARIANCE, _THIRD_UP, _THIRD_DOWN = range(5)
+
 
 class Cumulants(NamedTuple):
     """Each feature's statistic, with its variance and third cumulant. All fields add over independent parts."""
 
     statistic: Floats
     variance: Floats
-    third: Floats
+    #: The third cumulant of the parts in which it is positive, and of those in which it is negative.
+    third_up: Floats
+    third_down: Floats
     #: The logarithm of the number of ways to assign the labels.
     log_labellings: float
     #: The dimension of the residuals, which bounds the square of the standardised statistic.
     dimension: int
 
     def standardised(self, tested: Bools) -> tuple[Floats, Floats]:
-        """Return z and the skewness of the ``tested`` features, both 0 for one that no permutation changes."""
+        """Return z and the skewness of the ``tested`` features, both 0 for one that no permutation changes.
+
+        The skewness is that of the parts which lean the way of z. Those that lean the other way would cancel it, but
+        do not shorten this tail.
+        """
         features = np.flatnonzero(tested)
         variance = self.variance[features]
         variance[variance <= 0] = math.inf
         deviation = np.sqrt(variance)
-        return self.statistic[features] / deviation, self.third[features] / (deviation * variance)
+        z = self.statistic[features] / deviation
+        return z, np.where(z > 0, self.third_up[features], self.third_down[features]) / (deviation * variance)
 
     def log_floor(self) -> float:
         """Return the log of the least doubled p-value that enumerating the labellings could give."""
@@ -63,29 +79,25 @@ class Cumulants(NamedTuple):
         """Return the cumulants of a multiple of the statistic."""
         statistic = factor * self.statistic
         variance = factor**2 * self.variance
-        third = factor**3 * self.third
-        return self._replace(statistic=statistic, variance=variance, third=third)
+        third_up, third_down = factor**3 * self.third_up, factor**3 * self.third_down
+        return self._replace(statistic=statistic, variance=variance, third_up=third_up, third_down=third_down)
 
 
 class _Weighted(NamedTuple):
-    """One side's weights, scaled to average 1."""
+    """One side's weights in one batch."""
 
-    size: int
-    #: What the weights were divided by.
+    size: float
+    #: Their mean before they were scaled, and what they were multiplied by.
     unit: float
-    #: The sums of their squares and cubes.
+    scale: float
+    #: The sums of the scaled weights, and of their squares and cubes.
+    total: float
     squares: float
     cubes: float
 
-    @classmethod
-    def of(cls, depths: Ints) -> _Weighted:
-        first, second, third = _sum_weights(frozen(depths))
-        unit = first / len(depths)
-        return cls(len(depths), unit, second / unit**2, third / unit**3)
-
 
 class _Sums(NamedTuple):
-    """One feature's `Moments` on one side, with the side's weights scaled."""
+    """One feature's `Moments` on one side."""
 
     y: float
     y_w: float
@@ -96,108 +108,210 @@ class _Sums(NamedTuple):
     noise: float
 
 
-def cumulants(depths: tuple[Ints, Ints], sums: tuple[Floats, Floats]) -> Cumulants:
-    """Return the cumulants under permutation, from the depths and the `Moments` of the group and of its reference."""
-    group, others = map(_Weighted.of, depths)
-    n = group.size + others.size
-    statistic, variance, third = _by_feature(group, others, *map(frozen, sums), _beyond_chance(group, others))
-    log_labellings = math.lgamma(n + 1) - math.lgamma(group.size + 1) - math.lgamma(others.size + 1)
-    return Cumulants(statistic, variance, third, log_labellings, n - 1)
+class Backgrounds(NamedTuple):
+    """Where the sums of a comparison's reference are."""
+
+    moments: Moments
+    #: The background of each of the comparison's batches.
+    numbers: Ints
+    #: The level of each feature.
+    levels: Array
+    #: Whether a background includes the group, as it does against the rest.
+    hold_group: bool
 
 
-@simd_kernel
-def _sum_weights(depths: Ints) -> tuple[float, float, float]:
-    """Return the sums of w = sqrt(depth), of w^2 and of w^3."""
-    first = second = third = 0.0
-    for row in range(len(depths)):
-        weight = math.sqrt(depths[row])
-        first += weight
-        second += depths[row]
-        third += weight * depths[row]
-    return first, second, third
+def sum_weights(codes: Ints, n_codes: int, depths: Ints) -> Floats:
+    """Sum the powers 0 to 3 of w = sqrt(depth) over the rows of each code, (n_codes, 4). Rows of -1 are left out."""
+    weights = np.sqrt(depths)
+    powers = (None, weights, depths, weights * depths)
+    return np.column_stack([np.bincount(codes + 1, power, n_codes + 1)[1:] for power in powers]).astype(np.float64)
+
+
+def cumulants(group: Floats, others: Floats, own: Floats, backgrounds: Backgrounds) -> Cumulants:
+    """Return the cumulants under permutation within batches.
+
+    ``group`` and ``others`` are the sides' `sum_weights` in each batch, and ``own`` is the group's `Moments` there.
+    """
+    n_group, n_others = group[:, SIZE], others[:, SIZE]
+    n = n_group + n_others
+    worth = n_group * n_others / n
+    total_worth = worth.sum()
+    scales = tuple(total_worth / (worth * side[:, W] / side[:, SIZE]).sum() for side in (group, others))
+    systematic = _beyond_chance(group, others, scales, worth)
+    found = _by_feature(frozen(group), frozen(others), (*scales, 1.0 / total_worth, systematic), own, backgrounds)
+    variance = found[_VARIANCE] + systematic * np.maximum(found[_MISSED_VARIANCE], 0.0)
+    log_labellings = (gammaln(n + 1) - gammaln(n_group + 1) - gammaln(n_others + 1)).sum()
+    statistic, third_up, third_down = found[[_STATISTIC, _THIRD_UP, _THIRD_DOWN]]
+    return Cumulants(statistic, variance, third_up, third_down, float(log_labellings), int(n.sum()) - len(n))
 
 
 @kernel
 def _by_feature(
-    group: _Weighted, others: _Weighted, group_sums: Floats, other_sums: Floats, systematic: float
+    group: Floats, others: Floats, factors: tuple[float, float, float, float], own: Floats, backgrounds: Backgrounds
 ) -> Floats:
-    """Return each feature's statistic, variance and third cumulant, (3, n_features): 0 where no score varies."""
-    n = group.size + others.size
-    variance_factor = (1 / group.size + 1 / others.size) / (n - 1)
-    third_factor = n * (1 / group.size**2 - 1 / others.size**2) / ((n - 1) * (n - 2)) if n > 2 else 0.0
-    found = np.zeros((3, len(group_sums)))
-    statistics = found[0]
-    variances = found[1]
-    thirds = found[2]
-    for feature in range(len(group_sums)):
-        own = _scaled(group_sums, feature, 1.0 / group.unit)
-        rest = _scaled(other_sums, feature, 1.0 / others.unit)
-        mean = (own.y + rest.y) / n
-        second = own.yy + rest.yy - mean * (2 * (own.y_w + rest.y_w) - mean * (group.squares + others.squares))
-        if not second > _CONSTANT_BELOW * (own.yy + rest.yy):
-            continue
-        inner = 3 * (own.y_ww + rest.y_ww) - mean * (group.cubes + others.cubes)
-        third = own.yyy + rest.yyy - mean * (3 * (own.yy_w + rest.yy_w) - mean * inner)
-        # No sum of cubes can exceed this bound, but its rounding error can.
-        bound = second * math.sqrt(second)
-        extra_variance, extra_third = _unequal_depths(group, others, own.noise, rest.noise, second)
-        statistics[feature] = own.y / group.size - rest.y / others.size
-        variances[feature] = variance_factor * second + systematic * extra_variance
-        thirds[feature] = third_factor * min(max(third, -bound), bound) + systematic * extra_third
+    """Add up the batches, given the sides' scales, the statistic's, and the part of the depths' gap beyond chance."""
+    group_scale, other_scale, scale, systematic = factors
+    found = np.zeros((5, len(backgrounds.levels)))
+    places = np.empty(len(backgrounds.levels), np.int64)
+    for batch in range(len(group)):
+        locate_background(backgrounds.moments.plan, backgrounds.numbers[batch], backgrounds.levels, places)
+        sides = (_weighted(group[batch], group_scale), _weighted(others[batch], other_scale))
+        reference = (backgrounds.moments.sums, places, 1.0 if backgrounds.hold_group else 0.0)
+        _add_batch(sides, scale, systematic, own[batch], reference, found)
     return found
 
 
 @inlined_kernel
-def _scaled(sums: Floats, feature: int, scale: float) -> _Sums:
-    """Read a feature's sums, as they would be with every weight multiplied by ``scale``."""
-    square = scale * scale
-    cube = square * scale
+def _weighted(sums: Floats, scale: float) -> _Weighted:
+    """Read a row of `sum_weights`, with every weight multiplied by ``scale``."""
+    unit = sums[W] / sums[SIZE]
+    return _Weighted(sums[SIZE], unit, scale, sums[W] * scale, sums[DEPTH] * scale**2, sums[WWW] * scale**3)
+
+
+@bare_kernel
+def _add_batch(
+    sides: tuple[_Weighted, _Weighted],
+    scale: float,
+    systematic: float,
+    group_sums: Floats,
+    reference: tuple[Floats, Ints, float],
+    found: Floats,
+) -> None:
+    """Add a batch's part of each feature's cumulants to ``found``: nothing where no score varies.
+
+    ``reference`` is the sums, each feature's place in them, and how many times they include the group's.
+    """
+    group, others = sides
+    other_sums, places, included = reference
+    n = group.size + others.size
+    per_weight = 1.0 / (group.total + others.total)
+    squares = group.squares + others.squares
+    cubes = group.cubes + others.cubes
+    # The batch's statistic is this multiple of the difference between its sides' means.
+    multiple = scale * group.total * others.total * per_weight
+    of_group, of_others = multiple / group.total, multiple / others.total
+    permuted = scale * scale * group.size * others.size / (n * n)
+    variance_factor = permuted * n / (n - 1)
+    third_factor = variance_factor * scale * (others.size - group.size) / (n - 2) if n > 2 else 0.0
+    gap = _depth_gap(group, others, multiple)
+    for feature in range(len(places)):
+        unscaled = _read(group_sums, np.uint64(feature))
+        own = _scaled(unscaled, group.scale)
+        rest = _scaled(_less(_read(other_sums, np.uint64(places[feature])), unscaled, included), others.scale)
+        mean = (own.y + rest.y) * per_weight
+        second = own.yy + rest.yy - mean * (2 * (own.y_w + rest.y_w) - mean * squares)
+        if not second > _CONSTANT_BELOW * (own.yy + rest.yy):
+            continue
+        inner = 3 * (own.y_ww + rest.y_ww) - mean * cubes
+        cubed = own.yyy + rest.yyy - mean * (3 * (own.yy_w + rest.yy_w) - mean * inner)
+        # No sum of cubes can exceed this bound, but its rounding error can.
+        bound = second * math.sqrt(second)
+        third = third_factor * min(max(cubed, -bound), bound)
+        if systematic > 0:
+            variance, missed_third = _unequal_depths(gap, own.noise, rest.noise, second)
+            found[_MISSED_VARIANCE, feature] += variance - permuted * second
+            third += systematic * missed_third
+        found[_STATISTIC, feature] += of_group * own.y - of_others * rest.y
+        found[_VARIANCE, feature] += variance_factor * second
+        found[_THIRD_UP, feature] += max(third, 0.0)
+        found[_THIRD_DOWN, feature] += min(third, 0.0)
+
+
+@inlined_kernel
+def _read(sums: Floats, place: int) -> _Sums:
+    """Read one row of the sums."""
+    row = sums[place]
+    return _Sums(row[Y], row[Y_W], row[Y_WW], row[YY], row[YY_W], row[YYY], row[NOISE])
+
+
+@inlined_kernel
+def _less(whole: _Sums, part: _Sums, times: float) -> _Sums:
+    """Take a multiple of ``part`` from ``whole``."""
     return _Sums(
-        sums[feature, Y] * scale,
-        sums[feature, Y_W] * square,
-        sums[feature, Y_WW] * cube,
-        sums[feature, YY] * square,
-        sums[feature, YY_W] * cube,
-        sums[feature, YYY] * cube,
-        sums[feature, NOISE] * square,
+        whole.y - times * part.y,
+        whole.y_w - times * part.y_w,
+        whole.y_ww - times * part.y_ww,
+        whole.yy - times * part.yy,
+        whole.yy_w - times * part.yy_w,
+        whole.yyy - times * part.yyy,
+        whole.noise - times * part.noise,
     )
 
 
 @inlined_kernel
-def _unequal_depths(
-    group: _Weighted, others: _Weighted, group_noise: float, other_noise: float, second: float
-) -> tuple[float, float]:
-    """Return the variance and the third cumulant that permutations miss; ``second`` is the residuals' sum of squares.
+def _scaled(sums: _Sums, scale: float) -> _Sums:
+    """Return the sums as they would be with every weight multiplied by ``scale``."""
+    square = scale * scale
+    cube = square * scale
+    return _Sums(
+        sums.y * scale,
+        sums.y_w * square,
+        sums.y_ww * cube,
+        sums.yy * square,
+        sums.yy_w * cube,
+        sums.yyy * cube,
+        sums.noise * square,
+    )
 
-    Permuting assumes that the residuals of both sides vary alike, and as much as they are seen to. But the shallower
-    side has more counting noise, also for a feature that happens to be 0 in all of it, and that noise is skewed.
-    """
-    n = group.size + others.size
+
+class _DepthGap(NamedTuple):
+    """What the sides' depths make of a feature's noise in one batch."""
+
+    #: What each side's counting noise adds to the feature's rate.
+    group_rate: float
+    other_rate: float
+    #: The statistic's variance, and the third cumulant that permutations miss, at a rate of 1.
+    counting: float
+    third: float
+    #: The statistic's variance for each unit of the residuals' squares that is not counting noise.
+    remainder: float
+
+
+@inlined_kernel
+def _depth_gap(group: _Weighted, others: _Weighted, multiple: float) -> _DepthGap:
+    """Describe a ``multiple`` of the difference between two sides' means."""
     group_depth = group.size * group.unit**2
     other_depth = others.size * others.unit**2
-    permuted = (1 / group.size + 1 / others.size) / n
     # A row's counting variance is the feature's rate over the side's depth. Deep rows show that rate best.
-    rate = (group_noise * group.unit**4 + other_noise * others.unit**4) / (group_depth + other_depth)
-    counting = rate * (1 / group_depth + 1 / other_depth)
+    group_rate = (group.unit / group.scale) ** 2 / (group_depth + other_depth)
+    other_rate = (others.unit / others.scale) ** 2 / (group_depth + other_depth)
+    counting = 1 / group_depth + 1 / other_depth
+    typical = (group.size / group.unit**4 + others.size / others.unit**4) / (group.size + others.size)
+    above = max(1 / group.unit**4 - typical, 0.0) / group.size**2
+    below = max(1 / others.unit**4 - typical, 0.0) / others.size**2
+    remainder = (group.squares / group.total**2 + others.squares / others.total**2) / (group.squares + others.squares)
+    square = multiple * multiple
+    return _DepthGap(group_rate, other_rate, square * counting, square * multiple * (above - below), square * remainder)
+
+
+@inlined_kernel
+def _unequal_depths(gap: _DepthGap, group_noise: float, other_noise: float, second: float) -> tuple[float, float]:
+    """Return the variance at the sides' own depths, and the third cumulant that permutations miss.
+
+    ``second`` is the residuals' sum of squares. Permuting assumes that the residuals of both sides vary alike, and as
+    much as they are seen to. But the shallower side has more counting noise, also for a feature that happens to be 0
+    in all of it, and that noise is skewed.
+    """
+    rate = gap.group_rate * group_noise + gap.other_rate * other_noise
     seen = min(group_noise + other_noise, second)
     # Where samples agree better than counts should, that is kept: only what the sides' depths cause is added.
     agreement = seen / max(group_noise + other_noise, 1e-300)
-    remainder = (group.squares / group.size**2 + others.squares / others.size**2) / (group.squares + others.squares)
-    variance = counting * agreement + remainder * (second - seen) - permuted * second
-
-    typical = (group.size / group.unit**4 + others.size / others.unit**4) / n
-    above = max(1 / group.unit**4 - typical, 0.0) / group.size**2
-    below = max(1 / others.unit**4 - typical, 0.0) / others.size**2
-    return max(variance, 0.0), rate * (above - below)
+    return gap.counting * rate * agreement + gap.remainder * (second - seen), gap.third * rate
 
 
-def _beyond_chance(group: _Weighted, others: _Weighted) -> float:
-    """Return the part, from 0 to 1, of the gap in depth that random labels would not give and permuting misses."""
-    n = group.size + others.size
-    gap = math.log(group.unit / others.unit)
-    chance = ((group.squares + others.squares) / n - 1.0) * (1 / group.size + 1 / others.size)
-    # At equal depths both are rounding error, and a negative chance over such a gap would be huge.
-    return max(1.0 - _CHANCE_GAP**2 * max(chance, 0.0) / gap**2, 0.0) if gap else 0.0
+def _beyond_chance(group: Floats, others: Floats, scales: tuple[float, ...], worth: Floats) -> float:
+    """Return the part, from 0 to 1, of the gap in depth that random labels would not give and permuting misses.
+
+    That is the gap over all batches, or else what they differ by: a side can be deeper in one and shallower in another.
+    """
+    sides = list(zip((group, others), scales, strict=True))
+    means = [scale * side[:, W] / side[:, SIZE] for side, scale in sides]
+    squares = sum(scale**2 * (side[:, DEPTH] - side[:, W] ** 2 / side[:, SIZE]) for side, scale in sides)
+    # At equal depths these and the gap are rounding error, and a negative chance over such a gap would be huge.
+    variances = np.maximum(squares / (group[:, SIZE] + others[:, SIZE]), 0.0)
+    overall = (math.log(scales[0] / scales[1]) ** 2, (worth * variances).sum() / worth.sum() ** 2)
+    between = ((worth * (means[0] - means[1]) ** 2).sum(), variances.sum())
+    return float(max(0.0, *(1.0 - _CHANCE_GAP**2 * chance / gap if gap else 0.0 for gap, chance in (overall, between))))
 
 
 def log_tail(z: Floats, skewness: Floats, dimension: float = math.inf) -> Floats:

@@ -176,7 +176,7 @@ def compare_pairs(totals: Ints, depths: Ints, pairs: Ints, sums: Floats) -> tupl
         statistic += terms.sum(axis=0)
         variance += np.einsum("pf,pf->f", terms, terms)
     third = np.zeros(n_features)  # Swaps give a symmetric distribution.
-    cumulants = Cumulants(statistic, variance, third, n_pairs * math.log(2), n_pairs)
+    cumulants = Cumulants(statistic, variance, third, third, n_pairs * math.log(2), n_pairs)
     return cumulants, terms.T if n_pairs <= MAX_EXACT_PAIRS else None
 
 

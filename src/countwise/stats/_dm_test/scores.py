@@ -159,10 +159,10 @@ def highest_level(depths: Ints) -> int:
 class Plan(NamedTuple):
     """At which levels rows are scored, and where their sums go.
 
-    Every row goes to one line, which has a level for each feature. There is a line for each comparison's group, and
-    then one for each background's other rows. A background (the reference, or for the rest the whole stratum) serves
-    several comparisons, and so is needed at every level in their range. Its sums are those of its rows' lines, with
-    corrections where the range has several levels. A count of 1 has one score at all levels and needs none.
+    Every row goes to one line, which has a level for each feature. There is a line for each comparison's group in each
+    batch, and then one for each background's other rows. A background (a batch's reference, or for the rest all its
+    rows) serves several comparisons, and so is needed at every level in their range. Its sums are those of its rows'
+    lines, with corrections where the range has several levels. A count of 1 has one score at all levels and needs none.
     """
 
     #: (n_lines, n_features).
@@ -174,15 +174,14 @@ class Plan(NamedTuple):
     starts: Ints
 
     @classmethod
-    def of(cls, levels: Array, backgrounds: Ints) -> Plan:
-        """Lay out the sums, given each comparison's levels and the number of its background."""
-        by_background = [levels[backgrounds == number] for number in range(backgrounds.max() + 1)]
-        lowest = np.array([part.min(axis=0) for part in by_background])
-        highest = np.array([part.max(axis=0) for part in by_background])
-        levels = np.vstack([levels, highest])
+    def of(cls, levels: list[Array], ranges: list[tuple[Array, Array]]) -> Plan:
+        """Lay out the sums, given the levels of each group's line, and the least and greatest of each background."""
+        # The kernels read a background even for the rows that have none.
+        lowest, highest = map(np.array, zip(*ranges or [(levels[0], levels[0])], strict=True))
+        by_line = np.array([*levels, *highest])
         lengths = np.where(highest > lowest, highest.astype(np.int64) - lowest + 1, 0)
-        ends = levels.size + np.cumsum(lengths).reshape(lengths.shape)
-        return cls(levels, lowest, np.column_stack([ends[:, 0] - lengths[:, 0], ends]))
+        ends = by_line.size + np.cumsum(lengths).reshape(lengths.shape)
+        return cls(by_line, lowest, np.column_stack([ends[:, 0] - lengths[:, 0], ends]))
 
 
 class Rows(NamedTuple):
@@ -193,27 +192,44 @@ class Rows(NamedTuple):
     backgrounds: Ints
 
 
-class Moments:
-    """The sums of one pass, laid out by ``plan``."""
+class Moments(NamedTuple):
+    """The sums of one pass, laid out by ``plan``. A background's line and corrections hold its whole sums."""
 
-    def __init__(self, matrix: Matrix, plan: Plan, rows: Rows) -> None:
-        self.plan = plan
+    plan: Plan
+    #: A row for each line and feature, and then for each correction.
+    sums: Floats
+
+    @classmethod
+    def of(cls, matrix: Matrix, plan: Plan, rows: Rows) -> Moments:
+        """Make the pass."""
         start = partial(allocate, int(plan.starts[-1, -1]), _WIDTH, np.float64)
-        self.sums = matrix.unwidened().scan(start, partial(_add, plan), *rows)[0]
-        #: (n_lines, n_features, 8).
-        self.lines = self.sums[: plan.levels.size].reshape(*plan.levels.shape, _WIDTH)
-        self.uncorrected = np.zeros((*plan.lowest.shape, _WIDTH))
+        sums = matrix.unwidened().scan(start, partial(_add, plan), *rows)[0]
+        lines = sums[: plan.levels.size].reshape(*plan.levels.shape, _WIDTH)
+        n_own = len(lines) - len(plan.lowest)
         members = rows.backgrounds >= 0
-        background_of = np.full(len(self.lines), -1)
+        background_of = np.full(len(lines), -1)
         background_of[rows.lines[members]] = rows.backgrounds[members]
-        for line in np.flatnonzero(background_of >= 0):
-            self.uncorrected[background_of[line]] += self.lines[line]
+        for line in np.flatnonzero(background_of[:n_own] >= 0):
+            lines[n_own + background_of[line]] += lines[line]
+        for uncorrected, starts in zip(lines[n_own:], plan.starts, strict=True):
+            sums[starts[0] : starts[-1]] += np.repeat(uncorrected, np.diff(starts), axis=0)
+        return cls(plan, sums)
 
-    def of_background(self, comparison: int, background: int) -> Floats:
-        """Return a background's sums at the levels of one comparison, (n_features, 8)."""
-        plan = self.plan
-        levels = (plan.levels[comparison], plan.lowest[background])
-        return _corrected(self.uncorrected[background], plan.starts[background], *levels, self.sums)
+    def of_lines(self, first: int, n_lines: int) -> Floats:
+        """Return the sums of a run of lines, (n_lines, n_features, 8)."""
+        n_features = self.plan.levels.shape[1]
+        return self.sums[first * n_features : (first + n_lines) * n_features].reshape(n_lines, n_features, _WIDTH)
+
+
+@inlined_kernel
+def locate_background(plan: Plan, background: int, levels: Array, places: Ints) -> None:
+    """Fill ``places`` with the row of the sums that holds a background at each feature's level."""
+    starts = plan.starts[background]
+    lowest = plan.lowest[background]
+    first_place = (len(plan.levels) - len(plan.lowest) + background) * len(levels)
+    for feature in range(len(levels)):
+        corrected = starts[feature] + levels[feature] - lowest[feature]
+        places[feature] = corrected if starts[feature] < starts[feature + 1] else first_place + feature
 
 
 class _Tasks(NamedTuple):
@@ -344,16 +360,3 @@ def _add_tasks(tasks: _Tasks, n_tasks: int, depth: float, sums: Floats) -> None:
         if tasks.replaced[k] >= 0:
             own = np.uint64(tasks.replaced[k])
             subtract_from_row(sums, tasks.places[k], _terms(tasks.scores[own], tasks.noises[own], depth, weight))
-
-
-@kernel
-def _corrected(uncorrected: Floats, starts: Ints, levels: Array, lowest: Array, sums: Floats) -> Floats:
-    """Return a background's sums with each feature brought to its level."""
-    corrected = uncorrected.copy()
-    for feature in range(len(levels)):
-        start = starts[feature]
-        if start < starts[feature + 1]:
-            place = start + levels[feature] - lowest[feature]
-            for column in range(_WIDTH):
-                corrected[feature, column] += sums[place, column]
-    return corrected
