@@ -11,9 +11,9 @@ from scipy import optimize, stats
 from scipy.special import digamma, expit
 
 from countwise._core.design.depth import log_counting_tail
-from countwise._core.numerics.lanes import lane_exp
 from countwise._core.numerics.pvalues import log_f_tail, simes
 from countwise._core.numerics.shrinkage import shrink
+from countwise._core.numerics.special import lane_exp
 from countwise.stats._regression.fitting import Regression, Scales, scale_prior
 from countwise.stats._regression.model import restate
 from countwise.stats._regression.newton import Workspace, fill_dm_scores

@@ -8,9 +8,10 @@ from ._dm_test.api import DMTestResult, dm_test
 from ._dtm.api import OrderFit, TreeFit, fit_order, fit_tree
 from ._dtm.spatial import SpatialResiduals, spatial_residuals
 from ._evalues import DMEValues, dm_evalues
-from ._families.api import FamilyResiduals, family_residuals
+from ._families.residuals import FamilyResiduals, family_residuals
 from ._nulls import AlphaProfile, NullComparison, alpha_profile, compare_nulls
 from ._oasis.aggregate import OasisAggregate
+from ._oasis.agreement import oasis_agreement
 from ._oasis.api import OasisResult, OasisStatistic, OasisTables, oasis_statistic, oasis_tables, oasis_test
 from ._oasis.correlation import OasisCorrelation, oasis_correlation
 from ._oasis.iterate import OasisComponents, oasis_iter
@@ -66,6 +67,7 @@ __all__ = [
     "fit_dm",
     "fit_order",
     "fit_tree",
+    "oasis_agreement",
     "oasis_correlation",
     "oasis_iter",
     "oasis_statistic",

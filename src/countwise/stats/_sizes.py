@@ -16,7 +16,7 @@ import numpy as np
 from .._core.arrays import Array, Bools, Floats, Indices, Ints, frozen
 from .._core.design.choices import SizeMethod
 from .._core.engine.block import Block
-from .._core.engine.stack import Stack
+from .._core.engine.matrix import Stack
 from .._core.numerics.jit import kernel
 
 #: Only this many features, those with the most counts, get a weight.

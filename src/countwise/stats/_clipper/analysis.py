@@ -15,9 +15,7 @@ from ..._core.arrays import Bools, Floats, Ints, MatrixLike, Seed
 from ..._core.checks import check_choice, check_fraction, check_integer, listing
 from ..._core.design.choices import ClipperAnalysis, ClipperProcedure, ClipperScore, Normalization, domain_of
 from ..._core.design.comparisons import UntestableError
-from ..._core.engine.matrix import Matrix, as_matrix
-from ..._core.engine.origin import Origin
-from ..._core.engine.stack import Stack
+from ..._core.engine.matrix import Matrix, Origin, Stack, as_matrix
 from .normalize import normalize as normalize_counts
 from .result import ClipperResult, rank_scores
 from .scores import Variant, contrast_scores, count_classes, sum_sets

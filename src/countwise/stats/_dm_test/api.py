@@ -24,9 +24,8 @@ from ..._core.engine.matrix import Matrix, as_matrix
 from ..._core.engine.threads import map_tasks
 from ..._core.numerics.concentration import check_alpha0
 from ..._core.numerics.jit import kernel
-from ..._core.numerics.lanes import lane_log
-from ..._core.numerics.ordering import rising_order
-from ..._core.numerics.pvalues import Correction
+from ..._core.numerics.pvalues import Correction, rising_order
+from ..._core.numerics.special import lane_log
 from .permutation import log_sign_flip_tail, log_tail
 from .replicates import compare_replicates
 from .rows import Evidence, compare_rows

@@ -14,8 +14,7 @@ import numpy as np
 from ..._core.arrays import Array, Bools, Floats, Ints
 from ..._core.design.comparisons import Design
 from ..._core.design.replicates import distinct
-from ..._core.engine.matrix import Matrix
-from ..._core.engine.strata import map_strata
+from ..._core.engine.matrix import Matrix, map_strata
 from ..._core.engine.threads import map_tasks
 from .permutation import DEPTH, SIZE, Backgrounds, Cumulants, cumulants, sum_weights
 from .scores import Moments, Plan, Rows

@@ -12,13 +12,12 @@ from ..._core.design.comparisons import Comparison, Design
 from ..._core.design.depth import bursts_between
 from ..._core.design.labels import Labels
 from ..._core.design.replicates import Replicates
-from ..._core.engine.jobs import add_up
+from ..._core.engine.executor import add_up
 from ..._core.engine.matrix import as_matrix
 from ..._core.numerics.jit import bare_kernel, inlined_kernel, kernel, simd_kernel
-from ..._core.numerics.jit.listing import list_above
-from ..._core.numerics.jit.vectors import allocate
-from .._dm.collector import summarise_sums
+from ..._core.numerics.jit.vectors import allocate, list_above
 from .._dm.fit import fit_concentration
+from .._dm.histogram import summarise_sums
 from .permutation import MAX_EXACT_PAIRS, Cumulants
 from .rows import COUNTS, NONZERO, RARITY, Evidence, Side, compare_rows
 from .scores import PADDING, fill_scores, preferred_levels

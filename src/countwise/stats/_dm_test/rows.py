@@ -24,9 +24,8 @@ from ..._core.engine.threads import map_tasks, serial_blas
 from ..._core.numerics.concentration import Profile
 from ..._core.numerics.jit import simd_kernel
 from ..._core.numerics.jit.vectors import add_to_row, allocate, prefetch
-from .._dm.collector import Collector
 from .._dm.fit import fit_concentration
-from .._dm.histogram import pooled_composition, pooled_terms
+from .._dm.histogram import Collector, pooled_composition, pooled_terms
 from .lines import Lines
 from .permutation import DEPTH, Cumulants
 from .scores import highest_level, preferred_levels

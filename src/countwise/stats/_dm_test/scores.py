@@ -27,7 +27,7 @@ from ..._core.engine.block import Block
 from ..._core.engine.matrix import Matrix
 from ..._core.numerics.jit import bare_kernel, inlined_kernel, kernel, simd_kernel, strict_kernel
 from ..._core.numerics.jit.vectors import add_to_row, allocate, prefetch, subtract_from_row
-from ..._core.numerics.lanes import lane_exp, lane_log, lane_log1p
+from ..._core.numerics.special import lane_exp, lane_log, lane_log1p
 
 #: How often a typical sample that has a feature shows it among the draws: as a rule, and at most.
 _USUAL_HITS, _MOST_HITS = 1.4, 4.0

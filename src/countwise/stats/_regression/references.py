@@ -19,8 +19,7 @@ from ..._core.design.choices import SizeMethod
 from ..._core.design.comparisons import UntestableError
 from ..._core.design.depth import depth_shares_along, thin_columns
 from ..._core.design.labels import Labels
-from ..._core.engine.matrix import as_matrix
-from ..._core.engine.stack import Stack
+from ..._core.engine.matrix import Stack, as_matrix
 from ..._core.numerics.jit import kernel
 from .._sizes import candidates, library_sizes
 from .._tree.match import Matched

@@ -16,8 +16,8 @@ from scipy import sparse
 
 from ..._core.arrays import Array, Floats, Ints
 from ..._core.engine.threads import map_tasks
-from ..._core.numerics.bits import count_bits
 from ..._core.numerics.jit import kernel, simd_kernel
+from ..._core.numerics.jit.vectors import count_bits
 from ..._core.numerics.random import State, below, binomial, branch
 from . import cost
 from .columns import Fragments, is_binary, wide_arrays
