@@ -118,6 +118,18 @@ def uniform(rng, counts):
     return rng.poisson(np.outer(counts.sum(axis=1), shares / shares.sum()))
 
 
+def across_batches(adata, batch_key="batch"):
+    """Put 90% of group a and half of b in a batch in which a fifth of the features are a quarter as high."""
+    rng = np.random.default_rng(adata.X.sum())
+    in_a = (adata.obs["group"] == "a").to_numpy()
+    is_lowered = rng.random(adata.n_obs) < np.where(in_a, 0.9, 0.5)
+    is_lowered[[in_a.argmax(), in_a.argmin()]] = True  # So that even the least groups share a batch.
+    kept = np.where(np.outer(is_lowered, rng.random(adata.n_vars) < 0.2), 0.25, 1.0)
+    batches = np.char.add(np.asarray(adata.obs.get("donor", ""), str), is_lowered.astype(str))
+    planted = ad.AnnData(rng.binomial(adata.X, kept), obs=adata.obs[["group"]].assign(batch=batches))
+    return as_called("tl.dm_test", planted, batch_key=batch_key)
+
+
 def composition_test(adata):
     types = adata[:, np.argsort(-adata.X.sum(axis=0), kind="stable")[:12]].copy()
     cw.tl.composition_test(types, None, _formula(adata), sample_key=_sample_key(adata), n_jobs=1)
@@ -131,7 +143,7 @@ def every_test():
 
 
 TESTS = every_test()
-#: The options and designs that change the regression's test.
+#: The options and designs that change a test: the regression's, unless the name says otherwise.
 VARIANTS = {
     "table_key": of_tables,
     "tree": of_branches,
@@ -139,6 +151,7 @@ VARIANTS = {
     "a uniform third group": partial(beside_third_group, uniform),
     'normalize="tmm"': partial(dm_regression, normalize="tmm"),
     'normalize="total"': partial(dm_regression, normalize="total"),
+    "`dm_test`, `batch_key`": across_batches,
 }
 
 

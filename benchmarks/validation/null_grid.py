@@ -117,10 +117,11 @@ def report(results: pd.DataFrame) -> Iterator[Table]:
         f"design, on at most {N_FEATURES:,} features. A cell gets {N_FIRST} random labellings, and {N_FURTHER} more if "
         f"over {ALLOWED:.0%} of those give a discovery at 5% FDR. It is beyond Monte Carlo error if a true rate of "
         f'{ALLOWED:.0%} would give as many with a chance under 1%. OASIS has `null="dm"` and tables of ten features. '
-        "The regression's variants run on unpaired groups at depth ratios of 1 and 30 and, but for `normalize`, on "
+        "The variants run on unpaired groups at depth ratios of 1 and 30 and, but for `normalize`, on "
         "pairs of equal depth. `tree` is the data set's own for gums and throat, and else joins features in threes. "
         "An unrelated third group is a copy of the samples with the features shuffled. A uniform one has counting "
-        "noise alone, and a fifth of the features 64 times as high."
+        "noise alone, and a fifth of the features 64 times as high. For `batch_key`, 90% of one group and half of "
+        "the other are in a batch with a fifth of the features a quarter as high, and each donor has its own batches."
     )
     rows = [
         {
@@ -139,7 +140,7 @@ def report(results: pd.DataFrame) -> Iterator[Table]:
 
     results["group sizes"] = [_lopsidedness(sizes) for sizes in results["sizes"]]
     results["kind"] = results["kind"].map(describe)
-    for title, tests in (("The same by kind of count and design", TESTS), ("The regression's variants", VARIANTS)):
+    for title, tests in (("The same by kind of count and design", TESTS), ("The variants", VARIANTS)):
         yield _by_factor(title, results[results["test"].isin(list(tests))])
 
     rows = [
@@ -175,6 +176,8 @@ def _by_factor(title: str, results: pd.DataFrame) -> Table:
 def _name(test: str) -> str:
     if test in TESTS:
         return f"`{test}`"
+    if test.startswith("`"):
+        return test
     return f"`dm_regression`, {test}" if " " in test else f"`dm_regression`, `{test}`"
 
 

@@ -41,8 +41,12 @@ _FEATURES_PER_CALL = 4096
 
 #: The columns of `sum_weights`: the number of rows, and the sums of w, of w^2 (the depth) and of w^3.
 SIZE, W, DEPTH, WWW = range(4)
-#: What `_add_batch` sums for each feature.
-_STATISTIC, _VARIANCE, _MISSED_VARIANCE, _THIRD_UP, _THIRD_DOWN = range(5)
+#: Features are taken in tiles, flat arrays with a run of this length for each quantity, so that loops vectorise.
+_TILE = 128
+#: Where each run begins in a tile of scaled `Moments`: those of each side, and those of both together.
+_OWN_Y, _OTHER_Y, _OWN_NOISE, _OTHER_NOISE, _Y_W, _Y_WW, _YY, _YY_W, _YYY, _N_MOMENTS = range(0, 10 * _TILE, _TILE)
+#: And in a tile of cumulants.
+_STATISTIC, _VARIANCE, _MISSED_VARIANCE, _THIRD_UP, _THIRD_DOWN, _N_FOUND = range(0, 6 * _TILE, _TILE)
 
 
 class Cumulants(NamedTuple):
@@ -96,18 +100,6 @@ class _Weighted(NamedTuple):
     cubes: float
 
 
-class _Sums(NamedTuple):
-    """One feature's `Moments` on one side."""
-
-    y: float
-    y_w: float
-    y_ww: float
-    yy: float
-    yy_w: float
-    yyy: float
-    noise: float
-
-
 class Backgrounds(NamedTuple):
     """Where the sums of a comparison's reference are."""
 
@@ -138,10 +130,12 @@ def cumulants(group: Floats, others: Floats, own: Floats, backgrounds: Backgroun
     total_worth = worth.sum()
     scales = tuple(total_worth / (worth * side[:, W] / side[:, SIZE]).sum() for side in (group, others))
     systematic = _beyond_chance(group, others, scales, worth)
-    found = _by_feature(frozen(group), frozen(others), (*scales, 1.0 / total_worth, systematic), own, backgrounds)
-    variance = found[_VARIANCE] + systematic * np.maximum(found[_MISSED_VARIANCE], 0.0)
+    tiles = _by_feature(frozen(group), frozen(others), (*scales, 1.0 / total_worth, systematic), own, backgrounds)
+    statistic, variance, missed_variance, third_up, third_down = (
+        tiles[:, run : run + _TILE].ravel()[: own.shape[1]] for run in range(0, _N_FOUND, _TILE)
+    )
+    variance = variance + systematic * np.maximum(missed_variance, 0.0)
     log_labellings = (gammaln(n + 1) - gammaln(n_group + 1) - gammaln(n_others + 1)).sum()
-    statistic, third_up, third_down = found[[_STATISTIC, _THIRD_UP, _THIRD_DOWN]]
     return Cumulants(statistic, variance, third_up, third_down, float(log_labellings), int(n.sum()) - len(n))
 
 
@@ -149,15 +143,20 @@ def cumulants(group: Floats, others: Floats, own: Floats, backgrounds: Backgroun
 def _by_feature(
     group: Floats, others: Floats, factors: tuple[float, float, float, float], own: Floats, backgrounds: Backgrounds
 ) -> Floats:
-    """Add up the batches, given the sides' scales, the statistic's, and the part of the depths' gap beyond chance."""
+    """Return tiles of cumulants. ``factors`` are the sides' scales, the statistic's, and `_beyond_chance`."""
     group_scale, other_scale, scale, systematic = factors
-    found = np.zeros((5, len(backgrounds.levels)))
-    places = np.empty(len(backgrounds.levels), np.int64)
+    n_features = len(backgrounds.levels)
+    found = np.zeros(((n_features + _TILE - 1) // _TILE, _N_FOUND))
+    moments = np.zeros(_N_MOMENTS)
+    places = np.empty(n_features, np.int64)
     for batch in range(len(group)):
         locate_background(backgrounds.moments.plan, backgrounds.numbers[batch], backgrounds.levels, places)
         sides = (_weighted(group[batch], group_scale), _weighted(others[batch], other_scale))
-        reference = (backgrounds.moments.sums, places, 1.0 if backgrounds.hold_group else 0.0)
-        _add_batch(sides, scale, systematic, own[batch], reference, found)
+        for tile in range(len(found)):
+            span = slice(tile * _TILE, (tile + 1) * _TILE)
+            reference = (backgrounds.moments.sums, places[span], backgrounds.hold_group)
+            _fill_tile(own[batch, span], reference, group_scale, other_scale, moments)
+            _add_tile(sides, scale, systematic, moments, found[tile])
     return found
 
 
@@ -169,20 +168,37 @@ def _weighted(sums: Floats, scale: float) -> _Weighted:
 
 
 @bare_kernel
-def _add_batch(
-    sides: tuple[_Weighted, _Weighted],
-    scale: float,
-    systematic: float,
-    group_sums: Floats,
-    reference: tuple[Floats, Ints, float],
-    found: Floats,
+def _fill_tile(
+    own: Floats, reference: tuple[Floats, Ints, bool], own_scale: float, other_scale: float, moments: Floats
 ) -> None:
-    """Add a batch's part of each feature's cumulants to ``found``: nothing where no score varies.
+    """Copy some features' sums to ``moments``, as they would be with each side's weights multiplied by its scale.
 
-    ``reference`` is the sums, each feature's place in them, and how many times they include the group's.
+    ``reference`` is the backgrounds' sums, each feature's place in them, and whether they hold the group's.
     """
+    sums, places, hold_group = reference
+    included = 1.0 if hold_group else 0.0
+    own_square, other_square = own_scale**2, other_scale**2
+    own_cube, other_cube = own_scale**3, other_scale**3
+    for k in range(len(places)):
+        group = own[k]
+        background = sums[np.uint64(places[k])]
+        moments[_OWN_Y + k] = own_scale * group[Y]
+        moments[_OTHER_Y + k] = other_scale * (background[Y] - included * group[Y])
+        moments[_OWN_NOISE + k] = own_square * group[NOISE]
+        moments[_OTHER_NOISE + k] = other_square * (background[NOISE] - included * group[NOISE])
+        moments[_Y_W + k] = own_square * group[Y_W] + other_square * (background[Y_W] - included * group[Y_W])
+        moments[_YY + k] = own_square * group[YY] + other_square * (background[YY] - included * group[YY])
+        moments[_Y_WW + k] = own_cube * group[Y_WW] + other_cube * (background[Y_WW] - included * group[Y_WW])
+        moments[_YY_W + k] = own_cube * group[YY_W] + other_cube * (background[YY_W] - included * group[YY_W])
+        moments[_YYY + k] = own_cube * group[YYY] + other_cube * (background[YYY] - included * group[YYY])
+
+
+@bare_kernel
+def _add_tile(
+    sides: tuple[_Weighted, _Weighted], scale: float, systematic: float, moments: Floats, found: Floats
+) -> None:
+    """Add a batch's part of some features' cumulants to ``found``: nothing where no score varies."""
     group, others = sides
-    other_sums, places, included = reference
     n = group.size + others.size
     per_weight = 1.0 / (group.total + others.total)
     squares = group.squares + others.squares
@@ -194,64 +210,22 @@ def _add_batch(
     variance_factor = permuted * n / (n - 1)
     third_factor = variance_factor * scale * (others.size - group.size) / (n - 2) if n > 2 else 0.0
     gap = _depth_gap(group, others, multiple)
-    for feature in range(len(places)):
-        unscaled = _read(group_sums, np.uint64(feature))
-        own = _scaled(unscaled, group.scale)
-        rest = _scaled(_less(_read(other_sums, np.uint64(places[feature])), unscaled, included), others.scale)
-        mean = (own.y + rest.y) * per_weight
-        second = own.yy + rest.yy - mean * (2 * (own.y_w + rest.y_w) - mean * squares)
-        if not second > _CONSTANT_BELOW * (own.yy + rest.yy):
-            continue
-        inner = 3 * (own.y_ww + rest.y_ww) - mean * cubes
-        cubed = own.yyy + rest.yyy - mean * (3 * (own.yy_w + rest.yy_w) - mean * inner)
+    for k in range(_TILE):
+        own, rest = moments[_OWN_Y + k], moments[_OTHER_Y + k]
+        mean = (own + rest) * per_weight
+        second = moments[_YY + k] - mean * (2 * moments[_Y_W + k] - mean * squares)
+        varies = 1.0 if second > _CONSTANT_BELOW * moments[_YY + k] else 0.0
+        second = varies * abs(second)
+        cubed = moments[_YYY + k] - mean * (3 * moments[_YY_W + k] - mean * (3 * moments[_Y_WW + k] - mean * cubes))
         # No sum of cubes can exceed this bound, but its rounding error can.
         bound = second * math.sqrt(second)
-        third = third_factor * min(max(cubed, -bound), bound)
-        if systematic > 0:
-            variance, missed_third = _unequal_depths(gap, own.noise, rest.noise, second)
-            found[_MISSED_VARIANCE, feature] += variance - permuted * second
-            third += systematic * missed_third
-        found[_STATISTIC, feature] += of_group * own.y - of_others * rest.y
-        found[_VARIANCE, feature] += variance_factor * second
-        found[_THIRD_UP, feature] += max(third, 0.0)
-        found[_THIRD_DOWN, feature] += min(third, 0.0)
-
-
-@inlined_kernel
-def _read(sums: Floats, place: int) -> _Sums:
-    """Read one row of the sums."""
-    row = sums[place]
-    return _Sums(row[Y], row[Y_W], row[Y_WW], row[YY], row[YY_W], row[YYY], row[NOISE])
-
-
-@inlined_kernel
-def _less(whole: _Sums, part: _Sums, times: float) -> _Sums:
-    """Take a multiple of ``part`` from ``whole``."""
-    return _Sums(
-        whole.y - times * part.y,
-        whole.y_w - times * part.y_w,
-        whole.y_ww - times * part.y_ww,
-        whole.yy - times * part.yy,
-        whole.yy_w - times * part.yy_w,
-        whole.yyy - times * part.yyy,
-        whole.noise - times * part.noise,
-    )
-
-
-@inlined_kernel
-def _scaled(sums: _Sums, scale: float) -> _Sums:
-    """Return the sums as they would be with every weight multiplied by ``scale``."""
-    square = scale * scale
-    cube = square * scale
-    return _Sums(
-        sums.y * scale,
-        sums.y_w * square,
-        sums.y_ww * cube,
-        sums.yy * square,
-        sums.yy_w * cube,
-        sums.yyy * cube,
-        sums.noise * square,
-    )
+        variance, missed_third = _unequal_depths(gap, moments[_OWN_NOISE + k], moments[_OTHER_NOISE + k], second)
+        third = third_factor * min(max(cubed, -bound), bound) + varies * systematic * missed_third
+        found[_STATISTIC + k] += varies * (of_group * own - of_others * rest)
+        found[_VARIANCE + k] += variance_factor * second
+        found[_MISSED_VARIANCE + k] += varies * variance - permuted * second
+        found[_THIRD_UP + k] += max(third, 0.0)
+        found[_THIRD_DOWN + k] += min(third, 0.0)
 
 
 class _DepthGap(NamedTuple):
