@@ -64,6 +64,7 @@ def optional_results():
     cw.tl.dm_test(adata, "number", groups=[1], reference=2, sample_key="donor", key_added="paired")
     cw.tl.dm_test(adata, "strain", null="dm", key_added="dm_null")
     cw.tl.dm_test(adata, "strain", compact=True, key_added="dm_compact")
+    cw.tl.dm_test(adata, "number", batch_key="donor", key_added="dm_batches")
     cw.tl.dm_evalues(adata, method="split", n_splits=2)
     cw.tl.dm_deviance(adata)
     cw.tl.compare_nulls(adata, tree=["anchor"], n_splits=1, key_added="nulls_tree")

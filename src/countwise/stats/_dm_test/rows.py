@@ -95,6 +95,8 @@ class _Surveyed:
     the groups that are not tested.
     """
 
+    lines: Lines
+
     def __init__(self, matrix: Matrix, design: Design, alpha0: float | None) -> None:
         self.matrix = matrix
         self.design = design
