@@ -55,6 +55,7 @@ def optional_results():
         cw.pp.residuals(adata, family=family)
     cw.pp.dm_residuals(adata, joint=True)
     cw.pp.highly_deviant_genes(adata, n_top_genes=10, batch_key="number")
+    cw.pp.dm_pca(adata, n_comps=2, covariates="~ number")
     cw.pp.split_counts(adata, null="dm")
     cw.pp.dtm_residuals(adata, ["anchor"], concentration="depth")
     cw.tl.oasis_test(adata, key_added="oasis_whole")
@@ -77,6 +78,8 @@ def optional_results():
     cw.tl.screen_test(adata, "anchor", key="dm_within")
     cw.tl.dm_regression(adata, "~ C(number)", contrast=pd.Series({"C(number)[T.2]": 1}), key_added="by_name")
     cw.tl.screen_test(adata, "anchor", key="by_name", key_added="genes_by_name")
+    several = {"a/b": "number", "c": [0, -1]}
+    cw.tl.dm_regression(adata, "~ number + (1 | donor)", contrast=several, feature_key="anchor", key_added="several")
     adata.raw = adata.copy()
     cw.pp.dm_scores(adata, use="raw", batch_key="number", key_added="from_raw")
     return adata

@@ -16,8 +16,7 @@ from ._oasis.api import OasisResult, OasisStatistic, OasisTables, oasis_statisti
 from ._oasis.correlation import OasisCorrelation, oasis_correlation
 from ._oasis.iterate import OasisComponents, oasis_iter
 from ._oasis.joint import counts_aggregation, embedding_aggregation
-from ._pca.api import dm_pca
-from ._pca.model import DMPCA
+from ._pca.components import DMPCA, dm_pca
 from ._regression.api import DMRegressionResult, dm_regression
 from ._screen import ScreenTestResult, screen_test
 from ._split import CountSplit, split_counts

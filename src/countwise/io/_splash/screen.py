@@ -19,24 +19,22 @@ from ..._core.checks import check_allocation, check_choice
 from ..._core.design.choices import GroupingRule, OasisMethod, OasisNull
 from ..._core.design.comparisons import Design
 from ..._core.design.labels import Labels
+from ..._core.docstrings import documented
 from ..._core.engine.spill import Spill
 from ..._core.engine.threads import resolve_jobs
 from ..._core.numerics.pvalues import Adjustment, Correction
 from ..._core.numerics.random import draw_seed
-from ..._slots import check_key, read_column, read_labels, record, scanpy_jobs, scanpy_verbosity, write
+from ..._slots import Outputs, check_key, read_column, read_labels, record, scanpy_jobs, scanpy_verbosity
 from ...stats._oasis.procedure import Findings, Options, Overdispersion, Plan, examine_seeded
 from .._files.folders import Paths
 from .._files.source import PathLike
-from .._layout.metadata import Metadata, join_samples, read_sheet
+from .._layout.sheet import Metadata, join_samples, read_sheet
 from .._layout.table import as_labels, names_index
-from .anchor_list import AnchorList, read_anchor_list, report_absent
+from .bins import Candidates, Filters, Screening, Tested, Workers, survey_run
 from .counts import AnchorCounts, merge
-from .outputs import Columns, free_path, workroom, write_table
-from .run import Reading, open_run
-from .samples import SampleLabels
-from .screening import Candidates, Filters, Screening, Tested
-from .survey import survey_run
-from .workers import Workers
+from .outputs import Columns, free_path, scratch_folder, write_table
+from .reader import AnchorList, read_anchor_list, report_absent
+from .run import RunOptions, SampleLabels, open_run
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -48,6 +46,7 @@ _BYTES_A_PAIR, _BYTES_AN_ENTRY = 600, 64
 
 
 @scanpy_verbosity()
+@documented
 def screen_splash(
     path: Paths,
     *,
@@ -110,8 +109,6 @@ def screen_splash(
         the tables of all groups, if one of them passes. ``groupby`` cannot go with ``null="dm"``.
     contrast, method, null, alpha0, n_splits, train_fraction, n_restarts, max_enumerated, correction, key_added, rng
         As in :func:`countwise.tl.oasis_test`.
-    n_jobs
-        Threads; ``None`` is every core the process may use.
     client
         A ``distributed.Client``, on which each bin becomes a task. Its workers must see the files at the same paths.
 
@@ -143,12 +140,12 @@ def screen_splash(
     seed = draw_seed(rng)
     listed = read_anchor_list(anchors, encoding)
     sheet = read_sheet(metadata, encoding)
-    run = open_run(path, sheet, Reading(anchor_length, mapping, sample_labels, encoding))
+    run = open_run(path, sheet, RunOptions(anchor_length, mapping, sample_labels, encoding))
     sources = [*(file.source for file in run.bins), run.naming.mapping, sheet and sheet.source]
     inputs = [source.on_disk for source in sources if source]
     destination = None if all_anchors is None else free_path(all_anchors, overwrite, inputs)
 
-    with workroom(destination) as folder:
+    with scratch_folder(destination) as folder:
         survey = survey_run(run, workers, folder)
         obs, rows = run.naming.samples(survey.labels)
         samples = join_samples(AnnData(obs=obs), sheet)
@@ -157,7 +154,7 @@ def screen_splash(
         threads = workers.threads_a_bin(len(run.bins))
         screening = Screening(plan, seed, rows, groups, listed, filters, survey.scattered, bool(destination), threads)
 
-        held = _Held(folder)
+        held = _Results(folder)
         workers.run(screening, run.bins, held.keep, "Testing SPLASH bins")
         report_absent(listed, held.n_listed(), run.label)
         if held.n_tested() == 0:
@@ -195,7 +192,7 @@ def _read_design(samples: AnnData, groupby: str) -> Design:
     return Design.of_column(read_column(samples, "obs", groupby, "groupby"), f"adata.obs[{groupby!r}]")
 
 
-class _Held:
+class _Results:
     """What the bins gave, on disk but for a few numbers a chunk."""
 
     def __init__(self, folder: Path) -> None:
@@ -266,11 +263,11 @@ def _store(
 ) -> None:
     """Write the slots of ``tl.oasis_test``."""
     fields = {} if groups is None else {"groups": np.array(groups.names, object)}
-    write(
-        adata,
-        copy=False,
+    outputs = Outputs(
+        findings.results,
         uns={key: {**entry, "results": findings.results, **fields}},
         obsm={f"{key}_c": findings.contrast_matrix(adata.n_obs)},
         var={f"{key}_f": f[:, 0] if groups is None else None},
         varm={f"{key}_f": None if groups is None else f},
     )
+    outputs.beside(adata, ()).store(adata, copy=False)
