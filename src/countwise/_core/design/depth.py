@@ -38,6 +38,8 @@ from .replicates import Replicates, Sides
 CLIPPER_DEPTH_DRIFT = 0.5
 #: The regression models depth, and is biased only as far as real shares are not Beta.
 REGRESSION_DEPTH_DRIFT = 2.0
+#: A sum over features adds up their biases, while their noise cancels. This is for each tested column.
+SUMMED_DEPTH_DRIFT = 0.5
 # The other remedies answer a difference in noise, so their limits are of `Imbalance.gap`.
 #: Of depth in pairs, and of cells. ``dm_test`` swaps replicates, which is exact only if they are alike.
 DM_TEST_GAP = math.log(1.25)
@@ -108,15 +110,15 @@ def _levelling_shares(sizes: Array, first: Bools, second: Bools, paired: Bools) 
     return np.exp(-np.maximum(excess, 0.0))
 
 
-def depth_shares_along(explained: Floats, *, fully: bool = False) -> Floats:
+def depth_shares_along(explained: Floats, *, fully: bool = False, limit: float = REGRESSION_DEPTH_DRIFT) -> Floats:
     """Return the share of its counts that each replicate keeps for the regression, given the ``explained`` log depths.
 
-    Where the drift is beyond the limit, they bring it down to the limit, or ``fully`` to nothing.
+    Where the drift is beyond the ``limit``, they bring it down to the limit, or ``fully`` to nothing.
     """
     drift = Imbalance.along(explained).drift
-    if drift <= REGRESSION_DEPTH_DRIFT:
+    if drift <= limit:
         return np.ones(len(explained))
-    removed = 1.0 if fully else 1.0 - REGRESSION_DEPTH_DRIFT / drift
+    removed = 1.0 if fully else 1.0 - limit / drift
     return np.exp((explained.min() - explained) * removed)
 
 

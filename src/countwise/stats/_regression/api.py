@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from ..._core.design.replicates import Replicates, sum_replicates
 from ..._core.design.results import feature_table, summary_table, with_categories
 from ..._core.docstrings import documented
 from ..._core.engine.matrix import Matrix, as_matrix
+from ..._core.engine.totals import sum_groups
 from ..._core.numerics.pvalues import Correction
 from .._tree.match import Matched, branch_table, feature_frame, match_named
 from .._tree.tree import Tree
@@ -123,7 +124,7 @@ def dm_regression(
     >>> int((found["pvalue_adj"][:20] < 0.05).sum()), round(float(found["log2_fold_change"][:20].mean()))
     (20, 2)
     """
-    analysis, summed, names = read_study(
+    analysis, summed, names, _, _ = read_study(
         as_matrix(counts, "dm_regression", n_jobs=n_jobs),
         counts,
         design,
@@ -172,6 +173,22 @@ def dm_regression(
     )
 
 
+class Study(NamedTuple):
+    """What is asked, and of which counts."""
+
+    analysis: Analysis
+    replicates: Replicates
+    #: Of the replicates' features, which are the ``groups`` of the matrix's if there are any.
+    names: pd.Index
+    matrix: Matrix
+    groups: Labels | None
+
+    def sum_rows(self, codes: Ints, n_sums: int) -> Ints:
+        """Read the counts again, and sum the rows by other ``codes`` than their replicates."""
+        totals = sum_groups(self.matrix, codes, n_sums)
+        return totals if self.groups is None else totals @ _indicators(self.groups)
+
+
 def read_study(
     matrix: Matrix,
     counts: MatrixLike,
@@ -190,8 +207,8 @@ def read_study(
     tree: Tree | TreeSource | None = None,
     features: ArrayLike | pd.DataFrame | None = None,
     taxonomy_key: str | Sequence[str] | None = None,
-) -> tuple[Analysis, Replicates, pd.Index]:
-    """Read the arguments of `dm_regression`; return what is asked, the summed counts and their features' names.
+) -> Study:
+    """Read the arguments of `dm_regression`, and sum the counts.
 
     ``matrix`` reads ``counts``, whose own labels line up the other arguments.
     """
@@ -226,7 +243,7 @@ def read_study(
     if groups is not None:
         summed = _sum_features(summed, groups)
     procedure = Procedure(question, min_counts, matrix.n_jobs, matrix.origin.caller, log2_threshold * math.log(2))
-    return Analysis(terms, procedure, row_sizes, correction), summed, names
+    return Study(Analysis(terms, procedure, row_sizes, correction), summed, names, matrix, groups)
 
 
 def _weights(strata: list[Stratum]) -> pd.DataFrame:
@@ -276,9 +293,13 @@ def _read_groups(labels: Any, names: pd.Index, normalize: Any, tables: Any, tree
     return groups, normalize
 
 
-def _sum_features(replicates: Replicates, groups: Labels) -> Replicates:
+def _indicators(groups: Labels) -> sparse.csr_array:
     n_features = len(groups.codes)
-    members = sparse.csr_array((np.ones(n_features, np.int64), (np.arange(n_features), groups.codes)))
+    return sparse.csr_array((np.ones(n_features, np.int64), (np.arange(n_features), groups.codes)))
+
+
+def _sum_features(replicates: Replicates, groups: Labels) -> Replicates:
+    members = _indicators(groups)
     squares = None if replicates.squares is None else replicates.squares @ members
     return replace(replicates, totals=np.ascontiguousarray(replicates.totals @ members), squares=squares)
 

@@ -308,10 +308,14 @@ def at_least_counting_noise(scale: Floats, counting_share: Floats) -> Floats:
 
 
 def unskewed(scores: Scores, scale: Floats) -> Floats:
-    """Return the scaled chi-square, pulled in on the long side of a skewed score by Wilson and Hilferty's cube root."""
-    z = np.sqrt(scores.chi_square / scale)
-    skewness = np.maximum(scores.skewness, 0.0) * np.sqrt(scale)
-    root = np.cbrt(1.0 + 0.5 * skewness * z)
+    """Return the scaled chi-square, allowing for the score's skewness."""
+    return pulled_in(scores.chi_square / scale, scores.skewness * np.sqrt(scale))
+
+
+def pulled_in(chi_square: Floats, skewness: Floats) -> Floats:
+    """Pull a chi-square in on the long side of its skewed root, by Wilson and Hilferty's cube root."""
+    z = np.sqrt(chi_square)
+    root = np.cbrt(1.0 + 0.5 * np.maximum(skewness, 0.0) * z)
     return (3.0 * z / (root * root + root + 1.0)) ** 2
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -28,12 +28,12 @@ from ..._core.docstrings import documented
 from ..._core.engine.matrix import as_matrix
 from ..._core.engine.threads import map_tasks
 from ..._core.numerics.pvalues import Correction, log_f_tail
-from .analysis import SIDES, Analysis, Question
-from .api import read_study
-from .fitting import Regression, at_least_counting_noise
+from .analysis import SIDES, Question
+from .api import Study, read_study
+from .fitting import Regression, at_least_counting_noise, pulled_in
 from .model import Restated
-from .references import Abundance, Library
-from .standardised import TINY, standardise
+from .references import centred
+from .standardised import TINY, levelled, standardise
 from .subjects import Subjects
 
 #: The entries of the sets' weighted designs that one task holds.
@@ -107,7 +107,7 @@ def set_test(
     min_features = check_integer("min_features", min_features)
     if feature_names is not None and feature_groups is not None:
         raise ValueError("Summed features are named by their groups, so the sets must be too: leave feature_names out.")
-    analysis, summed, names = read_study(
+    study = read_study(
         as_matrix(counts, "set_test", n_jobs=n_jobs),
         counts,
         design,
@@ -120,12 +120,13 @@ def set_test(
         min_counts=min_counts,
         correction=correction,
     )
+    names = study.names
     if feature_names is not None:
         if np.shape(feature_names) != (len(names),):
             raise ValueError(f"feature_names needs one name for each of the {len(names):,} features.")
         names = pd.Index(np.asarray(aligned(feature_names, counts, "columns"), object))
     known = read_sets(sets, names)
-    strata, skipped = analysis.run(summed, partial(_test_stratum, analysis, known.members, min_features))
+    strata, skipped = study.analysis.run(study.replicates, partial(_test_stratum, study, known.members, min_features))
     findings, replicates = zip(*strata, strict=True)
     results = with_categories(feature_table(findings, known.names), SIDES)
     return SetTestResult(results, summary_table(findings), pd.concat(replicates, ignore_index=True), skipped)
@@ -142,25 +143,21 @@ class SetTests(NamedTuple):
 
 
 def _test_stratum(
-    analysis: Analysis, members: sparse.csr_array, min_features: int, question: Question
+    study: Study, members: sparse.csr_array, min_features: int, question: Question
 ) -> tuple[Findings, pd.DataFrame]:
     """Test the sets that have enough tested members, and list the replicates' sizes."""
-    regression, reference, counts, _ = question.fitted
-    restated = regression.restated
-    members = members[:, regression.features]
+    readings = _readings(study, question)
+    restated, features = readings[0].restated, readings[0].features
+    members = members[:, features]
     n_features = np.diff(members.indptr).astype(np.int64)
     tested = n_features >= min_features
     if not tested.any():
         raise UntestableError(
-            f"No set has min_features={min_features} members among the {len(regression.features):,} features that "
+            f"No set has min_features={min_features} members among the {len(features):,} features that "
             "have the counts to be tested."
         )
     members = members[np.flatnonzero(tested)]
-    tests = _test(regression, members)
-    sizing = analysis.procedure.question
-    if isinstance(sizing, Abundance) and sizing.method == "robust" and isinstance(reference, Library):
-        uncentred = sizing.first_reference(counts, None, restated).counts(regression.data.counts)
-        tests = whatever_the_centre(tests, _test(replace(regression, data=uncentred), members))
+    tests = reduce(_weaker, (_test(reading, members) for reading in readings))
 
     largest = np.abs(tests.steps).argmax(axis=1)
     change = tests.steps[np.arange(len(largest)), largest]
@@ -171,25 +168,36 @@ def _test_stratum(
         "n_features": n_features,
         "log2_fold_change": spread(change / math.log(2), tested, np.nan),
         "statistic": spread(statistic, tested, 0.0),
-        **significance(tests.log_pvalue, tested, analysis.correction),
+        **significance(tests.log_pvalue, tested, study.analysis.correction),
         "df": spread(tests.df, tested, np.nan),
         **dict(zip(SIDES, sides.T, strict=True)),
     }
     summary = {"n_replicates": len(question.members), "n_tested": len(change), "n_coefficients_tested": n_tested}
-    sizes = {"row": question.replicates.first_rows[question.members], "library_size": reference.sizes(counts)}
-    return Findings(question.keys, columns, summary), pd.DataFrame({**question.keys, **sizes})
+    rows = question.replicates.first_rows[question.members]
+    sizes = question.fitted.reference.sizes(question.fitted.counts)
+    return Findings(question.keys, columns, summary), pd.DataFrame(
+        {**question.keys, "row": rows, "library_size": sizes}
+    )
 
 
-def whatever_the_centre(centred: SetTests, uncentred: SetTests) -> SetTests:
-    """Keep the weaker of the tests with and without the tilt that centres the features' changes.
+def _readings(study: Study, question: Question) -> list[Regression]:
+    """Return the regressions in all of which a set must change. The first gives its fold change.
 
-    The tilt's error is the same in every feature and leaves no trace in the residuals, so a large set would take it
-    for a change. Without the tilt, a set would take for its own the changes of other features that go one way.
+    Robust sizes are tilted so that the features' changes centre on 0. The tilt's error is the same in every feature and
+    leaves no trace in the residuals, so a large set would take it for a change. Without the tilt, a set would take for
+    its own the changes of other features that go one way. So both are asked.
     """
-    agree = np.einsum("sa,sa->s", centred.steps, uncentred.steps) > 0
-    is_weaker = uncentred.log_pvalue > centred.log_pvalue
-    statistic, df, log_pvalue = np.where(is_weaker, uncentred[:3], centred[:3])
-    return SetTests(statistic * agree, df, np.where(agree, log_pvalue, 0.0), centred.steps)
+    regression, library = levelled(study, question)
+    if library is None or (tilted := centred(library, regression)) is None:
+        return [regression]
+    return [replace(regression, data=tilted.counts(regression.data.counts)), regression]
+
+
+def _weaker(first: SetTests, second: SetTests) -> SetTests:
+    """Keep each set's larger p-value, or 1 if its changes go different ways."""
+    agree = np.einsum("sa,sa->s", first.steps, second.steps) > 0
+    statistic, df, log_pvalue = np.where(second.log_pvalue > first.log_pvalue, second[:3], first[:3])
+    return SetTests(statistic * agree, df, np.where(agree, log_pvalue, 0.0), first.steps)
 
 
 def _test(regression: Regression, members: sparse.csr_array) -> SetTests:
@@ -234,9 +242,17 @@ def _by_replicate(restated: Restated, scores: Floats, information: Floats, count
     df = np.maximum(np.count_nonzero(restated.is_compared) - n_fitted, 1.0)
     counting_share = np.einsum("san,san,sn->s", tested, tested, counting / information) / n_tested
     scale = at_least_counting_noise(np.square(residuals).sum(axis=1) / df, counting_share)
-    statistic = np.square(along).sum(axis=1) / (n_tested * scale + TINY)
+    fitted = np.einsum("sa,san->sn", along, tested)
+    # Under permutation, the score's skewness is about the product of those of the contrast and of the null residuals.
+    skewness = _cubes(fitted) * _cubes(fitted + residuals) * np.sqrt(np.count_nonzero(restated.is_compared))
+    statistic = pulled_in(np.square(along).sum(axis=1) / (scale + TINY), skewness) / n_tested
     steps = np.einsum("sab,sb->sa", np.linalg.pinv(tested @ design[:, -n_tested:].swapaxes(1, 2)), along)
     return SetTests(statistic, df, log_f_tail(statistic, n_tested, df), steps * model.per_unit[-n_tested:])
+
+
+def _cubes(values: Floats) -> Floats:
+    """Return the sum of the cubes of each row, scaled to a length of 1."""
+    return (values**3).sum(axis=1) / (np.square(values).sum(axis=1) ** 1.5 + TINY)
 
 
 def _orthonormal(design: Floats) -> Floats:

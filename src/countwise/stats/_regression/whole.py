@@ -30,10 +30,10 @@ from ..._core.engine.matrix import as_matrix
 from ..._core.numerics.pvalues import adjust
 from ..._core.numerics.random import draw_seed
 from .analysis import Question
-from .api import read_study
+from .api import Study, read_study
 from .fitting import Regression
 from .references import Abundance, Reference
-from .standardised import TINY, standardise
+from .standardised import TINY, levelled, standardise
 
 #: The entries of relabelled columns that are held at once.
 _BATCH_ENTRIES = 1 << 20
@@ -115,7 +115,7 @@ def global_test(
     n_perms = check_integer("n_perms", n_perms)
     if not isinstance(design, str):
         raise TypeError("global_test tests the terms of a formula, so design must be one, like '~ batch + condition'.")
-    analysis, summed, _ = read_study(
+    study = read_study(
         as_matrix(counts, "global_test", n_jobs=n_jobs),
         counts,
         design,
@@ -126,11 +126,12 @@ def global_test(
         normalize=normalize,
         min_counts=min_counts,
     )
+    analysis, summed = study.analysis, study.replicates
     terms, sizing = analysis.covariates, analysis.procedure.question
     assert terms.formula is not None
     assert isinstance(sizing, Abundance)
     procedure = replace(analysis.procedure, question=_Uncentred(sizing.names, sizing.method, sizing.controls))
-    conclude = partial(_test_term, n_perms, int(draw_seed(rng)))
+    conclude = partial(_test_term, study, n_perms, int(draw_seed(rng)))
 
     rows, skipped = [], []
     for term, formula in terms.formula.by_term().items():
@@ -170,7 +171,21 @@ def _table(rows: list[Any], labels: list[str], columns: list[str]) -> pd.DataFra
     return table.rename(columns={"contrast": "term"})
 
 
-def _test_term(n_perms: int, seed: int, question: Question) -> dict[str, Any]:
+def _weighted_scores(study: Study, question: Question) -> tuple[Floats, Floats]:
+    """Return the scores at unit variance, (n_features, n_replicates), and the roots of the replicates' weights.
+
+    Robust sizes are estimates, so what another size would explain of a replicate's scores is taken out.
+    """
+    regression, library = levelled(study, question)
+    scores, information, factors = standardise(regression)
+    roots = np.sqrt(factors @ information / len(factors) + TINY)
+    if library is not None:
+        lengths = np.einsum("fn,fn->n", information, information) + TINY
+        scores -= information * (np.einsum("fn,fn->n", information, scores) / lengths)
+    return scores / roots, roots
+
+
+def _test_term(study: Study, n_perms: int, seed: int, question: Question) -> dict[str, Any]:
     """Measure and test one term in one stratum."""
     regression = question.fitted.regression
     restated, subjects = regression.restated, regression.subjects
@@ -181,9 +196,7 @@ def _test_term(n_perms: int, seed: int, question: Question) -> dict[str, Any]:
         "If the rows are cells, sum them by donor with sample_key.",
     )
     units = np.arange(n_replicates) if subjects is None else np.unique(subjects.codes, return_inverse=True)[1]
-    scores, information, factors = standardise(regression)
-    roots = np.sqrt(factors @ information / len(factors) + TINY)
-    scores /= roots
+    scores, roots = _weighted_scores(study, question)
     blocks = restated.blocks == np.arange(len(restated.model.block_starts) - 1)[:, None]
     nuisance = np.vstack([blocks, restated.model.columns[:-n_tested, :n_replicates]]) * roots
     tested = restated.model.columns[-n_tested:, :n_replicates] * roots
@@ -221,7 +234,7 @@ def _test_term(n_perms: int, seed: int, question: Question) -> dict[str, Any]:
         "df": n_tested,
         "residual_df": restated.residual_df,
         "n_replicates": n_replicates,
-        "n_features": len(factors),
+        "n_features": len(scores),
     }
 
 
