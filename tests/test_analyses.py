@@ -15,7 +15,7 @@ DATA = {
     "Markers": "pbmc3k",
     "A condition in every cell type": "kang_ifnb",
     "Clades by body site": "moving_pictures",
-    "Gene sets with decoupler": "kang_ifnb",
+    "Pathways in every cell type": "kang_ifnb",
 }
 LOOPS = (ast.For, ast.While, ast.comprehension)
 
@@ -80,9 +80,10 @@ def test_clades_of_the_gut_are_named_on_the_tree(run):
     assert Path("clades.png").exists()
 
 
-def test_results_feed_decoupler(run):
-    pytest.importorskip("decoupler")
-    variables = run("Gene sets with decoupler")
-    assert set(variables["scores"].index) == {"CD14 Mono", "B", "NK"}
-    assert (variables["scores"]["interferon"] > 5).all()
-    assert (variables["scores"]["ribosome"] < 1).all()
+def test_pathways_are_led_by_interferon(run, tmp_path):
+    link_files(shared_file("data/hallmark"), tmp_path)
+    pathways = run("Pathways in every cell type")["pathways"]
+    largest = pathways[pathways["within"].isin(["CD14 Mono", "CD4 Naive T", "CD4 Memory T", "CD16 Mono", "B"])]
+    leading = largest.groupby("within", observed=True).head(2)
+    assert (leading["feature"].str.contains("INTERFERON") & (leading["statistic"] > 0)).sum() == 10
+    assert Path("pathways.png").exists()

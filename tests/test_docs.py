@@ -166,6 +166,7 @@ INPUTS = {
     "docs/cli.md": command_line_files,
     "docs/methods/dm-regression.md": study_in_memory,
     "docs/methods/screens.md": screen_in_memory,
+    "docs/methods/sets.md": study_in_memory,
     "docs/plots.md": study_in_memory,
     "docs/results.md": study_with_markers,
     "docs/scale.md": atlas_files,

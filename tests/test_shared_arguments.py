@@ -15,6 +15,15 @@ from tests.storage import assert_same, dense_table, out_of_core, round_trip
 
 FUNCTIONS = {name: getattr(space, name) for space in (cw.pp, cw.tl) for name in space.__all__}
 
+
+def study():
+    adata = cw.datasets.simulate_strains(12, 6, depth=40, error_rate=0.005, strain_fraction=0.5, substrain_fraction=0.2)
+    adata.obs["batch"] = pd.Categorical(["a", "b"] * 6)
+    adata.obsm["spatial"] = np.column_stack(np.divmod(np.arange(12.0), 4))
+    return adata
+
+
+NAMES = list(study().var_names)
 #: What a call needs besides `adata`, and the arguments that name columns.
 ARGUMENTS = {
     "dm_pca": {"n_comps": 2, "batch_key": "batch"},
@@ -31,6 +40,8 @@ ARGUMENTS = {
     "dm_test": {"groupby": "strain"},
     "embedding_aggregation": {"min_counts": 10},
     "exchangeability_test": {"within": "batch", "n_perms": 9},
+    "global_test": {"design": "~ batch", "n_perms": 9},
+    "set_test": {"sets": {"first": NAMES[:6], "last": NAMES[6:]}},
     "oasis_test": {"table_key": "anchor"},
     "screen_test": {"gene_key": "target", "key": "dm_test"},
 }
@@ -46,6 +57,7 @@ WITHOUT_MASK = {
     "dm_residuals",
     "dm_scores",
     "residuals",
+    "set_test",
     "split_counts",
 }
 WITHOUT_MASK |= {"split_counts", "highly_deviant_genes", "dtm_residuals", "gdm_residuals", "spatial_residuals"}
@@ -53,13 +65,6 @@ OUTPUTS = {"out": False, "copy": False}
 COUNTS = {"layer": None, "use": None, "n_jobs": None}
 MASKS = {"mask": None, "mask_var": None}
 SLOTS = ("layers", "obs", "var", "obsm", "varm", "uns")
-
-
-def study():
-    adata = cw.datasets.simulate_strains(12, 6, depth=40, error_rate=0.005, strain_fraction=0.5, substrain_fraction=0.2)
-    adata.obs["batch"] = pd.Categorical(["a", "b"] * 6)
-    adata.obsm["spatial"] = np.column_stack(np.divmod(np.arange(12.0), 4))
-    return adata
 
 
 def logged(adata):
@@ -79,6 +84,8 @@ class Case:
             cw.tl.oasis_test(adata, table_key="anchor", **source)
         if self.name == "screen_test":
             cw.tl.dm_test(adata, "strain", min_counts=1, **source)
+        if self.name == "set_test":
+            cw.tl.dm_regression(adata, "~ batch", **source)
         return adata
 
     def __call__(self, adata, **options):
@@ -139,8 +146,8 @@ def finds_the_counts_in_obsm(case, folder):
         with pytest.raises(KeyError, match=r"does not describe the columns|'anchor'"):
             case(case.ready(adata, use="obsm.counts"), use="obsm.counts")
         return
-    expected = case.written(study())
-    found = case.written(adata, use="obsm.counts")
+    expected = case.written(case.ready(study()))
+    found = case.written(case.ready(adata, use="obsm.counts"), use="obsm.counts")
     assert_same(found.pop("obsm"), expected["layers"] | expected["obsm"])
     assert_same(found, {"layers": {}, "var": {}, "varm": {}, "obs": expected["obs"], "uns": expected["uns"]})
     assert_same(round_trip(adata, folder, "h5ad"), adata)

@@ -103,9 +103,9 @@ def random_hallmarks() -> Table:
         row = _row(row, {"`set_test`": _cell(set_test, studies)})
         rows.append(row | {"decoupler's `ulm`": _cell(_with_decoupler, studies)[0] if depth_ratio == 1 else ""})
     method = (
-        f"Random labellings of `pickrell` with any of the 50 `hallmark` sets at FDR {FDR}. The {counts.shape[1]:,} genes "
-        f"are the sets' and {N_OTHER_GENES:,} others, each with a median of 10 counts or more. decoupler gets the "
-        "regression's `signed_statistic`, and takes the genes for independent."
+        f"Random labellings of `pickrell` with any of the 50 `hallmark` sets at FDR {FDR}. The {counts.shape[1]:,} "
+        f"genes are the sets' and {N_OTHER_GENES:,} others, each with a median of 10 counts or more. decoupler gets "
+        "the regression's `signed_statistic`, and takes the genes for independent."
     )
     return Table("Pathways under random labels", method, rows)
 
@@ -123,9 +123,9 @@ def random_arms() -> Table:
         }
         rows.append(_row({"counts": kind, "subjects": "10, halved" if share == 0.5 else "all, a fifth"}, cells))
     method = (
-        f"Labellings with a discovery at {FDR}, of {N_LABELLINGS} less those refused for too few subjects. The design is "
-        "`~ center(time) + arm + (1 | subject)`, or has the interaction, on at most 300 features. The sets are runs of "
-        "3, 10 and 50 features, each half and all."
+        f"Labellings with a discovery at {FDR}, of {N_LABELLINGS} less those refused for too few subjects. The "
+        "design is `~ center(time) + arm + (1 | subject)`, or has the interaction, on at most 300 features. The sets "
+        "are runs of 3, 10 and 50 features, each half and all."
     )
     return Table("Arms drawn at random by subject", method, rows)
 
@@ -245,9 +245,9 @@ def planted_tables() -> Table:
         row |= {name: f"{value:.2f}" for name, value in power.items()}
         rows.append(row | {"90% of the better": Verdict(power["countwise"] >= 0.9 * max(power.values()))})
     method = (
-        f"The share of {N_TABLE_DRAWS} draws with p at most {FDR}, by 199 permutations. Of at most 1,000 features, some "
-        "are thinned in one group or the other. vegan's Bray-Curtis distance is of shares, and its Aitchison distance "
-        "has a pseudocount of 0.5."
+        f"The share of {N_TABLE_DRAWS} draws with p at most {FDR}, by 199 permutations. Of at most 1,000 features, "
+        "some are thinned in one group or the other. vegan's Bray-Curtis distance is of shares, and its Aitchison "
+        "distance has a pseudocount of 0.5."
     )
     return Table("Planted changes of the whole table", method, rows)
 

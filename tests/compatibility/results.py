@@ -41,6 +41,9 @@ def every_result():
     cw.tl.composition_test(adata, None, "~ batch")
     cw.pp.dm_pca(adata, n_comps=3, batch_key="batch")
     cw.tl.screen_test(adata, "anchor", key="dm_test")
+    cw.tl.dm_regression(adata, "~ batch", key_added="abundance")
+    cw.tl.set_test(adata, {"a/1": adata.var_names[:8], "$b$": adata.var_names[8:]}, "abundance")
+    cw.tl.global_test(adata, "~ batch", n_perms=19)
     return adata
 
 
@@ -80,6 +83,8 @@ def optional_results():
     cw.tl.screen_test(adata, "anchor", key="by_name", key_added="genes_by_name")
     several = {"a/b": "number", "c": [0, -1]}
     cw.tl.dm_regression(adata, "~ number + (1 | donor)", contrast=several, feature_key="anchor", key_added="several")
+    cw.tl.set_test(adata, {"a/b": adata.var["anchor"]}, "several")
+    cw.tl.global_test(adata, "~ number", within="site", n_perms=9, key_added="global_within")
     adata.raw = adata.copy()
     cw.pp.dm_scores(adata, use="raw", batch_key="number", key_added="from_raw")
     return adata

@@ -55,7 +55,7 @@ def global_test(
     term, and its scores are standardised, so that every feature counts alike. The term's share of their variance is
     its R². The test permutes the term among the replicates, or among whole subjects; a term that varies within subjects
     has its sign flipped in each. It uses only what different subjects share, so a group that merely varies more is no
-    discovery.
+    discovery. It looks at the table twice, with features that count alike and by their counts, and takes the stronger.
 
     Parameters
     ----------

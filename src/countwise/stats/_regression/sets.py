@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.special import chdtri
 
 from ..._core.arrays import Floats, MatrixLike
 from ..._core.checks import check_integer
@@ -40,6 +41,8 @@ from .subjects import Subjects
 _TASK_ENTRIES = 1 << 18
 #: A column that keeps less than this part of its squared length says nothing new about a set.
 _DEPENDENT_BELOW = 1e-10
+#: See `as_if_unchanged`.
+_BEYOND_CHANCE = 0.05
 #: Some of a set's variance is always a replicate's own.
 _MOST_CORRELATION = 0.95
 
@@ -156,7 +159,7 @@ def _test_stratum(
             f"No set has min_features={min_features} members among the {len(features):,} features that "
             "have the counts to be tested."
         )
-    members = members[np.flatnonzero(tested)]
+    members = members[np.flatnonzero(tested)] @ sparse.diags_array(as_if_unchanged(readings[0]))
     tests = reduce(_weaker, (_test(reading, members) for reading in readings))
 
     largest = np.abs(tests.steps).argmax(axis=1)
@@ -191,6 +194,17 @@ def _readings(study: Study, question: Question) -> list[Regression]:
     if library is None or (tilted := centred(library, regression)) is None:
         return [regression]
     return [replace(regression, data=tilted.counts(regression.data.counts)), regression]
+
+
+def as_if_unchanged(regression: Regression) -> Floats:
+    """Return the factors that take out of each feature's null variance what its change adds beyond chance.
+
+    Otherwise the members that change most would count least. Changes within chance stay in, since favouring the
+    features that happen to follow the labels is liberal.
+    """
+    tests, n_tested = regression.test(), regression.restated.model.n_tested
+    explained = n_tested * tests.statistic
+    return np.sqrt((tests.df + explained) / (tests.df + np.minimum(explained, chdtri(n_tested, _BEYOND_CHANCE))))
 
 
 def _weaker(first: SetTests, second: SetTests) -> SetTests:

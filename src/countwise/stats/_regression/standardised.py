@@ -82,8 +82,7 @@ def _of_as_many_cells(study: Study, question: Question) -> Floats:
 def standardise(regression: Regression) -> Standardised:
     """Scale each feature by its moderated variance about the null model.
 
-    That variance does not know the tested labels. One about the full model would favour the features that follow them
-    by chance, which is liberal with few replicates.
+    That variance does not know the tested labels, so it stays right when they are permuted.
     """
     scores, information = regression.null_scores()
     restated = regression.restated

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -38,13 +39,15 @@ from .standardised import TINY, levelled, standardise
 #: The entries of relabelled columns that are held at once.
 _BATCH_ENTRIES = 1 << 20
 #: What a pair of replicates takes at the peak.
-_BYTES_PER_PAIR = 48
+_BYTES_PER_PAIR = 64
 #: A difference under this part of the whole is rounding error.
 _NEGLIGIBLE = 1e-8
 #: Some of the variance is always a replicate's own.
 _MOST_CORRELATION = 0.95
-#: A design with so few relabellings that no p-value can be this small gets a warning.
-_USUAL_LEVEL = 0.05
+#: What a unit's variance borrows from the others', so that one which the other terms fit exactly has a variance.
+_LENT_DF = 0.05
+#: A design with so few relabellings that no p-value can be this small gets a warning, unless only so many draws tie.
+_USUAL_LEVEL, _TIES_BY_CHANCE = 0.05, 5
 
 #: Draws so many relabellings of the tested columns, (n_draws, n_tested, n_replicates).
 Relabel = Callable[[np.random.Generator, int], Floats]
@@ -171,15 +174,14 @@ def _table(rows: list[Any], labels: list[str], columns: list[str]) -> pd.DataFra
     return table.rename(columns={"contrast": "term"})
 
 
-def _weighted_scores(study: Study, question: Question) -> tuple[Floats, Floats]:
+def _weighted_scores(regression: Regression, *, sizes_are_estimates: bool) -> tuple[Floats, Floats]:
     """Return the scores at unit variance, (n_features, n_replicates), and the roots of the replicates' weights.
 
-    Robust sizes are estimates, so what another size would explain of a replicate's scores is taken out.
+    If the library sizes are estimates, what another size would explain of a replicate's scores is taken out.
     """
-    regression, library = levelled(study, question)
     scores, information, factors = standardise(regression)
     roots = np.sqrt(factors @ information / len(factors) + TINY)
-    if library is not None:
+    if sizes_are_estimates:
         lengths = np.einsum("fn,fn->n", information, information) + TINY
         scores -= information * (np.einsum("fn,fn->n", information, scores) / lengths)
     return scores / roots, roots
@@ -187,42 +189,36 @@ def _weighted_scores(study: Study, question: Question) -> tuple[Floats, Floats]:
 
 def _test_term(study: Study, n_perms: int, seed: int, question: Question) -> dict[str, Any]:
     """Measure and test one term in one stratum."""
-    regression = question.fitted.regression
-    restated, subjects = regression.restated, regression.subjects
-    n_replicates, n_tested = len(question.members), restated.model.n_tested
+    n_replicates = len(question.members)
     check_allocation(
         _BYTES_PER_PAIR * n_replicates**2,
         f"Comparing each pair of {n_replicates:,} replicates",
         "If the rows are cells, sum them by donor with sample_key.",
     )
+    regression, library = levelled(study, question)
+    restated, subjects = regression.restated, regression.subjects
+    n_tested = restated.model.n_tested
     units = np.arange(n_replicates) if subjects is None else np.unique(subjects.codes, return_inverse=True)[1]
-    scores, roots = _weighted_scores(study, question)
+    scores, roots = _weighted_scores(regression, sizes_are_estimates=library is not None)
     blocks = restated.blocks == np.arange(len(restated.model.block_starts) - 1)[:, None]
     nuisance = np.vstack([blocks, restated.model.columns[:-n_tested, :n_replicates]]) * roots
     tested = restated.model.columns[-n_tested:, :n_replicates] * roots
 
-    table = _Table.of(scores, nuisance, units)
-    total = np.trace(table.gram)
-    explained = table.explained(tested[None])[0]
-    if subjects is not None:
-        whiten = partial(_whiten, units, _correlation(table.gram, units))
-        scores, nuisance, tested, roots = whiten(scores), whiten(nuisance), whiten(tested), whiten(roots[None])[0]
-        table = _Table.of(scores, nuisance, units)
-    shared = table.between_units()
-    observed = shared.explained(tested[None])[0]
-    relabel = _relabelling(question, units, roots, shared.residuals(tested))
-    generator = np.random.default_rng(seed)
-    step = max(_BATCH_ENTRIES // tested.size, 1)
-    drawn = np.concatenate(
-        [shared.explained(relabel(generator, min(step, n_perms - first))) for first in range(0, n_perms, step)]
-    )
-    tolerance = _NEGLIGIBLE * np.trace(table.gram)
-    pvalue = (1 + np.count_nonzero(drawn >= observed - tolerance)) / (1 + n_perms)
-    if (n_like_the_largest := np.count_nonzero(drawn >= drawn.max() - tolerance)) > max(_USUAL_LEVEL * n_perms, 5):
+    even = _Table.of(scores, nuisance, units)
+    total, explained = np.trace(even.gram), even.explained(tested[None])[0]
+    whiten = even.whitening()
+    scores, nuisance, tested, roots = whiten(scores), whiten(nuisance), whiten(tested), whiten(roots[None])[0]
+    even = _Table.of(scores, nuisance, units)
+    # A change in a few dominant features is lost among the others if all count alike.
+    by_counts = _Table.of(scores * np.exp(regression.abundance / 2)[:, None], nuisance, units)
+    relabel = _relabelling(question, units, roots, even.residuals(tested))
+    ranks = _ranks([even, by_counts], tested, partial(relabel, np.random.default_rng(seed)), n_perms)
+    pvalue = float(np.mean(ranks <= ranks[0]))
+    if (n_best := np.count_nonzero(ranks == ranks.min())) > max(_USUAL_LEVEL * n_perms, _TIES_BY_CHANCE):
         logger.warning(
             "%r has so few relabellings that its p-value cannot be under about %.2g. Its R² still describes the table.",
             joined(question.keys),
-            n_like_the_largest / n_perms,
+            n_best / len(ranks),
         )
     return {
         **question.keys,
@@ -236,6 +232,19 @@ def _test_term(study: Study, n_perms: int, seed: int, question: Question) -> dic
         "n_replicates": n_replicates,
         "n_features": len(scores),
     }
+
+
+def _ranks(tables: list[_Table], tested: Floats, relabel: Callable[[int], Floats], n_perms: int) -> Ints:
+    """Rank the ``tested`` columns and their relabellings by their better place in two tables, then by the other."""
+    shared = [table.between_units() for table in tables]
+    step = max(_BATCH_ENTRIES // tested.size, 1)
+    batches = chain([tested[None]], (relabel(min(step, n_perms - first)) for first in range(0, n_perms, step)))
+    sums = np.hstack([[table.explained(columns) for table in shared] for columns in batches])
+    n_as_large = [
+        len(own) - np.searchsorted(np.sort(own), own - _NEGLIGIBLE * np.trace(table.gram))
+        for table, own in zip(tables, sums, strict=True)
+    ]
+    return np.min(n_as_large, axis=0) * (n_perms + 2) + np.max(n_as_large, axis=0)
 
 
 @dataclass(frozen=True)
@@ -285,19 +294,22 @@ class _Table:
         operator = LinearOperator((len(seen), len(seen)), lambda values: spread_out(values)[own], dtype=np.float64)
         return replace(self, gram=self.gram - spread_out(cg(operator, seen, rtol=_NEGLIGIBLE / 100)[0]))
 
+    def whitening(self) -> Callable[[Floats], Floats]:
+        """Return what gives all units one variance, and takes out the mean correlation of a subject's replicates.
 
-def _correlation(gram: Floats, units: Ints) -> float:
-    """Return the mean correlation of two replicates of one subject."""
-    pairs = (units[:, None] == units) & ~np.eye(len(units), dtype=bool)
-    return float(np.clip(gram[pairs].mean() / (np.diag(gram).mean() + TINY), 0.0, _MOST_CORRELATION))
-
-
-def _whiten(units: Ints, correlation: float, values: Floats) -> Floats:
-    """Take from each row of ``values`` what a subject's replicates have in common at this ``correlation``."""
-    sizes = np.bincount(units)
-    members = sparse.csr_array((np.ones(len(units)), (np.arange(len(units)), units)))
-    removed = (1.0 - 1.0 / np.sqrt(1.0 + sizes * correlation / (1.0 - correlation))) / sizes
-    return values - ((values @ members) * removed)[:, units]
+        It does not know the tested labels. A group that varies more would otherwise have larger products by chance.
+        """
+        units, sizes = self.units, np.bincount(self.units)
+        squares = np.bincount(units, np.diag(self.gram))
+        left = np.bincount(units, 1.0 - np.square(self.nuisance).sum(axis=1))
+        spreads = np.sqrt((squares / (squares.sum() + TINY) * left.sum() + _LENT_DF) / (left + _LENT_DF))[units]
+        is_pair = (units[:, None] == units) & ~np.eye(len(units), dtype=bool)
+        products = self.gram / np.outer(spreads, spreads)
+        correlation = products[is_pair].sum() / (np.diag(products) @ (sizes[units] - 1) + TINY)
+        correlation = np.clip(correlation, 0.0, _MOST_CORRELATION)
+        removed = (1.0 - 1.0 / np.sqrt(1.0 + sizes * correlation / (1.0 - correlation))) / sizes
+        members = sparse.csr_array((np.ones(len(units)), (np.arange(len(units)), units)))
+        return lambda values: (values - ((values @ members) * removed)[:, units]) / spreads
 
 
 def _relabelling(question: Question, units: Ints, roots: Floats, residuals: Floats) -> Relabel:
