@@ -44,9 +44,9 @@ def levelled(study: Study, question: Question) -> tuple[Regression, Library | No
     procedure, regression, reference = study.analysis.procedure, question.fitted.regression, question.fitted.reference
     restated = regression.restated
     counts = _of_as_many_cells(study, question)
-    sizes = np.maximum(reference.sizes(counts), 1.0)
+    depths = np.maximum(counts.sum(axis=0), 1.0)
     limit = SUMMED_DEPTH_DRIFT * math.sqrt(restated.model.n_tested)
-    thinned = thin_columns(counts, depth_shares_along(restated.explained_logs(sizes), limit=limit))
+    thinned = thin_columns(counts, depth_shares_along(restated.explained_logs(depths), limit=limit))
     data = reference.counts(thinned)
     has_enough = data.have_counts(procedure.min_counts)[regression.features]
     if not has_enough.any():
