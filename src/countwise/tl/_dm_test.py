@@ -189,18 +189,23 @@ def dm_test(
         tables["skipped"] = found.skipped
     layout = {} if compact else rank_layout(results, compared)
     entry = record("tl.dm_test", params, **layout, **tables)
-    reads_column = column in reads
-    if reads_column and named is not None:
-        raise ValueError(f"key_added={key_added!r} would overwrite adata.obs[{column!r}]. Choose another name.")
-    return Outputs(results, uns={key_added: entry}, obs={} if reads_column else {column: named})
+    if column in reads:
+        if named is not None:
+            raise ValueError(f"key_added={key_added!r} would overwrite adata.obs[{column!r}]. Choose another name.")
+        # An earlier call's column is written again, so that it stays this result's own.
+        named = adata.obs[column].array if _is_own(adata, key_added, column) else None
+    is_users = column in reads and named is None
+    return Outputs(results, uns={key_added: entry}, obs={} if is_users else {column: named})
+
+
+def _is_own(adata: AnnData, key: str, column: str) -> bool:
+    return was_written(adata, key, Place("obs", column)) and adata.uns[key]["params"].get("groupby") == column
 
 
 def _free_column(adata: AnnData, key: str, reads: tuple[str | None, ...]) -> str:
     """Name the column of ``obs`` for the groups as text, so that it replaces none of the user's."""
     column = f"{key}_groups"
-    while column in adata.obs and column not in reads:
-        if was_written(adata, key, Place("obs", column)) and adata.uns[key]["params"].get("groupby") == column:
-            break
+    while column in adata.obs and column not in reads and not _is_own(adata, key, column):
         column += "_"
     return column
 

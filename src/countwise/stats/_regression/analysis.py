@@ -238,7 +238,7 @@ class Analysis:
         n_rows = len(question.matched.tree.parents) if isinstance(question, Clades) else replicates.totals.shape[1]
         largest = int(np.bincount(replicates.strata).max())
         # Subjects and factors for each count both take arrays of the counts' size.
-        is_doubled = has_subjects or np.ndim(self.row_sizes) == 2
+        is_doubled = has_subjects or (self.row_sizes is not None and self.row_sizes.ndim == 2)
         working = _BYTES_PER_COUNT * largest * (3 if is_doubled else 1) + _BYTES_PER_COEFFICIENT * n_tested
         results = _BYTES_PER_RESULT * replicates.design.n_strata * len(self.covariates.contrasts)
         check_allocation(

@@ -335,7 +335,7 @@ def taxa_at(taxonomy: pd.DataFrame, rank: str) -> pd.Series:
 
     A name that occurs under several parents, as "uncultured" does, is preceded by its lineage.
     """
-    levels = [pd.Series(np.append(taxa, None)[codes], dtype=object) for codes, taxa in _ranks(taxonomy)]
+    levels = [pd.Series(np.array([*taxa, None], object)[codes], dtype=object) for codes, taxa in _ranks(taxonomy)]
     known = list(taxonomy.columns) if taxonomy.shape[1] > 1 else list(RANKS[: len(levels)])
     wanted = rank if rank in known else rank.lower().replace("domain", "kingdom")
     if wanted not in known:
