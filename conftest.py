@@ -1,5 +1,6 @@
 """Settings shared by the tests and the doctests."""
 
+import asyncio
 import os
 
 import matplotlib
@@ -19,6 +20,18 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def zarr_on_one_thread():
+    """zarr hands each tiny read, write and codec call to a thread, which takes several times as long as the call."""
+
+    async def call(function, /, *arguments, **options):
+        return function(*arguments, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(asyncio, "to_thread", call)
+        yield
 
 
 def pytest_configure(config):

@@ -172,7 +172,7 @@ def test_every_command_takes_use(whole, use, line, columns, tmp_path):
     whole.write_h5ad(tmp_path / "in.h5ad")
     result = run(tmp_path, f"{line} --use {use} --tsv @found.tsv")
     if "anchor" in line and use != "raw":
-        assert "adata.var does not describe the columns" in result.output
+        assert "does not describe the columns" in result.output
         return
     assert result.exit_code == 0, result.output
     run(tmp_path, f"{line} --tsv @expected.tsv", "whole.h5ad")

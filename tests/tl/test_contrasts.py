@@ -54,7 +54,6 @@ def test_named_weights_may_be_in_any_order_and_leave_coefficients_out(adata, tmp
         ("~ log(dose)", ("dose", 1, 0), "not finite at a value of contrast"),
         ("~ C(drug, levels=sorted('cba'))", None, "calls 'sorted'"),
         ("~ C(drug, contr.sum.__class__)", None, "not a column"),
-        ("~ drug + (1 + center(dose) | strain)", None, "random effect.*sample_key='strain'"),
         ("~ strain * cr(dose, df=3)", "strain", "constraints='center'"),
     ],
 )

@@ -194,6 +194,7 @@ class Destination:
         """Store what was computed on ``source``, if asked to, and return what the user's call returns."""
         if self.is_returned:
             return outputs.result
+        outputs = outputs.listed()
         if self.target is not None:
             outputs = outputs.moved(self.main, self.target)
         if isinstance(source, StandIn):

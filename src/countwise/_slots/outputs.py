@@ -95,11 +95,17 @@ class Outputs:
             entry["varm"] = varm
         return {**self.uns, key: entry}
 
+    def listed(self) -> Outputs:
+        """Give the record a list of the columns and other small entries that are written, for the next call."""
+        key, entry = next(iter(self.uns.items()))
+        places = [str(place) for place in self.places if place.slot in ("obs", "var", "varm", "uns")]
+        return replace(self, uns={**self.uns, key: {**entry, "written": np.array(places, object)}})
+
     def beside(self, adata: AnnData, replaceable: Collection[Place]) -> Outputs:
         """Fit the outputs to what ``adata`` holds, so that nothing is lost which an earlier call did not write.
 
-        Such an entry is never removed, and such a column is replaced only if it is ``replaceable``. The record lists
-        what is written, for the next call, and results that were computed on the one it replaces are marked as stale.
+        Such an entry is never removed, and such a column is replaced only if it is ``replaceable``. Results that
+        were computed on the record that is replaced are marked as stale.
         """
         slots: dict[str, Any] = {slot: dict(getattr(self, slot)) for slot in _SLOTS}
         for slot, entries in slots.items():
@@ -114,9 +120,7 @@ class Outputs:
                         f"The result would replace {place.expression}, which no earlier call with this key_added "
                         "wrote. Choose another name, or drop that column first."
                     )
-        key, entry = next(iter(self.uns.items()))
-        slots["uns"][key] = {**entry, "written": np.array([str(place) for place in self.places], object)}
-        slots["uns"] = outdated_by(adata, key) | slots["uns"]
+        slots["uns"] = outdated_by(adata, next(iter(self.uns))) | slots["uns"]
         return replace(self, **slots)
 
     def store(self, adata: AnnData, *, copy: bool) -> AnnData | None:

@@ -78,6 +78,8 @@ def was_written(adata: AnnData, key: str, place: Place) -> bool:
     """
     if not is_record(entry := adata.uns.get(key)):
         return False
+    if place.slot in ("var", "varm") and str(entry.get("params", {}).get("use")).startswith("obsm."):
+        return False  # Those of counts in obsm are kept in the record.
     return "written" not in entry or str(place) in list(entry["written"])
 
 

@@ -270,4 +270,4 @@ def _store(
         var={f"{key}_f": f[:, 0] if groups is None else None},
         varm={f"{key}_f": None if groups is None else f},
     )
-    outputs.beside(adata, ()).store(adata, copy=False)
+    outputs.listed().beside(adata, ()).store(adata, copy=False)

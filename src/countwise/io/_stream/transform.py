@@ -139,6 +139,7 @@ def transform_file(
             outputs = [Outputs(normaliser.fit, **normaliser.slots)]
             if n_comps is not None:
                 outputs.append(component_outputs(adata, n_comps=n_comps, rng=rng, **shared))
+            outputs = [part.listed() for part in outputs]
             if isinstance(adata, StandIn):
                 outputs = [part.for_owner(adata) for part in outputs]
             stored.uns.update({key: read_elem(old["uns"][key])} if f"uns/{key}" in old else {})
