@@ -7,18 +7,22 @@ BENCH := .venv-bench-$(VERSION)
 LOWEST := .venv-lowest-$(VERSION)
 PYTEST := $(DEV)/bin/pytest -q
 
-# Short suites. One calls every function and command; the others lean on the libraries, or on the kernels' indices.
-EVERYTHING_ONCE := tests/compatibility/test_outputs.py
-FILE_TESTS := tests/compatibility/test_stored.py tests/io/test_stream.py tests/output tests/core/test_cache.py
-KERNEL_TESTS := tests/io tests/core/test_matrix.py tests/stats/test_oasis_kernels.py tests/stats/vtest/test_statistic.py
-INTERPRETED_TESTS := tests/core tests/stats tests/io tests/pp tests/tl/test_dm_test.py
+# The kernels' own tests. Those that are not marked `compiled` are quick, also with compilation off.
+KERNEL_TESTS := tests/core tests/stats tests/pp tests/tl/test_dm_test.py
+# These call every function and command once, and lean on what differs between versions of the libraries.
+LIBRARY_TESTS := tests/compatibility tests/io tests/get tests/output tests/test_shared_arguments.py
+# Of those, the ones about files and the kernel cache run on the lowest stack although they are marked `compiled`.
+ON_LOWEST := not compiled or test_large or test_stream or test_cache or test_full_disk or test_signals
 
-.PHONY: install demo test test-lowest test-bounds lint coverage docs examples tutorials dist bench validate
+.PHONY: install install-lowest demo test test-lowest test-bounds lint
+.PHONY: lines-of-suite lines-of-kernels coverage docs examples tutorials dist bench validate
 
 demo: $(DEMO)/ready
 	$(DEMO)/bin/countwise demo -o demo-output --force
 
 install: $(DEV)/ready
+
+install-lowest: $(LOWEST)/ready
 
 # WORKERS=0 runs the tests in one process.
 WORKERS ?= auto
@@ -29,13 +33,12 @@ test: $(DEV)/ready
 CHECKED := NUMBA_BOUNDSCHECK=1 NUMBA_CPU_NAME=generic
 
 # Compiling takes most of the time, so this run checks indices too. Its older numba has a cache of its own.
-LOWEST_PYTEST := $(CHECKED) NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest -q --disable-warnings
 test-lowest: $(LOWEST)/ready
-	$(LOWEST_PYTEST) -m "not compiled" $(KERNEL_TESTS) --ignore=tests/io/test_stream.py
-	$(LOWEST_PYTEST) $(EVERYTHING_ONCE) $(FILE_TESTS)
+	$(CHECKED) NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest -q --disable-warnings \
+		-k "$(ON_LOWEST)" $(KERNEL_TESTS) $(LIBRARY_TESTS)
 
 test-bounds: $(DEV)/ready
-	$(CHECKED) $(PYTEST) -m "not compiled" $(EVERYTHING_ONCE) $(KERNEL_TESTS)
+	$(CHECKED) $(PYTEST) -m "not compiled" $(KERNEL_TESTS) tests/compatibility/test_outputs.py
 
 lint: $(DEV)/ready
 	$(DEV)/bin/ruff check .
@@ -43,12 +46,17 @@ lint: $(DEV)/ready
 	$(DEV)/bin/mypy
 	$(DEV)/bin/lint-imports
 
-# Every test runs once: the kernels' own with compilation off where they can, so that their lines count.
-coverage: export COVERAGE_CORE = sysmon
-coverage: $(DEV)/ready
-	$(PYTEST) $(addprefix --ignore=,$(INTERPRETED_TESTS)) --cov --cov-report= --cov-fail-under=0
-	$(PYTEST) $(INTERPRETED_TESTS) -m compiled --cov --cov-append --cov-report= --cov-fail-under=0
-	NUMBA_DISABLE_JIT=1 $(PYTEST) $(INTERPRETED_TESTS) -m "not compiled" --cov --cov-append
+# The suite, and the kernels' tests with compilation off so that their lines count. Each leaves its lines in a file.
+MEASURED = COVERAGE_CORE=sysmon COVERAGE_FILE=.coverage-$@ PYTEST_ADDOPTS="--cov --cov-report= --cov-fail-under=0"
+lines-of-suite: $(DEV)/ready
+	$(MEASURED) $(MAKE) test
+
+lines-of-kernels: $(DEV)/ready
+	$(MEASURED) NUMBA_DISABLE_JIT=1 $(PYTEST) -m "not compiled" $(KERNEL_TESTS)
+
+coverage: lines-of-suite lines-of-kernels
+	$(DEV)/bin/coverage combine -q .coverage-lines-of-*
+	$(DEV)/bin/coverage report
 
 docs: $(DEV)/ready
 	$(DEV)/bin/sphinx-build -q -W --keep-going -b html docs docs/_build
@@ -83,5 +91,5 @@ $(LOWEST)/ready: INSTALL = -e '.[dask,parquet,xlsx]' hypothesis mpmath pytest $(
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "countwise needs Python 3.11 or later: run make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install -q 'pip>=25.1'
-	$(@D)/bin/python -m pip install -q $(INSTALL)
+	$(@D)/bin/python -m pip install -q --no-compile $(INSTALL)
 	touch $@

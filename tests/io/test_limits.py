@@ -72,9 +72,9 @@ def test_the_size_of_a_compressed_file_is_foreseen(tmp_path, monkeypatch):
     """The file breaks off below the limit, so only its rate of unpacking can have shown its size."""
     monkeypatch.setattr(source, "MAX_HELD_BYTES", 8 << 20)
     monkeypatch.setattr(source, "_TELLING_BYTES", 2 << 20)
-    member = gzip.compress(random.Random(0).randbytes(1 << 12).hex().encode() * 32, 1)
+    member = gzip.compress(random.Random(0).randbytes(1 << 13).hex().encode() * 16, 1)
     with pytest.raises(ValueError, match="held in memory whole"):
-        cw.io.read_newick(write(tmp_path, member * 20 + b"damage" * (10 * len(member))))
+        cw.io.read_newick(write(tmp_path, member * 20 + b"damage" * (30 * len(member))))
 
 
 def test_members_are_counted_before_they_are_listed(tmp_path, monkeypatch):

@@ -83,6 +83,6 @@ def test_other_keys_clash_no_more_and_leave_nothing_stale(adata):
     rank(adata, key_added="top")
     cw.tl.dm_deviance(adata, key_added="top_deviance")
     assert set(adata.var) == {"top", "top_deviance", "top_deviance_by_feature"}
-    del adata.uns["top"], adata.var["top_deviance"]
+    del adata.uns["top"]
     cw.tl.dm_deviance(adata, key_added="top_deviance")
     assert set(adata.var) == {"top", "top_deviance"}

@@ -99,7 +99,8 @@ class Outputs:
         """Give the record a list of the columns and other small entries that are written, for the next call."""
         key, entry = next(iter(self.uns.items()))
         places = [str(place) for place in self.places if place.slot in ("obs", "var", "varm", "uns")]
-        return replace(self, uns={**self.uns, key: {**entry, "written": np.array(places, object)}})
+        written = np.array(list(dict.fromkeys([*places, *entry.get("written", ())])), object)
+        return replace(self, uns={**self.uns, key: {**entry, "written": written}})
 
     def beside(self, adata: AnnData, replaceable: Collection[Place]) -> Outputs:
         """Fit the outputs to what ``adata`` holds, so that nothing is lost which an earlier call did not write.

@@ -113,7 +113,7 @@ def highly_deviant_genes(
     if out is not True and _holds_dm_deviance(adata, score):
         aside = column_beside_ranking(score)
         var[aside] = adata.var[score].to_numpy(copy=True)
-        written = np.array([f"obs.{score}", f"var.{aside}", f"uns.{score}"], object)
+        written = np.array([f"obs.{score}", f"var.{score}", f"var.{aside}", f"uns.{score}"], object)
         uns[score] = {**adata.uns[score], "var_column": aside, "written": written}
         logger.warning("var[%r] now holds the ranking; the result of tl.dm_deviance moves to var[%r].", score, aside)
     kept = chosen if subset else None

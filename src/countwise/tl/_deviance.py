@@ -116,6 +116,7 @@ def dm_deviance(
     params |= {"batch_key": batch_key, "fit_from": fit_from is not None}
     total = float(result.by_sample.sum())
     entry = record("tl.dm_deviance", params, alpha0=fit.alpha0, deviance=total, blocks=result.blocks, var_column=column)
+    entry["written"] = [f"var.{key_added}"]  # Its own again, once the ranking that holds it is gone.
     var: dict[str, Any] = {}
     if (
         key_added in stored_keys(adata, "tl.dm_deviance")
