@@ -100,7 +100,7 @@ def test_only_a_typed_rest_means_the_group_of_that_name(flag, n_reference):
 
 @pytest.mark.compiled
 def test_a_thousand_groups_are_written(monkeypatch):
-    monkeypatch.setattr("countwise.cli._compare_report._ROWS_AT_ONCE", 1500)
+    monkeypatch.setattr("countwise.cli._findings._ROWS_AT_ONCE", 1500)
     obs = pd.DataFrame({"guide": np.repeat(np.arange(1000), 2).astype(str)}).rename(index=str)
     ad.AnnData(np.random.default_rng(0).poisson(20, (2000, 4)), obs=obs).write_h5ad("in.h5ad")
     assert run("--groupby guide")["group"].value_counts().tolist() == [4] * 1000

@@ -26,7 +26,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 #: Finds, from a call's arguments, the stored result that the call builds on.
 Follows: TypeAlias = Callable[[Mapping[str, Any]], Mapping[str, Any]]
-_OF_SAMPLES = ("groupby", "within", "sample_key", "batch_key", "contrast")
+_OF_SAMPLES = ("groupby", "within", "sample_key", "batch_key", "time_key", "contrast")
 _OF_FEATURES = (
     *("mask", "mask_var", "table_key", "var_groupby", "region_key", "block_key", "order", "tree", "taxonomy_key"),
     *("gene_key", "feature_key", "controls", "annotations", "feature_names", "by"),

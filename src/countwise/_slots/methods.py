@@ -9,6 +9,8 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from .mirrors import mirrored
+
 #: The fold changes of a tidy table that mean the same for every method.
 PLAIN, SHRUNK = "log2_fold_change_plain", "log2_fold_change_shrunk"
 #: The columns in which a regression says what each fold change is of. Results stored by 0.2.0 lack them.
@@ -92,8 +94,9 @@ def contrasted(entry: Entry) -> tuple[str, str, str] | None:
 
 def _of_regression(entry: Entry, rows: pd.DataFrame) -> dict[str, Any]:
     """Name the contrast as the user did, or else by its level or its term."""
+    mirrors = {"mirrored": mirrored(rows)} if "log2_fold_change" in rows else {}
     if "contrast" in rows:
-        return {"group": rows["contrast"]}
+        return {"group": rows["contrast"], **mirrors}
     group = entry["params"].get("contrast")
     if levels := contrasted(entry):
         group = levels[1]
@@ -102,7 +105,7 @@ def _of_regression(entry: Entry, rows: pd.DataFrame) -> dict[str, Any]:
     elif not isinstance(group, str):
         first = entry["comparisons"].iloc[0]
         group = str(first["variable"] or first["coefficients"])
-    columns = {"group": constant(group, len(rows))}
+    columns = {"group": constant(group, len(rows)), **mirrors}
     if "log2_fold_change" in rows and SIDES[0] not in rows:
         # In a result stored by 0.2.0, a feature with no count on one side has whatever estimate the fit stopped at.
         # It gets about what a pseudocount would give.

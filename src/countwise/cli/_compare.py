@@ -5,8 +5,10 @@ from __future__ import annotations
 import csv
 import logging
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,9 +17,10 @@ import click
 
 import countwise as cw
 
-from . import _compare_report as report
+from ._findings import Findings, table, taxonomy_of
 from ._job import Job
-from ._options import FRACTION, given, refuse_without, with_job
+from ._options import EXISTING, FILE, FRACTION, given, refuse_without, with_job
+from ._report import Report, kept_warnings
 from ._scheduler import with_scheduler
 
 if TYPE_CHECKING:
@@ -29,13 +32,18 @@ REGRESSION = "dm_regression"
 SCREEN = "screen_test"
 #: The options that only some methods take.
 _OWN_OPTIONS = {
-    "dm_test": ("groupby", "group", "reference", "paired", "null", "min_counts"),
+    "dm_test": ("groupby", "group", "reference", "paired", "batch_key", "null", "min_counts"),
     "clipper": ("groupby", "group", "reference", "paired", "analysis", "normalize", "n_permutations"),
-    REGRESSION: ("design", "contrast", "table_key", "tree", "taxonomy_key", "normalize", "min_counts"),
+    REGRESSION: (
+        *("design", "contrast", "reduced", "log2_threshold", "feature_key", "table_key", "tree", "taxonomy_key"),
+        *("normalize", "min_counts"),
+    ),
 }
 #: Their defaults differ between the methods, or from the same word typed, so they are passed only if given.
 _LEFT_TO_THE_LIBRARY = ("reference", "normalize")
 _NORMALIZATIONS = ("tmm", "robust", "total", "none")
+#: ``NAME=`` before a contrast. An equals sign after a bracket, a quote or a comma belongs to the contrast.
+_NAMED = re.compile(r"""([^=,(\["`]+)=(.+)""", re.DOTALL)
 
 
 class MethodOrColumn(click.Choice):
@@ -58,10 +66,26 @@ def _split_commas(text: str) -> list[str]:
     return [part.strip() for line in csv.reader(text.splitlines(), skipinitialspace=True) for part in line]
 
 
-def _read_contrast(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
+def _read_contrasts(_context: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    """Return a lone contrast that has no name as it is, and otherwise a dictionary of them by name."""
+    contrasts: dict[str, Any] = {}
+    for text in texts:
+        named = _NAMED.fullmatch(text)
+        contrast = _read_contrast(named[2] if named else text)
+        if len(texts) == 1 and not named:
+            return contrast
+        name = named[1].strip() if named else "{1} vs {2}".format(*contrast) if isinstance(contrast, tuple) else text
+        if name in contrasts:
+            raise click.BadParameter(
+                f"two contrasts are called {name!r}. Leave one out, or give each a name of its own, as in "
+                "--contrast NAME=COLUMN,GROUP,REFERENCE."
+            )
+        contrasts[name] = contrast
+    return contrasts or None
+
+
+def _read_contrast(text: str) -> Any:
     """Read a column and two of its levels, weights, or the name of a term or coefficient."""
-    if text is None:
-        return None
     parts = _split_commas(text)
     if len(parts) == 1:
         return parts[0]
@@ -100,8 +124,19 @@ def _read_contrast(_context: click.Context, _option: click.Parameter, text: str 
 @click.option("--design", help='A formula on the sample columns, such as "~ batch + dex".')
 @click.option(
     "--contrast",
-    callback=_read_contrast,
-    help="Regression: COLUMN,GROUP,REFERENCE; a term; or weights, 0,1,-1.  [default: the last term]",
+    multiple=True,
+    callback=_read_contrasts,
+    help="Regression: COLUMN,GROUP,REFERENCE; a term; or weights, 0,1,-1. May be repeated, and named: NAME=...  "
+    "[default: the last term]",
+)
+@click.option(
+    "--reduced", help='Regression: test at once all that the design has beyond this formula, such as "~ day".'
+)
+@click.option(
+    "--log2-threshold",
+    type=click.FloatRange(0),
+    default=0.0,
+    help="Regression: test for a log2 fold change larger than this, up or down.",
 )
 @click.option("--sample-key", help="A column of donors, by which cells are summed to replicates.")
 @click.option(
@@ -110,9 +145,22 @@ def _read_contrast(_context: click.Context, _option: click.Parameter, text: str 
     help="Require every donor in both groups, or ignore pairs.  [default: pair those in both]",
 )
 @click.option("--within", help="A sample column, such as the cell type: compare inside each of its groups.")
+@click.option("--batch-key", help="dm_test: a sample column, such as the lane. Cells are compared within their batch.")
+@click.option("--feature-key", help="Regression: sum the features by this feature column or rank, such as genus.")
 @click.option("--table-key", help="Regression: a feature column, such as the exons' gene. Test usage in each table.")
 @click.option("--tree", help="Regression: test clades. A Newick file or .qza, or taxonomy columns, a,b,c.")
-@click.option("--taxonomy-key", help="Regression: the feature column or columns that name the clades of --tree.")
+@click.option(
+    "--taxonomy-key",
+    help="Regression: the feature column or columns that name the clades of --tree, or hold the rank --feature-key.",
+)
+@click.option("--sets", type=EXISTING, help="Regression: also test the sets of features in this GMT file.")
+@click.option(
+    "--feature-names",
+    help="A feature column, such as symbols, that labels the figures and that --sets lists.  "
+    "[default: the taxonomy in figures, else the features' own names]",
+)
+@click.option("--time-key", help="Regression: a sample column, such as the visit. Draw the top features along it.")
+@click.option("--report", type=FILE, help="Also write a report: one HTML file that opens offline.")
 @click.option("--gene-key", help="A screen: the feature column of the guides' genes. Report genes instead of guides.")
 @click.option(
     "--controls",
@@ -163,6 +211,10 @@ def compare(
     level: str,
     gene_key: str | None,
     controls: str | None,
+    sets: Path | None,
+    feature_names: str | None,
+    time_key: str | None,
+    report: Path | None,
     **options: Any,
 ) -> None:
     """Find the features that differ between groups, with the DM test, the regression or Clipper.
@@ -174,20 +226,26 @@ def compare(
     Example: countwise compare counts.csv --metadata samples.csv --design "~ batch + dex"
     --contrast dex,treated,control -o genes.h5ad
 
+    Example: countwise compare table.qza --metadata samples.tsv --design "~ diet * day + (1 | mouse)" --time-key day
+    -o taxa.h5ad --report taxa.html
+
     Example: countwise compare guides.csv --group day18a,day18b --reference day0 --gene-key Gene -o screen.h5ad
     """
     method = _choose_method(method, options["design"])
     options = _own_options(method, options)
     _require_sense(job, method, rank_by, level, options)
     _require_sense_of_screen(gene_key)
-    reported = method if gene_key is None else SCREEN
-    figures = report.figure_names(reported, on_tree=options.get("tree") is not None)
-    job.check_outputs(figures, _named_file(options.get("tree")), _named_file(controls))
+    if report is not None and report.suffix.lower() not in (".html", ".htm"):
+        raise click.UsageError(f"--report is a web page, so its name must end in .html, not {report.name}.")
+    findings = Findings(method if gene_key is None else SCREEN, fdr, options.get("tree") is not None, time_key)
+    figures = findings.plots() + ["discoveries"] * isinstance(options.get("contrast"), dict)
+    job.check_outputs(figures, _named_file(options.get("tree")), _named_file(controls), sets, report=report)
     adata = job.read()
-    if adata.obs.columns.empty and (flags := given("groupby", "design", "sample_key", "within")):
+    if adata.obs.columns.empty and (flags := given("groupby", "design", "sample_key", "within", "batch_key")):
         raise ValueError(f"{flags[0]} needs the samples' columns, and there are none. Pass a sheet with --metadata.")
+    findings = _with_names(findings, job, adata, feature_names, options.get("feature_key"))
     job.say("Testing")
-    with _guides_as_a_step(gene_key):
+    with _guides_as_a_step(gene_key), kept_warnings() as warnings:
         if method == REGRESSION:
             _regress(adata, **options, **job.common)
         else:
@@ -195,8 +253,42 @@ def compare(
             _test_groups(adata, method, **options, **own, **job.common)
         if gene_key is not None:
             cw.tl.screen_test(adata, gene_key, key=method, controls=_read_controls(adata, controls))
-    job.say(report.summary(adata, reported, fdr))
-    job.save(adata, partial(report.table, adata, reported, level, rank_by), report.figures(figures, reported, fdr))
+        if sets is not None:
+            cw.tl.set_test(adata, sets, key=method, feature_names=feature_names, n_jobs=job.threads)
+        has_global_test = report is not None and method == REGRESSION and _test_globally(job, adata, options)
+    job.say(findings.summary(adata))
+    if sets is not None:
+        job.say(f"{len(cw.get.results(adata, 'set_test', fdr=fdr)):,} sets at FDR {fdr:g}")
+    page = Report(job, adata, findings, method, has_global_test, sets is not None, warnings)
+    job.save(
+        adata,
+        partial(table, adata, findings.key, level, rank_by),
+        {name: partial(findings.draw, name) for name in figures},
+        {} if report is None else {report: page.write},
+    )
+
+
+def _with_names(
+    findings: Findings, job: Job, adata: AnnData, feature_names: str | None, feature_key: str | None
+) -> Findings:
+    """Choose what labels the features. Columns that only the figures read are checked before the work."""
+    var = adata.raw.var if job.use == "raw" and adata.raw is not None else adata.var
+    for flag, name, known in (("--time-key", findings.time_key, adata.obs), ("--feature-names", feature_names, var)):
+        if name is not None and name not in known:
+            raise ValueError(f"{flag} {name!r} is no column. The columns are: {', '.join(map(str, known)) or 'none'}.")
+    taxonomy = None if job.values_slot == "obsm" or findings.key == SCREEN else taxonomy_of(var)
+    return replace(findings, names=feature_names or (None if feature_key else taxonomy), taxonomy=taxonomy)
+
+
+def _test_globally(job: Job, adata: AnnData, options: dict[str, Any]) -> bool:
+    """Run the global test, and say whether it could be run. The report is worth writing without it."""
+    shared = {name: options[name] for name in ("sample_key", "within", "normalize") if name in options}
+    try:
+        cw.tl.global_test(adata, options["design"], **shared, rng=job.seed, **job.common)
+    except (ValueError, MemoryError) as error:
+        logging.getLogger("countwise").warning("The report has no global test. %s", error)
+        return False
+    return True
 
 
 def _require_sense(job: Job, method: str, rank_by: str, level: str, options: dict[str, Any]) -> None:
@@ -209,8 +301,14 @@ def _require_sense(job: Job, method: str, rank_by: str, level: str, options: dic
         refuse_without("--tsv", "rank_by", "level")
     if options.get("table_key") is None:
         refuse_without("--table-key", "level")
-    if options.get("tree") is None:
-        refuse_without("--tree", "taxonomy_key")
+    if options.get("tree") is None and options.get("feature_key") is None:
+        refuse_without("--tree or --feature-key", "taxonomy_key")
+    if method != REGRESSION:
+        refuse_without("--design", "sets", "time_key")
+    if job.figures is None and not given("report"):
+        refuse_without("--figures or --report", "time_key")
+        if not given("sets"):
+            refuse_without("--figures, --report or --sets", "feature_names")
     if options.get("paired") and options["sample_key"] is None:
         raise click.UsageError("--paired needs --sample-key, the column that names each pair.")
     if level == "tables" and rank_by != "evidence":
@@ -332,7 +430,7 @@ def _require_sense_of_screen(gene_key: str | None) -> None:
     """Refuse options that do not go with --gene-key, or need it."""
     if gene_key is None:
         refuse_without("--gene-key", "controls")
-    elif flags := given("table_key", "tree", "null", "analysis", "n_permutations"):
+    elif flags := given("table_key", "tree", "feature_key", "sets", "time_key", "null", "analysis", "n_permutations"):
         raise click.UsageError(f"--gene-key tests genes from their guides' plain fold changes: leave {flags[0]} out.")
 
 

@@ -95,13 +95,15 @@ class Job(Settings):
         """The slot that gets a transform of the counts."""
         return "obsm" if (self.use or "").startswith("obsm.") else "layers"
 
-    def check_outputs(self, figures: Iterable[str] = (), *other_inputs: Path | None) -> None:
+    def check_outputs(
+        self, figures: Iterable[str] = (), *other_inputs: Path | None, report: Path | None = None
+    ) -> None:
         """Refuse, before any work, outputs that would replace something."""
         if self.output.suffix.lower() != ".h5ad":
             raise click.UsageError(f"--output is an h5ad file, so its name must end in .h5ad, not {self.output.name}.")
         if str(self.tsv) == "-":
             raise click.UsageError("--tsv needs the name of a file; it cannot write to standard output.")
-        outputs = [self.output, *filter(None, [self.tsv]), *self._figure_paths(figures)]
+        outputs = [self.output, *filter(None, [self.tsv, report]), *self._figure_paths(figures)]
         check_free(outputs, filter(None, [*self.inputs, self.metadata, self.taxonomy, *other_inputs]), force=self.force)
 
     def _figure_paths(self, names: Iterable[str]) -> list[Path]:
@@ -114,12 +116,16 @@ class Job(Settings):
         return cw.io.read_counts(source, **{name: getattr(self, name) for name in (*JOINING_OPTIONS, *FORMAT_OPTIONS)})
 
     def save(
-        self, adata: AnnData, table: Callable[[], Iterable[DataFrame]], figures: Mapping[str, Callable[..., Any]]
+        self,
+        adata: AnnData,
+        table: Callable[[], Iterable[DataFrame]],
+        figures: Mapping[str, Callable[..., Any]],
+        others: Mapping[Path, Callable[[Path], object]] | None = None,
     ) -> None:
-        """Write the h5ad file and, if asked for, the table (given in pieces) and the figures."""
+        """Write the h5ad file and, if asked for, the table (given in pieces), the figures and any ``others``."""
         writers: dict[Path, Callable[[Path], object]] = {self.output: partial(write_h5ad, adata)}
         if self.tsv is not None:
             writers[self.tsv] = partial(write_tsv, table())
         for path, plot in zip(self._figure_paths(figures), figures.values(), strict=False):
             writers[path] = partial(save_figure, plot, adata)
-        self.write(writers)
+        self.write({**writers, **(others or {})})

@@ -6,7 +6,8 @@ import gzip
 import logging
 import os
 import textwrap
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from .._core.engine.writing.spreadsheets import as_text
 
 if TYPE_CHECKING:
     from anndata import AnnData
+    from matplotlib.figure import Figure
     from pandas import DataFrame
 
 
@@ -40,7 +42,7 @@ def _belongs_to(path: Path, source: Path) -> bool:
     if not (source.is_dir() and path.resolve().is_relative_to(source.resolve())):
         return path.exists() and path.samefile(source)
     is_store = any((source / name).exists() for name in ("zarr.json", ".zgroup"))
-    return is_store or (path.exists() and path.suffix.lower() not in (".h5ad", ".png"))
+    return is_store or (path.exists() and path.suffix.lower() not in (".h5ad", ".png", ".html"))
 
 
 def write_all(writers: Mapping[Path, Callable[[Path], object]]) -> None:
@@ -81,16 +83,26 @@ def write_tsv(pieces: Iterable[DataFrame], path: Path) -> None:
             file.write(text.replace("\r\n", "\n"))
 
 
-def save_figure(plot: Callable[..., Any], adata: AnnData, path: Path) -> None:
-    """Draw one of ``countwise.pl`` into a file. If there is nothing to draw, the figure says why."""
+@contextmanager
+def draw(plot: Callable[..., Any], adata: AnnData, name: str) -> Iterator[Figure]:
+    """Yield the figure of one of ``countwise.pl``. If there is nothing to draw, the figure says why."""
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
     try:
-        figure = plot(adata, show=False).get_figure(root=True)
+        drawn = plot(adata, show=False)
+        figure = (drawn[0] if isinstance(drawn, list) else drawn).get_figure(root=True)
     except ValueError as error:  # The results, which may have taken hours, are still worth writing.
-        logging.getLogger("countwise").warning("%s is left blank. %s", path.name, error)
+        logging.getLogger("countwise").warning("%s is left blank. %s", name, error)
         figure = plt.figure()
         figure.text(0.5, 0.5, textwrap.fill(str(error), 60), ha="center", va="center", parse_math=False)
-    figure.savefig(path, dpi=150)
-    plt.close(figure)
+    try:
+        yield figure
+    finally:
+        plt.close(figure)
+
+
+def save_figure(plot: Callable[..., Any], adata: AnnData, path: Path) -> None:
+    """Draw one of ``countwise.pl`` into a file."""
+    with draw(plot, adata, path.name) as figure:
+        figure.savefig(path, dpi=150)

@@ -74,7 +74,8 @@ def results(
             Only if the test had it.
         ``group``
             The group that was tested. For a regression, the contrast's name, level or term; its own columns
-            ``numerator`` and ``denominator`` say what is up against what.
+            ``numerator`` and ``denominator`` say what is up against what. Where two rows make a whole, as the
+            branches of a split do, they are one test: ``mirrored`` marks the larger, to be left out of a count.
         ``feature``
             What the row is about: a feature, a branch, a cell type, a screen's gene or a table; ``"all"`` for the
             whole matrix.

@@ -2,6 +2,7 @@ from ._alpha_profile import alpha_profile
 from ._clipper import clipper
 from ._composition import composition
 from ._depth_coupling import depth_coupling
+from ._discoveries import discoveries
 from ._ecdf import pvalue_ecdf
 from ._embedding import embedding
 from ._evalue_process import evalue_process
@@ -13,6 +14,7 @@ from ._oasis_table import oasis_table
 from ._ranks import ranks
 from ._shrinkage import shrinkage
 from ._spectrum import spectrum
+from ._time_course import time_course
 from ._tree import tree
 from ._tree_dispersion import tree_dispersion
 from ._volcano import volcano
@@ -22,6 +24,7 @@ __all__ = [
     "clipper",
     "composition",
     "depth_coupling",
+    "discoveries",
     "embedding",
     "evalue_process",
     "exchangeability",
@@ -33,6 +36,7 @@ __all__ = [
     "ranks",
     "shrinkage",
     "spectrum",
+    "time_course",
     "tree",
     "tree_dispersion",
     "volcano",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 from collections.abc import Mapping, Sequence
@@ -36,6 +37,7 @@ _MARKERS = "o^sDvPX<>*"
 _LEGEND_ROWS = 20
 _LONGEST_LABEL = 32
 _SAVED_DPI = 300
+_PANELS_IN_A_ROW = 3
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (5.5, 4.2)) -> Axes:
@@ -44,6 +46,19 @@ def axes(ax: Axes | None, size: tuple[float, float] = (5.5, 4.2)) -> Axes:
         ax = plt.subplots(figsize=size, layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def new_panels(titles: Sequence[str], heading: str, size: tuple[float, float]) -> list[Axes]:
+    """Make a figure with a panel of about this size for each title, in rows."""
+    n_columns = 2 if len(titles) == 4 else min(len(titles), _PANELS_IN_A_ROW)
+    n_rows = math.ceil(len(titles) / n_columns)
+    figure = plt.figure(figsize=(size[0] * n_columns, size[1] * n_rows + 0.3), layout="constrained")
+    figure.suptitle(heading)
+    grid = figure.add_gridspec(n_rows, n_columns)
+    made = [figure.add_subplot(grid[place], title=literal(title)) for place, title in enumerate(titles)]
+    for panel in made:
+        panel.spines[["top", "right"]].set_visible(False)
+    return made
 
 
 def finish(ax: Axes, name: str, show: bool | None, save: Save, *, given: bool) -> Axes | None:

@@ -9,11 +9,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.arrays import Bools
 from .._core.checks import listing
 from .._slots.methods import PLAIN, SIDES
 from ..get._results import by_evidence
 from ..get._stored import StoredTest, shrunk_changes
 from ._canvas import literal
+
+
+def counted_once(rows: pd.DataFrame) -> Bools:
+    """Say which rows are no mirror image of another."""
+    return ~rows["mirrored"].to_numpy() if "mirrored" in rows else np.ones(len(rows), bool)
+
+
+def summary_of(test: StoredTest, group: str, within: str | None) -> Any:
+    """Return the single values that describe one of a test's comparisons, by name."""
+    if "comparisons" not in test.entry:
+        return test.entry
+    is_named = test.method.compares != "design" or "contrast" in test.entry["results"]
+    keys = [within, group] if is_named else [within]
+    return test.entry["comparisons"].loc["|".join(key for key in keys if key is not None) or "all"]
 
 
 @dataclass(frozen=True)
@@ -48,11 +63,12 @@ class Comparison:
     @property
     def summary(self) -> Any:
         """The single values that describe the comparison, by name."""
-        if "comparisons" not in self.test.entry:
-            return self.test.entry
-        is_named = self.test.method.compares != "design" or "contrast" in self.rows
-        keys = [self.within, self.group] if is_named else [self.within]
-        return self.test.entry["comparisons"].loc["|".join(key for key in keys if key is not None) or "all"]
+        return summary_of(self.test, self.group, self.within)
+
+    @property
+    def threshold(self) -> float:
+        """The size of log2 fold change up to which the null held."""
+        return float(self.test.params.get("log2_threshold", 0.0))
 
     @property
     def has_direction(self) -> bool:
@@ -67,22 +83,30 @@ class Comparison:
 
     @property
     def title(self) -> str:
+        """The comparison and its stratum in words, safe to draw."""
+        return self.question if self.within is None else f"{self.question} in {literal(self.within, 24)}"
+
+    @property
+    def question(self) -> str:
         """The comparison in words, safe to draw."""
         text = literal(self.group, 24)
         numerator, denominator = self.sides
         if self.reference is not None:
             text += f" against {literal(self.reference, 24)}"
+        elif self.group == f"{numerator} vs {denominator}":
+            text = f"{literal(numerator, 24)} against {literal(denominator, 24)}"
         elif self.has_direction and numerator and denominator:
             if numerator != f"higher {self.group}":  # A slope's direction goes without saying.
                 text += f": {literal(numerator, 32)} against {literal(denominator, 32)}"
         elif self.has_direction and self.summary.get("coefficients", "").endswith("]"):
             # A result stored by 0.2.0 names the level that is up only in its coefficient.
             text = literal(re.sub(r"^([^[,]+)\[T\.([^]]+)]$", r"\1: \2", self.summary["coefficients"]), 48)
-        return text if self.within is None else f"{text} in {literal(self.within, 24)}"
+        return text
 
-    def tested(self) -> pd.DataFrame:
-        """Return the rows that were tested, and require some."""
-        rows = self.rows[self.rows["tested"]]
+    def tested(self, named: pd.DataFrame | None = None) -> pd.DataFrame:
+        """Return the rows that were tested, and require some. A mirror image is left out, unless it is ``named``."""
+        is_named = self.rows.index.isin([] if named is None else named.index)
+        rows = self.rows[self.rows["tested"] & (counted_once(self.rows) | is_named)]
         if rows.empty:
             raise ValueError(f"{self.test.source} has nothing to draw: no feature was tested.")
         return rows

@@ -19,6 +19,7 @@ from .._slots import as_read_for, current_keys, read_column, read_mask
 from .._slots.methods import functions_that
 from ..get._stored import Level, StoredTest
 from ._canvas import GREY, Save, axes, default_styles, finish, literal
+from ._comparison import counted_once
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -138,6 +139,8 @@ def _read_curves(adata: AnnData, key: str, subset: Any, group: Any, within: Any,
     rows = _without_mirror_images(rows)
     if subset is not None:
         rows = rows[_in_subset(adata, key, rows["feature"], table_key, subset)]
+    if (once := counted_once(rows)).any():  # Otherwise the subset names only the larger sides.
+        rows = rows[once]
     pvalues = {name: np.sort(rows[column].dropna().to_numpy(np.float64)) for column, name in columns.items()}
     curves = [_Curve(key, name, unit, values) for name, values in pvalues.items() if len(values)]
     if not curves:

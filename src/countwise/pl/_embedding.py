@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -32,7 +30,19 @@ from .._slots import (
     takes_accessors,
 )
 from ..stats._components import principal_components
-from ._canvas import GREY, MANY_MARKS, PALETTE, Save, axes, finish, group_styles, literal, settle, side_legend
+from ._canvas import (
+    GREY,
+    MANY_MARKS,
+    PALETTE,
+    Save,
+    axes,
+    finish,
+    group_styles,
+    literal,
+    new_panels,
+    settle,
+    side_legend,
+)
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -42,7 +52,6 @@ _MOST_GROUPS = 120
 _N_ROUNDS = 8
 _TITLES = {"pca": "PCA", "umap": "UMAP", "tsne": "t-SNE"}
 _AXIS_NAMES = {"pca": "PC", "umap": "UMAP", "tsne": "t-SNE", "diffmap": "DC"}
-_PANELS_IN_A_ROW = 3
 
 
 class _Coloring(NamedTuple):
@@ -125,7 +134,7 @@ def embedding(
     elif given:
         raise ValueError(f"color names {len(colorings)} panels, but ax is one. Leave ax out, or draw them one by one.")
     else:
-        panels = _panels([coloring.name for coloring in colorings], title)
+        panels = new_panels([coloring.name for coloring in colorings], title, (4.2, 3.6))
 
     area = float(np.clip(12_000 / len(points), 1, 45)) if size is None else size
     style: dict[str, Any] = {"s": area, "linewidths": 0, "alpha": 0.85, "rasterized": len(points) > MANY_MARKS}
@@ -276,19 +285,6 @@ def _count_totals(adata: AnnData) -> Floats | None:
         return read_matrix(adata, "embedding", layer=None).map_rows(Block.row_totals)
     except ValueError:
         return None
-
-
-def _panels(titles: list[str], heading: str) -> list[Axes]:
-    """Make a figure with a panel for each title, in rows."""
-    n_columns = 2 if len(titles) == 4 else min(len(titles), _PANELS_IN_A_ROW)
-    n_rows = math.ceil(len(titles) / n_columns)
-    figure = plt.figure(figsize=(4.2 * n_columns, 3.6 * n_rows + 0.3), layout="constrained")
-    figure.suptitle(heading)
-    grid = figure.add_gridspec(n_rows, n_columns)
-    panels = [figure.add_subplot(grid[place], title=literal(title)) for place, title in enumerate(titles)]
-    for panel in panels:
-        panel.spines[["top", "right"]].set_visible(False)
-    return panels
 
 
 def _widen_for_legends(panels: list[Axes]) -> None:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,11 @@ from ..stats._tree.tree import nest
 if TYPE_CHECKING:
     from anndata import AnnData
 
+#: A column of ``var``, or the columns of a taxonomy's ranks from the highest down.
+FeatureNames: TypeAlias = str | Sequence[str]
+
+#: QIIME 2 names a sequence by its MD5 sum, whose start is enough to tell it from a few others.
+_REST_OF_CHECKSUM = re.compile(r"(?<=^[0-9a-f]{6})[0-9a-f]{26}$")
 _RANK_PREFIX = re.compile(r"^[a-zA-Z]__")
 #: Greengenes names a species by its epithet alone.
 _EPITHET = re.compile(r"s__[a-z]")
@@ -26,10 +31,14 @@ _EPITHET = re.compile(r"s__[a-z]")
 _MOST = 2 / 3
 
 
+def _is_lineage(text: str) -> bool:
+    return text.count(";") >= 2 or bool(_RANK_PREFIX.match(text) and re.search(r"[;|]", text))
+
+
 def lowest_rank(name: Any) -> str:
     """Shorten a lineage to its lowest named rank. Any other name stays as it is."""
     text = str(name)
-    if text.count(";") < 2 and not (_RANK_PREFIX.match(text) and re.search(r"[;|]", text)):
+    if not _is_lineage(text):
         return text
     try:
         taxa = nest(pd.Series([text]))[1][1:-1]
@@ -45,25 +54,52 @@ def _last_taxon(lineage: list[str]) -> str:
     return " ".join(_RANK_PREFIX.sub("", taxon) for taxon in shown)
 
 
-def row_names(adata: AnnData, test: StoredTest, rows: pd.DataFrame, feature_names: str | None) -> list[str]:
+def row_names(adata: AnnData, test: StoredTest, rows: pd.DataFrame, feature_names: FeatureNames | None) -> list[str]:
     """Name some rows of a result: by the ``var`` column ``feature_names``, a clade's taxon, or their own names."""
     if "child" in rows:
-        taxa = clade_taxa(as_read_for(adata, test.entry), test, rows)
+        adata = as_read_for(adata, test.entry)
+        keys = test.params.get("taxonomy_key")
+        if keys is None and feature_names is not None and _holds_lineages(adata, feature_names):
+            keys, feature_names = feature_names, None
+        taxa = clade_taxa(adata, test, rows, keys)
         names = [_clade_name(row, *taxon) for row, taxon in zip(rows.itertuples(), taxa, strict=True)]
     else:
         names = [lowest_rank(name) for name in rows["feature"]]
     if feature_names is None:
         return names
-    given = test.annotation(adata, rows["feature"], feature_names, "feature_names")
+    given = _given_names(adata, test, rows, feature_names)
     return [own if pd.isna(name) or name == "" else lowest_rank(name) for name, own in zip(given, names, strict=True)]
 
 
-def told_apart(names: list[str], features: pd.Series) -> list[str]:
-    """Add the feature's own name to a name that several have, as the guides of a gene do."""
+def _given_names(adata: AnnData, test: StoredTest, rows: pd.DataFrame, columns: FeatureNames) -> pd.Series:
+    """Return each row's value in a column of ``var``, or the lowest that it has in several columns of ranks."""
+    if isinstance(columns, str):
+        return test.annotation(adata, rows["feature"], columns, "feature_names")
+    lowest = pd.Series(None, rows.index, object)
+    for column in columns:
+        taxa = test.annotation(adata, rows["feature"], column, "feature_names").astype("string").replace("", None)
+        is_epithet = (taxa.str.fullmatch("[a-z]+") & lowest.notna()).fillna(False) & (column.lower() == "species")
+        lowest = taxa.mask(is_epithet, lowest.astype("string") + " " + taxa).fillna(lowest.astype("string"))
+    return lowest
+
+
+def _holds_lineages(adata: AnnData, column: FeatureNames) -> bool:
+    if not isinstance(column, str):
+        return True
+    return any(_is_lineage(str(name)) for name in read_column(adata, "var", column, "feature_names").unique())
+
+
+def distinct_names(
+    adata: AnnData, test: StoredTest, rows: pd.DataFrame, feature_names: FeatureNames | None
+) -> list[str]:
+    """Name some rows, and add the feature's own name to a name that several have, as the guides of a gene do."""
+    names = row_names(adata, test, rows, feature_names)
+    if feature_names is None:
+        return names
     is_repeated = pd.Index(names).duplicated(keep=False)
     return [
-        f"{name} ({feature})" if repeated else name
-        for name, feature, repeated in zip(names, features, is_repeated, strict=True)
+        f"{name} ({_REST_OF_CHECKSUM.sub('', str(feature))})" if repeated else name
+        for name, feature, repeated in zip(names, rows["feature"], is_repeated, strict=True)
     ]
 
 
@@ -75,12 +111,13 @@ def _clade_name(row: Any, lineage: list[str], is_pure: bool) -> str:
 
 
 def named_rows(
-    adata: AnnData, test: StoredTest, rows: pd.DataFrame, wanted: Any, feature_names: str | None
+    adata: AnnData, test: StoredTest, rows: pd.DataFrame, wanted: Any, feature_names: FeatureNames | None
 ) -> pd.DataFrame:
     """Return the rows listed by their own names or by ``feature_names``. A taxon means its largest clade."""
     spellings = [rows["feature"]]
     if feature_names is not None:
-        spellings.append(test.annotation(adata, rows["feature"], feature_names, "feature_names"))
+        given = _given_names(adata, test, rows, feature_names).astype(object)
+        spellings += [given, given.map(lowest_rank, na_action="ignore")]
     if "child" in rows:
         is_largest = rows["n_leaves"] == rows.groupby("taxon", observed=True)["n_leaves"].transform("max")
         spellings.append(rows["taxon"].where(is_largest))
@@ -105,13 +142,13 @@ def clade_columns(adata: AnnData, branches: pd.DataFrame, nodes: Iterable[int]) 
     return [columns[firsts[node] : firsts[node] + sizes[node]] for node in nodes]
 
 
-def clade_taxa(adata: AnnData, test: StoredTest, rows: pd.DataFrame) -> list[tuple[list[str], bool]]:
+def clade_taxa(adata: AnnData, test: StoredTest, rows: pd.DataFrame, keys: Any) -> list[tuple[list[str], bool]]:
     """Return each branch's lineage, as far as it is known, and whether it holds for all tips or only for most.
 
     The stored taxon holds for all, so one stray tip makes it "Bacteria". It is used where the taxonomy is not at hand.
     """
     stored = [([] if taxon in ("", "root") else [taxon], True) for taxon in rows["taxon"]]
-    if (keys := test.params.get("taxonomy_key")) is None:
+    if keys is None:
         return stored
     try:
         taxonomy = {key: read_column(adata, "var", str(key), "taxonomy_key") for key in np.atleast_1d(keys)}

@@ -17,7 +17,7 @@ from ..get._results import discovered
 from ..get._stored import StoredTest
 from . import _canvas
 from ._callouts import call_out
-from ._comparison import Comparison
+from ._comparison import Comparison, counted_once
 from ._names import named_rows, row_names
 from ._volcano import draw_discoveries
 
@@ -36,7 +36,7 @@ def ranks(
     fdr: float = 0.05,
     n_labels: int = 6,
     features: str | Sequence[str] | None = None,
-    feature_names: Column | None = None,
+    feature_names: Column | Sequence[Column] | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
     save: _canvas.Save = None,
@@ -61,6 +61,7 @@ def ranks(
         Label these instead; with ``by``, these groups.
     feature_names
         Column of ``var`` to label single features with.
+        A list names the columns of a taxonomy's ranks, from the highest down.
 
     Returns
     -------
@@ -81,7 +82,11 @@ def ranks(
     functions = functions_that(lambda method: method.has_changes if by is None else method.has_replicates)
     test = StoredTest.find(adata, key, functions)
     comparison = Comparison.choose(test, group, within)
-    rows = comparison.tested()
+    # The median of a group is of all its features.
+    named = comparison.rows if by is not None else None
+    if by is None and features is not None:
+        named = named_rows(adata, test, comparison.rows, features, feature_names)
+    rows = comparison.tested(named)
     change, change_label = comparison.fold_changes(rows)
     rows = rows.assign(change=change)
     if by is not None:
@@ -104,7 +109,7 @@ def ranks(
         ax.scatter(*points[labelled.index].T, sizes=[12], color="black", linewidths=0)
         ax.margins(0.08)
     else:
-        draw_discoveries(ax, points, found, points[:, 1] if comparison.has_direction else None, fdr)
+        draw_discoveries(ax, comparison, points, found, counted_once(rows), points[:, 1], fdr)
     unit = test.method.unit if by is None else f"groups of {_canvas.literal(by)}"
     ax.set(xlabel=f"Rank among {len(rows):,} {unit}", ylabel=change_label)
     ax.locator_params(axis="x", nbins=5, integer=True)

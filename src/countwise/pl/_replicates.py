@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.linalg import block_diag
 
 from .._core.arrays import Array, Bools, Floats, Ints
 from .._core.design.choices import domain_of
+from .._core.design.formula import Covariates, Formula
 from .._core.design.labels import Labels, spelled_as_in
 from .._core.engine.block import Block
 from .._core.engine.matrix import Matrix
 from .._core.engine.totals import sum_groups
-from .._slots import Use, locate, read_column, read_mask, read_matrix, restrict
-from ._comparison import Comparison
+from .._slots import Use, in_memory, locate, read_column, read_mask, read_matrix, restrict, stored_matrix
+from .._slots.methods import SIDES
+from ..get._stored import StoredTest
+from ._comparison import Comparison, summary_of
 from ._names import clade_columns
 
 if TYPE_CHECKING:
@@ -46,13 +51,23 @@ class Replicates:
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def first_rows(self) -> Ints:
+        """The first row of ``obs`` in each replicate."""
+        return _first_rows(self.of_rows)
+
     def add_up(self, values: Array) -> Array:
         """Sum a value of each row over each replicate."""
         return np.bincount(self.of_rows + 1, values, len(self) + 1)[1:]
 
 
-def find_replicates(adata: AnnData, comparison: Comparison, groupby: str | None) -> Replicates:
-    """Group the rows as the test did. ``groupby`` sets them apart by all levels of a column of the user's choice."""
+def find_replicates(
+    adata: AnnData, comparison: Comparison, groupby: str | None, *, also: str | None = None
+) -> Replicates:
+    """Group the rows as the test did. ``groupby`` sets them apart by all levels of a column of the user's choice.
+
+    Replicates and their partners have one label of the column ``also``.
+    """
     params = comparison.test.params
     used = _in_stratum(adata, comparison)
     is_regression = comparison.test.method.compares == "design"
@@ -66,25 +81,60 @@ def find_replicates(adata: AnnData, comparison: Comparison, groupby: str | None)
     is_trend = column.dtype.kind in "iuf" and len(levels.names) > _MOST_LEVELS
     if groupby is None and not is_trend and comparison.test.contrasted is not None:
         levels = _only(levels, [str(comparison.reference), comparison.group])
+    elif groupby is None and not is_trend and comparison.has_direction and "contrast" in comparison.rows:
+        sides = [spelled_as_in(levels.names, side) for side in reversed(comparison.sides)]
+        levels = _only(levels, sides) if set(sides) <= set(levels.names) else levels
 
     sample_key = params.get("sample_key")
     samples = None if sample_key is None else _labels(adata, sample_key)
-    covariates = [_labels(adata, name).codes for name in params.get("variables", ()) if name != variable]
+    covariates = {name: _labels(adata, name).codes for name in params.get("variables", ()) if name != variable}
+    further = [] if also is None else [_labels(adata, also).codes]
     units = np.arange(adata.n_obs) if samples is None else samples.codes
-    used &= (units >= 0) & (every_level.codes >= 0)
+    used &= (units >= 0) & (every_level.codes >= 0) & np.all(np.array(further) >= 0, axis=0)
     if not (used & (levels.codes >= 0)).any():
         raise ValueError(f"adata holds none of the samples of {comparison.test.source}. Run the test again.")
     of_rows = np.full(adata.n_obs, -1)
-    of_rows[used] = _combine([codes[used] for codes in (units, every_level.codes, *covariates)])
-    firsts = np.flatnonzero(used)[np.unique(of_rows[used], return_index=True)[1]]
+    of_rows[used] = _combine([codes[used] for codes in (units, every_level.codes, *covariates.values(), *further)])
+    firsts = _first_rows(of_rows)
 
     names = np.asarray(adata.obs_names)[firsts] if samples is None else np.array(samples.names)[units[firsts]]
-    blocks = [codes[firsts] for codes in covariates]
-    candidates = [[units[firsts], *blocks], blocks]
-    pairs = None if is_trend or _ignored_pairs(comparison) else _pairs(candidates, levels.codes[firsts])
+    blocks = list(covariates.values())
+    subjects = [[covariates[name] for name in names if name in covariates] for names in _groupings(adata, comparison)]
+    # Along a trend, replicates that agree in the other covariates are seldom at one level, but that makes no pairs.
+    candidates = [*([] if is_trend else [[units, *blocks], blocks]), [units], *subjects]
+    candidates = [[codes[firsts] for codes in (*columns, *further)] for columns in candidates if columns]
+    pairs = None if _ignored_pairs(comparison) else _pairs(candidates, levels.codes[firsts])
     trend = column.to_numpy(np.float64, na_value=np.nan)[firsts] if is_trend else None
     of_replicates = Labels(levels.codes[firsts], levels.names, variable)
     return Replicates(of_rows, [str(name) for name in names], variable, of_replicates, trend, pairs)
+
+
+def _first_rows(of_rows: Ints) -> Ints:
+    codes, firsts = np.unique(of_rows, return_index=True)
+    return firsts[codes >= 0]
+
+
+def _groupings(adata: AnnData, comparison: Comparison) -> tuple[tuple[str, ...], ...]:
+    """Return the columns that name a subject, for each term of the design like ``(1 | subject)``."""
+    design = comparison.test.params.get("design", "")
+    return Formula.read(design, adata.obs.columns, "adata.obs").groupings if "|" in design else ()
+
+
+def read_design(adata: AnnData, test: StoredTest) -> Covariates | None:
+    """Read a regression's covariates again, typed as it typed them; ``None`` if its design was a matrix."""
+    params = test.params
+    if params["design"] == "<matrix>":
+        return None
+    # A contrast of two of its values makes a column of numbers a factor.
+    contrasts: dict[str | None, Any] = {} if test.contrasted is None else {None: test.contrasted}
+    if "contrast" in (results := test.entry["results"]):
+        for row in results[results["tested"]].drop_duplicates("contrast").to_dict("records"):
+            variable = summary_of(test, row["contrast"], row.get("within"))["variable"]
+            sides = [row[side] for side in SIDES]
+            if pd.notna(pd.to_numeric(sides, errors="coerce")).all():
+                contrasts[row["contrast"]] = (variable, *sides)
+    samples = None if params.get("sample_key") is None else _labels(adata, params["sample_key"])
+    return Covariates.read(params["design"], contrasts, in_memory(adata.obs), "adata.obs", samples)
 
 
 def _labels(adata: AnnData, key: str) -> Labels:
@@ -131,7 +181,7 @@ def _ignored_pairs(comparison: Comparison) -> bool:
 def _pairs(candidates: list[list[Ints]], levels: Ints) -> Ints | None:
     """Return the first grouping that spans levels, and never holds two replicates of one level."""
     shown = levels >= 0
-    for columns in filter(None, candidates):
+    for columns in candidates:
         blocks = _combine(columns)
         is_single = len(np.unique(_combine([blocks, levels])[shown])) == shown.sum()
         if is_single and np.bincount(blocks[shown]).max() > 1:
@@ -139,19 +189,65 @@ def _pairs(candidates: list[list[Ints]], levels: Ints) -> Ints | None:
     return None
 
 
-class Abundances(NamedTuple):
-    """``values`` is (n_replicates, n_features), with NaN where a replicate has no total."""
+def side_by_side(parts: list[tuple[Replicates, Abundances]]) -> tuple[Replicates, Abundances]:
+    """Join one feature's replicates in several strata. Each stratum gets a column, in which the others have no total."""
+    replicates, abundances = zip(*parts, strict=True)
+    first = replicates[0]
+    starts = np.cumsum([0, *map(len, replicates)])
+    of_rows = np.max(
+        [np.where(part.of_rows < 0, -1, part.of_rows + start) for part, start in zip(replicates, starts, strict=False)],
+        axis=0,
+    )
+    pairs = [
+        start + (np.arange(len(part)) if part.pairs is None else part.pairs)
+        for part, start in zip(replicates, starts, strict=False)
+    ]
+    joined = Replicates(
+        of_rows,
+        [name for part in replicates for name in part.names],
+        first.variable,
+        replace(first.levels, codes=np.concatenate([part.levels.codes for part in replicates])),
+        None if first.trend is None else np.concatenate([part.trend for part in replicates]),
+        np.concatenate(pairs),
+    )
+    counts = block_diag(*(part.counts for part in abundances))
+    totals = block_diag(*(part.totals for part in abundances))
+    return joined, abundances[0]._replace(counts=counts, totals=totals)
 
-    values: Floats
+
+class Abundances(NamedTuple):
+    """Counts and what they are out of, both (n_replicates, n_features)."""
+
+    counts: Floats
+    totals: Floats
+    #: What the whole total is drawn as, such as 100 for per cent.
+    unit: float
     label: str
     #: Whether they span orders of magnitude.
     log: bool
 
+    @classmethod
+    def shares(cls, counts: Floats, totals: Floats, whole: str) -> Abundances:
+        """Draw counts as per cent of their totals."""
+        return cls(counts, np.broadcast_to(totals, counts.shape), 100.0, f"Share of {whole} (%)", log=False)
+
+    @property
+    def values(self) -> Floats:
+        """What is drawn, with NaN where a replicate has no total."""
+        return self.unit * self.counts / np.where(self.totals > 0, self.totals, np.nan)
+
 
 def read_abundances(
-    adata: AnnData, comparison: Comparison, replicates: Replicates, rows: pd.DataFrame, layer: str | None, use: Use
+    adata: AnnData,
+    comparison: Comparison,
+    replicates: Replicates,
+    rows: pd.DataFrame,
+    layer: str | None,
+    use: Use,
+    *,
+    plain: bool = False,
 ) -> Abundances:
-    """Measure the features of ``rows`` in each replicate."""
+    """Measure the features of ``rows`` in each replicate: as the test did, or as ``plain`` shares of the total."""
     test = comparison.test
     params = comparison.test.params
     if test.counted_labels is not None:
@@ -164,24 +260,43 @@ def read_abundances(
         branches = test.entry["branches"]
         clades = _leaves(adata, branches, rows["child"])
         parents = _leaves(adata, branches, rows["parent"])
-        return _shares(matrix, replicates, clades, parents, "Share of the parent clade (%)")
+        return _shares(matrix, replicates, clades, parents, "the parent clade")
     own = _columns(adata, comparison, rows) & in_use[:, None]
-    if "table" in rows:
+    if "table" in rows and not plain:
         tables = Labels.of(read_column(adata, "var", params["table_key"], "table_key"), "the tables").codes
         siblings = (tables[:, None] == tables[own.argmax(axis=0)]) & in_use[:, None]
-        return _shares(matrix, replicates, own, siblings, "Share of the table (%)")
+        return _shares(matrix, replicates, own, siblings, "the table")
     counts = _sums(matrix, replicates, own)
     if as_given:
-        return Abundances(counts, "Value", log=False)
+        return Abundances(counts, np.ones_like(counts), 1.0, "Value", log=False)
     totals = replicates.add_up(restrict(matrix, in_use).map_rows(Block.row_totals))
-    if test.method.unit == "cell types":
-        return Abundances(100 * _ratio(counts, totals[:, None]), "Share of cells (%)", log=False)
+    if plain or test.method.unit == "cell types":
+        return Abundances.shares(counts, totals[:, None], "cells" if test.method.unit == "cell types" else "counts")
     sizes = _library_sizes(adata, comparison, replicates, totals) if "replicates" in test.entry else totals
-    return Abundances(1e6 * _ratio(counts, sizes[:, None]), "Counts per million", log=True)
+    factors = _own_factors(adata, params.get("normalize"), replicates, own)
+    scaled = sizes[:, None] if factors is None else factors * (totals.sum() / factors.sum(axis=0))
+    return Abundances(counts, np.broadcast_to(scaled, counts.shape), 1e6, "Counts per million", log=True)
 
 
-def _ratio(counts: Array, totals: Array) -> Floats:
-    return counts / np.where(totals > 0, totals, np.nan)
+def _own_factors(adata: AnnData, normalize: Any, replicates: Replicates, own: Bools) -> Floats | None:
+    """Return the replicates' factors for the features marked in ``own``, if the test had a factor for each count."""
+    if not isinstance(normalize, str) or normalize in adata.obs.columns:
+        return None
+    if normalize == "<table>":
+        logger.warning(
+            "The table of factors is not stored, so the points are scaled by each replicate's mean factor. To draw "
+            "them by their own, put the factors in a layer and test with normalize='layers.<name>'."
+        )
+    if not normalize.startswith("layers."):
+        return None
+    chosen = stored_matrix(adata, "features", normalize.removeprefix("layers."))[:, own.argmax(axis=0)]
+    factors = np.asarray(chosen.toarray() if sparse.issparse(chosen) else chosen, np.float64)
+    firsts = factors[replicates.first_rows]
+    used = replicates.of_rows >= 0
+    # As in the regression, a factor that is the same in all rows of every replicate is the replicate's own.
+    if (factors[used] == firsts[replicates.of_rows[used]]).all() and (firsts != firsts[0]).any():
+        return firsts
+    return np.column_stack([replicates.add_up(column) for column in factors.T])
 
 
 def _sums(matrix: Matrix, replicates: Replicates, members: Bools) -> Floats:
@@ -191,16 +306,16 @@ def _sums(matrix: Matrix, replicates: Replicates, members: Bools) -> Floats:
     return np.column_stack([summed[:, chosen].sum(axis=1) for chosen in members[needed].T]).astype(np.float64)
 
 
-def _shares(matrix: Matrix, replicates: Replicates, parts: Bools, wholes: Bools, label: str) -> Abundances:
+def _shares(matrix: Matrix, replicates: Replicates, parts: Bools, wholes: Bools, whole: str) -> Abundances:
     counts, totals = np.hsplit(_sums(matrix, replicates, np.hstack([parts, wholes])), 2)
-    return Abundances(100 * _ratio(counts, totals), label, log=False)
+    return Abundances.shares(counts, totals, whole)
 
 
 def _type_shares(adata: AnnData, groupby: str, replicates: Replicates, rows: pd.DataFrame) -> Abundances:
     types = Labels.of(read_column(adata, "obs", groupby, "groupby"), f"adata.obs[{groupby!r}]")
     cells = [replicates.add_up(types.codes == types.code(name, "type")) for name in rows["feature"]]
     totals = replicates.add_up(types.codes >= 0)
-    return Abundances(100 * _ratio(np.column_stack(cells), totals[:, None]), "Share of cells (%)", log=False)
+    return Abundances.shares(np.column_stack(cells), totals[:, None], "cells")
 
 
 def _columns(adata: AnnData, comparison: Comparison, rows: pd.DataFrame) -> Bools:

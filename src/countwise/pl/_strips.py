@@ -40,7 +40,7 @@ def draw_strips(
     """Draw each feature's replicates side by side: by level with a bar at the mean, or along a trend."""
     shown = replicates.levels.codes >= 0
     values = abundances.values[shown]
-    size = float(np.clip(600 / len(values), 3, 22))
+    size = float(np.clip(600 / np.isfinite(values).sum(axis=0).max(initial=1), 3, 22))
     style: dict[str, Any] = {"s": size, "linewidths": 0, "alpha": 0.85, "rasterized": values.size > _canvas.MANY_MARKS}
     if replicates.trend is None:
         _draw_levels(ax, adata, replicates, shown, values, style, grow=grow)
@@ -57,7 +57,17 @@ def draw_strips(
     )
     ax.set(xlim=(-0.5, len(names) - 0.5), ylabel=abundances.label)
     if abundances.log:
-        _logarithmic(ax, values)
+        logarithmic(ax, values)
+
+
+def starred(names: Sequence[str], found: Bools) -> list[str]:
+    """Put a star after the names of discoveries."""
+    return [f"{name} *" if star else name for name, star in zip(names, found, strict=True)]
+
+
+def explain_stars(ax: Axes, found: Bools, fdr: float) -> None:
+    """Say under the axes what a star means."""
+    ax.set_xlabel(f"* changed at FDR {fdr:g}" if found.any() else f"None changed at FDR {fdr:g}", fontsize="small")
 
 
 def _draw_levels(
@@ -73,7 +83,7 @@ def _draw_levels(
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, units.max() + 1)[units] * width
     places = slots + (centres[codes] + jitter)[:, None]
     if replicates.pairs is not None and len(levels.names) <= _MOST_JOINED_LEVELS:
-        _join(ax, units, codes, places, values)
+        join_partners(ax, units, codes, places, values)
     colors = _canvas.group_colors(adata, replicates.variable, levels)
     present = np.unique(codes)
     for code in present:
@@ -86,17 +96,17 @@ def _draw_levels(
     _canvas.side_legend(ax, handles, [levels.names[code] for code in present], None, grow=grow)
 
 
-def _join(ax: Axes, pairs: Ints, levels: Ints, places: Floats, values: Floats) -> None:
+def join_partners(ax: Axes, pairs: Ints, levels: Ints, places: Floats, values: Floats, alpha: float = 0.7) -> None:
     """Draw a line from each replicate to its partner at the next level."""
     order = np.lexsort((levels, pairs))
     linked = pairs[order[1:]] == pairs[order[:-1]]
     points = np.stack([places, values], axis=-1)
     segments = np.stack([points[order[:-1][linked]], points[order[1:][linked]]], axis=2).reshape(-1, 2, 2)
     whole = segments[np.isfinite(segments).all(axis=(1, 2))]
-    ax.add_collection(LineCollection(list(whole), colors=_canvas.GREY, linewidths=0.6, alpha=0.7, zorder=1))
+    ax.add_collection(LineCollection(list(whole), colors=_canvas.GREY, linewidths=0.6, alpha=alpha, zorder=1))
 
 
-def _logarithmic(ax: Axes, values: Floats) -> None:
+def logarithmic(ax: Axes, values: Floats) -> None:
     """Use a logarithmic axis, with room for zeros at its foot if there are any."""
     positive = values[values > 0]
     if not len(positive):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,7 @@ from ..get._stored import StoredTest
 from ..stats._tree import walk
 from . import _canvas
 from ._callouts import spaced
-from ._comparison import Comparison
+from ._comparison import Comparison, counted_once
 from ._names import row_names
 
 if TYPE_CHECKING:
@@ -81,10 +82,11 @@ def tree(
     adata: AnnData,
     key: str | None = None,
     *,
+    group: Group = None,
     within: Group = None,
     fdr: float = 0.05,
     n_labels: int = 20,
-    feature_names: Column | None = None,
+    feature_names: Column | Sequence[Column] | None = None,
     branch_lengths: bool = False,
     ax: Axes | None = None,
     show: bool | None = None,
@@ -101,14 +103,14 @@ def tree(
         Holds a result of :func:`countwise.tl.dm_regression` with ``tree``.
     key
         Its name in ``uns``. It may be left out if there is only one.
-    within
-        The label of the test's ``within`` column to draw, if there are several.
     fdr
         Mark the discoveries at this false discovery rate.
     n_labels
         How many of them to shade and name, if the axes have the room.
     feature_names
-        Column of ``var`` to name single tips with, instead of their taxon.
+        Column of ``var`` to name single tips with, instead of their taxon. Lineages name the clades too, if the test
+        had no ``taxonomy_key``.
+        A list names the columns of a taxonomy's ranks, from the highest down.
     branch_lengths
         Draw the branches to scale. By default a node is placed by the logarithm of its number of tips.
 
@@ -127,9 +129,9 @@ def tree(
     'gut against skin'
     """
     n_labels = check_integer("n_labels", n_labels, 0)
-    comparison = Comparison.choose(_find(adata, key), None, within)
+    comparison = Comparison.choose(_find(adata, key), group, within)
     layout = _Layout.of(comparison.test.entry["branches"], by_length=branch_lengths)
-    marked = _one_side(comparison.rows[discovered(comparison.rows, fdr)], layout)
+    marked = comparison.rows[discovered(comparison.rows, fdr) & counted_once(comparison.rows)]
     names = row_names(adata, comparison.test, marked.head(n_labels), feature_names)
     nodes = marked["child"].to_numpy()
     is_up = (marked["log2_fold_change"] >= 0).to_numpy() | (not comparison.has_direction)
@@ -173,14 +175,6 @@ def _draw_branches(ax: Axes, layout: _Layout) -> None:
     lines = LineCollection(layout.elbows(nodes[order]), colors=greys, linewidths=0.3 + 0.5 * weights[order])
     lines.set_rasterized(len(nodes) > _canvas.MANY_MARKS)
     ax.add_collection(lines)
-
-
-def _one_side(found: pd.DataFrame, layout: _Layout) -> pd.DataFrame:
-    """Of two discoveries that are the two sides of one split, keep the smaller clade, or else the one that rose."""
-    n_children = np.bincount(layout.parents[1:], minlength=len(layout.parents))
-    ordered = found.sort_values(["n_leaves", "log2_fold_change"], ascending=[True, False])
-    mirrored = ordered["parent"].duplicated() & (n_children[ordered["parent"]] == 2)
-    return found.drop(index=ordered.index[mirrored])
 
 
 def _shade(layout: _Layout, node: int, opposed: Ints) -> Path:

@@ -17,7 +17,7 @@ from ..get._results import changed, discovered
 from ..get._stored import StoredTest
 from . import _canvas
 from ._callouts import call_out
-from ._comparison import Comparison
+from ._comparison import Comparison, counted_once
 from ._names import named_rows, row_names
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def volcano(
     shrunk: bool | None = None,
     n_labels: int = 12,
     features: str | Sequence[str] | None = None,
-    feature_names: Column | None = None,
+    feature_names: Column | Sequence[Column] | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
     save: _canvas.Save = None,
@@ -69,6 +69,7 @@ def volcano(
         Label these instead, by their own names or by ``feature_names``.
     feature_names
         Column of ``var`` to label the features with, such as symbols. A lineage shows its lowest named rank.
+        A list names the columns of a taxonomy's ranks, from the highest down.
 
     Returns
     -------
@@ -87,14 +88,11 @@ def volcano(
     n_labels = check_integer("n_labels", n_labels, 0)
     test = StoredTest.find(adata, key, functions_that(lambda method: method.has_changes))
     comparison = Comparison.choose(test, group, within)
-    rows = comparison.tested()
+    named = None if features is None else named_rows(adata, test, comparison.rows, features, feature_names)
+    rows = comparison.tested(named)
     change, change_label = comparison.fold_changes(rows, shrunk=shrunk)
     found = (discovered(rows, fdr) & changed(change, min_log2_fold_change)).to_numpy()
-    if features is None:
-        labelled = rows[found].head(n_labels)
-    else:
-        labelled = named_rows(adata, test, comparison.rows, features, feature_names)
-        labelled = labelled[labelled["tested"]]
+    labelled = rows[found].head(n_labels) if named is None else named[named["tested"]]
     names = row_names(adata, test, labelled, feature_names)
 
     given = ax is not None
@@ -108,24 +106,28 @@ def volcano(
         ax.set(xlabel=test.method.abundance.label, ylabel=change_label)
         ax.set_xscale("log" if abundance.min() > 0 else "symlog")
     rule = ax.axvline if kind == "volcano" else ax.axhline
-    for level in (-min_log2_fold_change, min_log2_fold_change) if min_log2_fold_change else (0.0,):
+    least = max(min_log2_fold_change or 0.0, comparison.threshold)
+    for level in (-least, least) if least else (0.0,):
         rule(level, color=_canvas.GREY, linewidth=0.6, linestyle="--", zorder=0)
-    draw_discoveries(ax, points, found, change.to_numpy() if comparison.has_direction else None, fdr)
+    draw_discoveries(ax, comparison, points, found, counted_once(rows), change.to_numpy(), fdr)
     ax.set_title(comparison.title, pad=22)
     call_out(ax, points[rows.index.get_indexer(labelled.index)], names, points)
     return _canvas.finish(ax, "volcano", show, save, given=given)
 
 
-def draw_discoveries(ax: Axes, points: Floats, found: Bools, change: Floats | None, fdr: float) -> None:
-    """Scatter the points, with those ``found`` coloured by the sign of ``change``, and count them in a legend."""
+def draw_discoveries(
+    ax: Axes, comparison: Comparison, points: Floats, found: Bools, counted: Bools, change: Floats, fdr: float
+) -> None:
+    """Scatter the points, with those ``found`` coloured by the sign of ``change``. The legend has those ``counted``."""
     size = float(np.clip(10_000 / len(points), 6, 30))
     style: dict[str, Any] = {"s": size, "linewidths": 0, "rasterized": len(points) > _canvas.MANY_MARKS}
     ax.scatter(*points[~found].T, color=_canvas.FAINT, **style)
     sets = [("changed", found, _canvas.UP)]
-    if change is not None:
+    if comparison.has_direction:
         sets = [("down", found & (change < 0), _canvas.DOWN), ("up", found & (change >= 0), _canvas.UP)]
+    beyond = f" by over {comparison.threshold:g} log₂" if comparison.threshold else ""
     for name, members, color in sets:
-        level = f" at FDR {fdr:g}" if name != "down" else ""
-        ax.scatter(*points[members].T, color=color, label=f"{members.sum():,} {name}{level}", **style)
+        level = f"{beyond} at FDR {fdr:g}" if name != "down" else ""
+        ax.scatter(*points[members].T, color=color, label=f"{(members & counted).sum():,} {name}{level}", **style)
     ax.margins(0.08)
     _canvas.top_legend(ax, markerscale=np.sqrt(30 / size))

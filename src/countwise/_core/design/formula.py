@@ -143,6 +143,11 @@ class Formula:
         factors = (factor.expr for term in _parse(self) for factor in term.factors)
         return [factor for factor in factors if name in self.used_by(factor)]
 
+    def interacting_with(self, name: str) -> list[str]:
+        """Return the other columns that share a term with a column."""
+        shared = set().union(*(used for used in map(self.used_by, _parse(self)) if name in used))
+        return [other for other in self.variables if other in shared and other != name]
+
     def is_factor(self, name: str, table: pd.DataFrame) -> bool:
         """Say whether a column of ``table`` holds labels, or numbers that the formula codes as labels."""
         is_coded = all(factor.startswith("C(") for factor in self.factors(name))
