@@ -148,6 +148,15 @@ class Formula:
         shared = set().union(*(used for used in map(self.used_by, _parse(self)) if name in used))
         return [other for other in self.variables if other in shared and other != name]
 
+    def by_term(self) -> dict[str, Formula]:
+        """Return, for each term's name, the formula without the interactions that contain that term."""
+        terms = {term: set(term.factors) for term in _parse(self)}
+        return {
+            self.restore(term): replace(self, safe=" + ".join(str(other) for other in terms if not own < terms[other]))
+            for term, own in terms.items()
+            if self.used_by(term)
+        }
+
     def is_factor(self, name: str, table: pd.DataFrame) -> bool:
         """Say whether a column of ``table`` holds labels, or numbers that the formula codes as labels."""
         is_coded = all(factor.startswith("C(") for factor in self.factors(name))

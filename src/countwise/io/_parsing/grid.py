@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from itertools import chain
+from itertools import chain, count
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -41,7 +42,7 @@ _COMMENT = re.compile("#(?!q2:)|```")
 _NUMBER = re.compile(r"[-+]?(?=[.,]?\d)(?P<units>\d*)(?:[.,](?P<decimals>\d*))?(?P<exponent>[eE][-+]?\d+)?", re.ASCII)
 
 
-def read_number(cell: Cell) -> tuple[int, float]:
+def _read_number(cell: Cell) -> tuple[int, float]:
     """Return what a cell holds, and its value if that is a count or a fraction."""
     kind = COUNT
     if not isinstance(cell, str) or (cell.isascii() and cell.isdigit()):
@@ -86,7 +87,7 @@ class Spellings:
         """Return the kinds and values of some cells."""
         kinds = self._kinds[codes]
         if len(unread := pd.unique(codes[kinds == _UNREAD])):
-            self._kinds[unread], self._values[unread] = zip(*map(read_number, self._cells[unread]), strict=True)
+            self._kinds[unread], self._values[unread] = zip(*map(_read_number, self._cells[unread]), strict=True)
             kinds = self._kinds[codes]
         return kinds, self._values[codes]
 
@@ -104,8 +105,9 @@ class StoredValues(Spellings):
 
 def number_cells(cells: Iterable[Cell], widths: Ints) -> tuple[list[Any], Array, Ints]:
     """Return the distinct cells of rows that have these ``widths``, each cell's place among them, and the widths."""
-    codes, distinct = pd.factorize(np.fromiter(cells, object, widths.sum()))
-    return distinct.tolist(), codes, widths
+    places = defaultdict[Cell, int](count().__next__)  # On text, this is faster than pandas' factorize.
+    codes = np.fromiter(map(places.__getitem__, cells), np.int64, widths.sum())
+    return list(places), codes, widths
 
 
 def number_rows(rows: Sequence[Sequence[Cell]]) -> tuple[list[Any], Array, Ints]:
@@ -118,9 +120,9 @@ def number_columns(columns: Mapping[int, Array], shape: tuple[int, int]) -> tupl
     codes = np.full(shape, Spellings.COUNTED, np.int32)
     cells: list[Cell] = []
     for place, column in columns.items():
-        own_codes, distinct = pd.factorize(column)
+        distinct, own_codes, _ = number_cells(column.tolist(), np.array([len(column)]))
         codes[:, place] = own_codes + len(cells)
-        cells += distinct.tolist()
+        cells += distinct
     return cells, codes.ravel(), np.full(shape[0], shape[1])
 
 
@@ -270,3 +272,10 @@ class CountColumns:
 def quote(cell: str) -> str:
     """Quote a cell for a message, cut to a readable length."""
     return repr(cell if len(cell) <= 80 else cell[:77] + "...")
+
+
+def repeated_entry(rows: Array, columns: Array) -> tuple[int, int]:
+    """Return the earlier and the later of the first two entries of a matrix that have one place."""
+    keys = rows.astype(np.int64) * (int(columns.max()) + 1) + columns
+    later = int(pd.Index(keys).duplicated().argmax())
+    return int((keys == keys[later]).argmax()), later
