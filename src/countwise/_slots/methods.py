@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -92,6 +93,16 @@ def contrasted(entry: Entry) -> tuple[str, str, str] | None:
     if contrast.shape != (3,) or contrast.dtype.kind not in "OU":
         return None
     return str(contrast[0]), str(contrast[1]), str(contrast[2])
+
+
+def default_interaction(entry: Entry) -> str | None:
+    """Spell out the term that a regression tested by default, if it is an interaction. Its group names one factor."""
+    params = entry["params"]
+    if "design" not in params or "contrast" in entry["results"] or params.get("reduced") is not None:
+        return None
+    coefficients = re.sub(r"\[[^]]*]", "", str(entry["comparisons"]["coefficients"].iloc[0]))
+    first = re.split(r", (?![^(]*\))", coefficients)[0]
+    return first if params.get("contrast") is None and ":" in first else None
 
 
 def _of_regression(entry: Entry, rows: pd.DataFrame) -> dict[str, Any]:

@@ -129,9 +129,7 @@ def _read_contrast(text: str) -> Any:
     help="Regression: COLUMN,GROUP,REFERENCE; a term; or weights, 0,1,-1. May be repeated, and named: NAME=...  "
     "[default: the last term]",
 )
-@click.option(
-    "--reduced", help='Regression: test at once all that the design has beyond this formula, such as "~ day".'
-)
+@click.option("--reduced", help='Regression: test all that the design has beyond this formula, such as "~ day".')
 @click.option(
     "--log2-threshold",
     type=click.FloatRange(0),

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 #: A column that is called this, and has two features or more for each label, looks like a screen's genes.
 _GENE_COLUMNS = ("gene", "genes", "gene_symbol", "target")
-_LINEAGE_COLUMNS = ("taxon", "taxonomy", "lineage")
+_LINEAGE_COLUMNS = ("taxon", "taxonomy", "lineage", "consensus lineage", "consensuslineage")
 _RANKS = ("domain", "superkingdom", "kingdom", "phylum", "class", "order", "family", "genus", "species")
 #: Genes have a family or a class too.
 _FEWEST_RANKS = 3

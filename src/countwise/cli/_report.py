@@ -99,6 +99,8 @@ class Report:
         """Draw the figures and fill in the template."""
         import jinja2
 
+        from .._slots.methods import default_interaction
+
         environment = jinja2.Environment(
             loader=jinja2.PackageLoader("countwise.cli", ""),
             autoescape=True,
@@ -118,6 +120,7 @@ class Report:
             version=cw.__version__,
             job=self.job,
             fdr=findings.fdr,
+            term=default_interaction(adata.uns[self.method]),
             method=self.method,
             unit="clades" if "branches" in adata.uns[self.method] else described(findings.key).unit,
             params=dict(self._params),

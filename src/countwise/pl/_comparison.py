@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._core.arrays import Bools
 from .._core.checks import listing
-from .._slots.methods import PLAIN, SIDES
+from .._slots.methods import PLAIN, SIDES, default_interaction
 from ..get._results import by_evidence
 from ..get._stored import StoredTest, shrunk_changes
 from ._canvas import literal
@@ -89,7 +89,7 @@ class Comparison:
     @property
     def question(self) -> str:
         """The comparison in words, safe to draw."""
-        text = literal(self.group, 24)
+        text = literal(self.group, 24) if (term := default_interaction(self.test.entry)) is None else literal(term, 40)
         numerator, denominator = self.sides
         if self.reference is not None:
             text += f" against {literal(self.reference, 24)}"

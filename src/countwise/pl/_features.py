@@ -117,7 +117,7 @@ def features(
                 f"{test.source} holds several comparisons. Choose one with within=, from {listing(strata)}; or name "
                 f"one feature, not {len(rows)}, to draw it in each."
             )
-        title = f"{_canvas.literal(names[0])}: {comparison.question}"
+        title = f"{_canvas.literal(names[0])}, {comparison.question}"
         comparisons = [Comparison.choose(test, comparison.group, stratum) for stratum in strata]
         own_rows = [each.rows[each.rows["feature"] == rows["feature"].iloc[0]] for each in comparisons]
         replicates, abundances = side_by_side(list(map(measure, comparisons, own_rows)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import json
 import logging
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,9 +21,8 @@ from .._core.engine.block import Block
 from .._core.engine.matrix import Matrix
 from .._core.engine.totals import sum_groups
 from .._slots import Use, in_memory, locate, read_column, read_mask, read_matrix, restrict, stored_matrix
-from .._slots.methods import SIDES
 from ..get._stored import StoredTest
-from ._comparison import Comparison, summary_of
+from ._comparison import Comparison
 from ._names import clade_columns
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 
 #: A numeric column with more values than this is drawn as a trend.
 _MOST_LEVELS = 8
+#: Partners are joined if this share of the replicates are in blocks that have one at each level at most.
+_MOSTLY = 0.6
 
 logger = logging.getLogger("countwise")
 
@@ -126,13 +129,7 @@ def read_design(adata: AnnData, test: StoredTest) -> Covariates | None:
     if params["design"] == "<matrix>":
         return None
     # A contrast of two of its values makes a column of numbers a factor.
-    contrasts: dict[str | None, Any] = {} if test.contrasted is None else {None: test.contrasted}
-    if "contrast" in (results := test.entry["results"]):
-        for row in results[results["tested"]].drop_duplicates("contrast").to_dict("records"):
-            variable = summary_of(test, row["contrast"], row.get("within"))["variable"]
-            sides = [row[side] for side in SIDES]
-            if pd.notna(pd.to_numeric(sides, errors="coerce")).all():
-                contrasts[row["contrast"]] = (variable, *sides)
+    contrasts = json.loads(params.get("contrasts", "{}")) if test.contrasted is None else {None: test.contrasted}
     samples = None if params.get("sample_key") is None else _labels(adata, params["sample_key"])
     return Covariates.read(params["design"], contrasts, in_memory(adata.obs), "adata.obs", samples)
 
@@ -179,29 +176,29 @@ def _ignored_pairs(comparison: Comparison) -> bool:
 
 
 def _pairs(candidates: list[list[Ints]], levels: Ints) -> Ints | None:
-    """Return the first grouping that spans levels, and never holds two replicates of one level."""
+    """Return the first grouping that spans levels, and never holds two replicates of one level.
+
+    Failing that, one of which this is true for most replicates, as when a few visits were sampled twice.
+    """
     shown = levels >= 0
-    for columns in candidates:
-        blocks = _combine(columns)
-        is_single = len(np.unique(_combine([blocks, levels])[shown])) == shown.sum()
-        if is_single and np.bincount(blocks[shown]).max() > 1:
-            return blocks
+    groupings = [_combine(columns) for columns in candidates]
+    for least_share, blocks in itertools.product((1.0, _MOSTLY), groupings):
+        is_repeat = pd.Series(_combine([blocks, levels])).duplicated().to_numpy() & shown
+        is_single = ~np.isin(blocks, blocks[is_repeat])
+        if is_single[shown].mean() >= least_share and np.bincount(blocks[shown & is_single]).max() > 1:
+            return _combine([blocks, np.where(is_single, -1, np.arange(len(blocks)))])
     return None
 
 
 def side_by_side(parts: list[tuple[Replicates, Abundances]]) -> tuple[Replicates, Abundances]:
-    """Join one feature's replicates in several strata. Each stratum gets a column, in which the others have no total."""
+    """Join one feature's replicates in several strata. Each gets a column, in which the others have no total."""
     replicates, abundances = zip(*parts, strict=True)
     first = replicates[0]
-    starts = np.cumsum([0, *map(len, replicates)])
-    of_rows = np.max(
-        [np.where(part.of_rows < 0, -1, part.of_rows + start) for part, start in zip(replicates, starts, strict=False)],
-        axis=0,
-    )
-    pairs = [
-        start + (np.arange(len(part)) if part.pairs is None else part.pairs)
-        for part, start in zip(replicates, starts, strict=False)
-    ]
+    of_rows, pairs, start = np.full(len(first.of_rows), -1), [], 0
+    for part in replicates:
+        of_rows = np.where(part.of_rows < 0, of_rows, start + part.of_rows)
+        pairs.append(start + (np.arange(len(part)) if part.pairs is None else part.pairs))
+        start += len(part)
     joined = Replicates(
         of_rows,
         [name for part in replicates for name in part.names],

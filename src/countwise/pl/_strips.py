@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
-from matplotlib.ticker import StrMethodFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from .._core.arrays import Bools, Floats, Ints
 from . import _canvas
@@ -119,4 +119,7 @@ def logarithmic(ax: Axes, values: Floats) -> None:
         ax.set_ylim(-0.3 * foot, 1.6 * positive.max())
     else:
         ax.set_yscale("log")
+        if (span := positive.max() / positive.min()) < 100:  # Whole decades would give one tick, or none.
+            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if span > 6 else MaxNLocator(5, steps=[1, 2, 5, 10]))
+        ax.yaxis.set_minor_formatter(NullFormatter())
     ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
