@@ -25,6 +25,7 @@ PAGES = {
     "examples/interferon.md": "kang_ifnb",
     "examples/variants.md": "splash_runs/sarscov2_rbd",
     "examples/colorectal-cancer.md": "crc_wirbel",
+    "examples/diet-swap.md": "dietswap",
     "examples/crispr-screen.md": "crispr_hap1",
     "examples/exon-usage.md": "pasilla_exons",
     "examples/visium.md": "visium_dlpfc",

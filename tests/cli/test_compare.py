@@ -44,6 +44,8 @@ def run(line):
         ("", {}),
         ("--within type --normalize tmm", {"within": "type", "normalize": "tmm"}),
         ("--normalize size --min-counts 5000", {"normalize": "size", "min_counts": 5000}),
+        ("--log2-threshold 1.5", {"log2_threshold": 1.5}),
+        ("--feature-key phylum --taxonomy-key lineage", {"feature_key": "phylum", "taxonomy_key": "lineage"}),
         ("--table-key gene", {"table_key": "gene"}),
         ("--tree family,gene", {"tree": ["family", "gene"]}),
     ],
@@ -62,6 +64,40 @@ def test_a_design_gives_the_librarys_regression(study, flags, options):
 def test_a_contrast_is_levels_a_term_or_weights(contrast):
     table = run(f"--design '~ `dose, mg`' --contrast '{contrast}' --sample-key donor")
     assert set(table["feature"][:N_RAISED]) == {f"g{j}" for j in range(N_RAISED)}
+
+
+def test_several_contrasts_are_each_what_it_is_alone_and_get_an_overview():
+    first = "--design '~ state + arm' --contrast 'arm,$t^$,ctrl'"
+    alone = run(first)
+    assert "contrast" not in alone
+    table = run(f"{first} --contrast 'in a hurry=state,run,walk' --contrast state --figures .")
+    assert table["contrast"].unique().tolist() == ["$t^$ vs ctrl", "in a hurry", "state"]
+    pd.testing.assert_frame_equal(table[:60].drop(columns="contrast"), alone)
+    assert Path("discoveries.png").exists()
+
+
+def test_reduced_and_batches_are_the_librarys(study):
+    cw.tl.dm_regression(study, "~ donor + arm + type", reduced="~ donor")
+    cw.tl.dm_test(study, "arm", batch_key="donor")
+    for key, line in [
+        ("dm_regression", "--design '~ donor + arm + type' --reduced '~ donor'"),
+        ("dm_test", "--groupby arm --batch-key donor"),
+    ]:
+        np.testing.assert_allclose(run(line)["pvalue"], cw.get.results(study, key)["pvalue"])
+
+
+def test_sets_are_matched_by_a_feature_column(study):
+    Path("sets.gmt").write_text("\t".join(["raised", "", *study.var["symbol"][:N_RAISED]]))
+    assert "--feature-names" in invoke(f"{PAIRED} --sets sets.gmt").stderr
+    assert "1 sets at FDR" in invoke(f"{PAIRED} --sets sets.gmt --feature-names symbol").stdout
+
+
+def test_the_two_features_of_a_table_are_one_discovery(study):
+    study.var["pair"] = np.arange(60) % 30
+    study.write_h5ad("in.h5ad")
+    printed = invoke(f"{PAIRED} --table-key pair --fdr 0.001 --tsv out.tsv").stdout
+    assert f"\n{N_RAISED} discoveries" in printed
+    assert (pd.read_csv("out.tsv", sep="\t")["pvalue_adj"] <= 0.001).sum() == 2 * N_RAISED
 
 
 def test_tables_have_a_tsv_of_their_own_and_figures_choose_a_comparison():
@@ -137,6 +173,16 @@ def test_a_formula_runs_no_code(design):
         ("--design ~arm --contrast arm,ctrl", "COLUMN,GROUP,REFERENCE"),
         ("--design ~arm --contrast 'poly(size, 2)'", "--contrast 'poly(size, 2)' is no term"),
         ("--design ~arm --contrast arm,ctrl,ctrl", "--contrast arm,ctrl,ctrl compares nothing"),
+        ("--design ~arm --contrast arm --contrast arm", "give each a name of its own"),
+        ("--design ~arm --contrast a=arm --contrast a=0,1", "two contrasts are called 'a'"),
+        ("--design ~arm --contrast 'cr(size, df=3)'", "--contrast 'cr(size, df=3)' is no term"),
+        ("--design ~arm --contrast arm --reduced ~1", "--contrast or --reduced, not both"),
+        ("--design ~arm --batch-key donor", "--batch-key needs --method dm_test"),
+        ("--design ~arm --time-key size", "--time-key needs --figures or --report"),
+        ("--design ~arm --time-key day --report out.html", "--time-key 'day' is no column"),
+        ("--design ~arm --report out.pdf", "must end in .html"),
+        ("--groupby arm --sets in.h5ad", "--sets needs --design"),
+        ("--groupby arm --log2-threshold 1", "--log2-threshold needs --design"),
         ("--design ~arm --taxonomy-key lineage", "needs --tree"),
         ("--design ~arm --tree missing.nwk", "neither a file nor a feature column"),
         ("--design ~arm --tree lineage --table-key gene", "--table-key or --tree, not both"),

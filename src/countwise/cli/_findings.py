@@ -40,14 +40,18 @@ class Findings:
     #: The feature column of lineages, or the columns of ranks, if there are any.
     taxonomy: str | list[str] | None = None
 
-    def rows(self, adata: AnnData, *, annotated: bool = False, **labels: Any) -> DataFrame:
-        """Return the results, less the mirror images. ``annotated`` joins the features' names as ``description``."""
-        names = [] if self.names is None or not annotated else self.names
-        rows = cw.get.results(adata, self.key, annotations=names, **labels)
-        if n_columns := 1 if isinstance(names, str) else len(names):
-            parts = rows.iloc[:, -n_columns:].to_numpy(object, na_value="")
-            rows["description"] = ["; ".join(filter(None, map(str, row))) for row in parts]
+    def rows(self, adata: AnnData, **options: Any) -> DataFrame:
+        """Return the results, less the mirror images."""
+        rows = cw.get.results(adata, self.key, **options)
         return rows[~rows["mirrored"]] if "mirrored" in rows else rows
+
+    def strongest(self, adata: AnnData, n_rows: int, **labels: Any) -> DataFrame:
+        """Return the first tested rows of a comparison, with the features' names as ``description``."""
+        columns = [self.names] if isinstance(self.names, str) else self.names or []
+        rows = self.rows(adata, annotations=columns, **labels)
+        rows = rows[rows["tested"]].head(n_rows)
+        names = rows.iloc[:, rows.shape[1] - len(columns) :].astype("string").fillna("").to_numpy()
+        return rows.assign(description=["; ".join(filter(None, row)) for row in names])
 
     def counts(self, adata: AnnData) -> DataFrame:
         """Tabulate each comparison's labels, with its ``n_tested`` and ``n_found``."""
@@ -74,13 +78,15 @@ class Findings:
         return text
 
     def plots(self, *, in_full: bool = False) -> list[str]:
-        """Name the plots of a comparison. ``in_full`` adds those that ``--figures`` draws only of some methods."""
+        """Name the plots of a comparison. Those ``in_full`` are the report's, which has a volcano for every method."""
         method = described(self.key)
         names = [*method.plots]
         if in_full:
             names += ["volcano", "features"] if method.has_replicates else ["volcano"]
         if self.on_tree:
-            names[names.index("features")] = "tree"
+            names = ["tree" if name == "features" else name for name in names]
+        elif in_full and self.time_key is not None:
+            names = [name for name in names if name != "features"]
         return list(dict.fromkeys(names + ["time_course"] * (self.time_key is not None)))
 
     def draw(self, name: str, adata: AnnData, *, show: bool, **options: Any) -> Any:

@@ -22,7 +22,6 @@ from ._words import for_the_shell
 
 if TYPE_CHECKING:
     from anndata import AnnData
-    from pandas import DataFrame
 
 #: So many comparisons get a section of their own, which keeps a report of an atlas to a few megabytes.
 _MOST_SECTIONS = 24
@@ -110,6 +109,7 @@ class Report:
         )
         environment.filters["number"] = _number
         adata, findings = self.adata, self.findings
+        entry = adata.uns[self.method]
         counts = findings.counts(adata)
         # Every contrast gets its richest comparison before any gets a second.
         by_size = counts.sort_values("n_found", ascending=False, kind="stable")
@@ -120,11 +120,12 @@ class Report:
             version=cw.__version__,
             job=self.job,
             fdr=findings.fdr,
-            term=default_interaction(adata.uns[self.method]),
+            term=default_interaction(entry),
             method=self.method,
-            unit="clades" if "branches" in adata.uns[self.method] else described(findings.key).unit,
+            unit="clades" if "branches" in entry else described(findings.key).unit,
             params=dict(self._params),
-            shape=adata.shape,
+            references=entry["comparisons"]["reference"].unique().tolist() if "design" in self._params else [],
+            n_rows=adata.n_obs,
             n_samples=samples.n_obs,
             subjects=re.findall(r"\|+\s*([^()]*?)\s*\)", self._params.get("design", "")),
             columns={name: _spelled_out(samples.obs[name]) for name in self._variables},
@@ -135,7 +136,7 @@ class Report:
             n_comparisons=len(counts),
             comparisons=counts.loc[sorted(order[:_MOST_LISTED])].to_dict("index"),
             sections=sections,
-            skipped=adata.uns[self.method]["skipped"].to_dict("records") if "skipped" in adata.uns[self.method] else [],
+            skipped=entry["skipped"].to_dict("records") if "skipped" in entry else [],
         )
         path.write_text(page, encoding="utf-8")
 
@@ -187,13 +188,14 @@ class Report:
             self._figure(partial(findings.draw, name, **labels), adata, _CAPTIONS[name])
             for name in findings.plots(in_full=True)
         ]
-        top = findings.rows(adata, annotated=True, **labels)
-        sets = None
+        sets = []
         if self.has_sets:
-            plot = partial(cw.pl.sets, fdr=findings.fdr, **labels)
-            figures.append(self._figure(plot, adata, _CAPTIONS["sets"]))
-            sets = cw.get.results(adata, "set_test", **labels)
-        return {"figures": figures, "features": _strongest(top), "sets": [] if sets is None else _strongest(sets)}
+            figures.append(self._figure(partial(cw.pl.sets, fdr=findings.fdr, **labels), adata, _CAPTIONS["sets"]))
+            rows = cw.get.results(adata, "set_test")
+            is_own = rows[list(labels)].astype(str).eq(list(labels.values())).all(axis=1)
+            sets = rows[is_own & rows["tested"]].head(_TOP_ROWS).to_dict("records")
+        features = findings.strongest(adata, _TOP_ROWS, **labels).to_dict("records")
+        return {"figures": figures, "features": features, "sets": sets}
 
     @staticmethod
     def _figure(plot: Callable[..., Any], adata: AnnData, caption: str) -> Figure:
@@ -205,10 +207,6 @@ class Report:
 
 def _in_memory(block: Any) -> Any:
     return block.compute() if hasattr(block, "compute") else block
-
-
-def _strongest(rows: DataFrame) -> list[dict[Any, Any]]:
-    return rows[rows["tested"]].head(_TOP_ROWS).to_dict("records")
 
 
 def _spelled_out(column: Any) -> str:
