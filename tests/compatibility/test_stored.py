@@ -71,6 +71,7 @@ def test_released_results_can_be_plotted(stored, name, options):
     [
         ("volcano", "dm_regression"),
         ("features", "dm_regression"),
+        ("discoveries", "clades"),
         ("tree", "clades"),
         ("composition", "composition_test"),
     ],
@@ -78,6 +79,11 @@ def test_released_results_can_be_plotted(stored, name, options):
 def test_released_regressions_can_be_plotted(name, key):
     stored = ad.read_h5ad(Path(__file__).with_name("format-1b.h5ad"))
     assert getattr(cw.pl, name)(stored, key=key, show=False).has_data()
+
+
+def test_a_released_regression_can_be_drawn_over_time():
+    stored = ad.read_h5ad(Path(__file__).with_name("format-1b.h5ad"))
+    assert len(cw.pl.time_course(stored, "batch", key="dm_regression", n_features=1, show=False).lines) > 0
 
 
 @pytest.mark.parametrize("name", ["volcano", "ranks", "pvalue_ecdf"])
