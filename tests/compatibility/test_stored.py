@@ -11,7 +11,7 @@ from tests.compatibility.results import every_result
 from tests.storage import assert_same, round_trip
 
 RELEASED = sorted(Path(__file__).parent.glob("format-*.h5ad"))
-NEED_OPTIONS = {"embedding", "volcano", "features", "ranks", "composition", "tree"}
+NEED_OPTIONS = {"embedding", "volcano", "features", "ranks", "composition", "tree", "discoveries", "time_course"}
 PLOTS = [
     *((name, {}) for name in cw.pl.__all__ if name not in NEED_OPTIONS),
     *(

@@ -253,11 +253,12 @@ def compare(
             cw.tl.screen_test(adata, gene_key, key=method, controls=_read_controls(adata, controls))
         if sets is not None:
             cw.tl.set_test(adata, sets, key=method, feature_names=feature_names, n_jobs=job.threads)
+    with kept_warnings() as global_warnings:
         has_global_test = report is not None and method == REGRESSION and _test_globally(job, adata, options)
     job.say(findings.summary(adata))
     if sets is not None:
         job.say(f"{len(cw.get.results(adata, 'set_test', fdr=fdr)):,} sets at FDR {fdr:g}")
-    page = Report(job, adata, findings, method, has_global_test, sets is not None, warnings)
+    page = Report(job, adata, findings, method, has_global_test, sets is not None, warnings, global_warnings)
     job.save(
         adata,
         partial(table, adata, findings.key, level, rank_by),

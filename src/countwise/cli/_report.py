@@ -81,7 +81,9 @@ class Report:
     method: str
     has_global_test: bool
     has_sets: bool
+    #: Those of the tests of features and sets, and those of the global test.
     warnings: list[str]
+    global_warnings: list[str]
 
     @property
     def _params(self) -> Mapping[str, Any]:
@@ -130,6 +132,9 @@ class Report:
             subjects=re.findall(r"\|+\s*([^()]*?)\s*\)", self._params.get("design", "")),
             columns={name: _spelled_out(samples.obs[name]) for name in self._variables},
             warnings=list(dict.fromkeys(self.warnings)),
+            global_warnings=[
+                warning for warning in dict.fromkeys(self.global_warnings) if warning not in self.warnings
+            ],
             overview=self._overview(samples, len(counts)),
             terms=adata.uns["global_test"]["results"].to_dict("records") if self.has_global_test else [],
             n_found=int(counts["n_found"].sum()),
