@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+
+from .mirrors import mirrored
 
 #: The fold changes of a tidy table that mean the same for every method.
 PLAIN, SHRUNK = "log2_fold_change_plain", "log2_fold_change_shrunk"
@@ -39,7 +42,7 @@ class Method:
     #: Each column of p-values, with its name in a legend.
     pvalues: Mapping[str, str]
     #: What a row is about. Genes and tables are groups of features; cell types are features or labels of ``obs``.
-    unit: Literal["features", "cell types", "genes", "tables", "groups", "samples", "components"] = "features"
+    unit: Literal["features", "cell types", "genes", "tables", "groups", "samples", "components", "sets"] = "features"
     #: Whether the function takes ``groupby`` and ``groups``, or a ``design``; ``None`` if it has no fold changes.
     compares: Literal["groups", "design"] | None = "groups"
     #: Whether ``get.results`` reads it. The others' p-values are a by-product.
@@ -53,6 +56,8 @@ class Method:
     tables: str = "tables"
     #: The argument that names the result on which this one was computed.
     follows: str | None = None
+    #: Whether a call that names no key prefers any other result, even the one that this follows.
+    is_aside: bool = False
     change_label: str = "log₂ fold change"
     evidence: Measure = _PVALUES
     abundance: Measure = _COUNTS
@@ -90,10 +95,21 @@ def contrasted(entry: Entry) -> tuple[str, str, str] | None:
     return str(contrast[0]), str(contrast[1]), str(contrast[2])
 
 
+def default_interaction(entry: Entry) -> str | None:
+    """Spell out the term that a regression tested by default, if it is an interaction. Its group names one factor."""
+    params = entry["params"]
+    if "design" not in params or "contrast" in entry["results"] or params.get("reduced") is not None:
+        return None
+    coefficients = re.sub(r"\[[^]]*]", "", str(entry["comparisons"]["coefficients"].iloc[0]))
+    first = re.split(r", (?![^(]*\))", coefficients)[0]
+    return first if params.get("contrast") is None and ":" in first else None
+
+
 def _of_regression(entry: Entry, rows: pd.DataFrame) -> dict[str, Any]:
     """Name the contrast as the user did, or else by its level or its term."""
+    mirrors = {"mirrored": mirrored(rows)} if "log2_fold_change" in rows else {}
     if "contrast" in rows:
-        return {"group": rows["contrast"]}
+        return {"group": rows["contrast"], **mirrors}
     group = entry["params"].get("contrast")
     if levels := contrasted(entry):
         group = levels[1]
@@ -102,7 +118,7 @@ def _of_regression(entry: Entry, rows: pd.DataFrame) -> dict[str, Any]:
     elif not isinstance(group, str):
         first = entry["comparisons"].iloc[0]
         group = str(first["variable"] or first["coefficients"])
-    columns = {"group": constant(group, len(rows))}
+    columns = {"group": constant(group, len(rows)), **mirrors}
     if "log2_fold_change" in rows and SIDES[0] not in rows:
         # In a result stored by 0.2.0, a feature with no count on one side has whatever estimate the fit stopped at.
         # It gets about what a pseudocount would give.
@@ -137,6 +153,11 @@ def _of_exchangeability(entry: Entry, rows: pd.DataFrame) -> dict[str, Any]:
     return columns if entry["params"].get("within") is None else columns | {"within": in_order(rows.index)}
 
 
+def _of_terms(entry: Entry, rows: pd.DataFrame) -> dict[str, Any]:
+    """Name each row, which is about all features and one term of the design."""
+    return {"group": rows["term"], "feature": constant("all", len(rows))}
+
+
 _REGRESSION = Method(
     {"pvalue": "DM regression"}, compares="design", derived=_of_regression, plots=("pvalue_ecdf", "volcano", "features")
 )
@@ -166,6 +187,16 @@ METHODS: dict[str, Method] = {
         abundance=Measure("Guides", ("n_guides",)),
         plots=("pvalue_ecdf", "volcano", "ranks"),
     ),
+    "tl.set_test": Method(
+        {"pvalue": "Set test"},
+        unit="sets",
+        follows="key",
+        is_aside=True,
+        change_label="Mean log₂ fold change of the features",
+        abundance=Measure("Features", ("n_features",)),
+        plots=("sets",),
+    ),
+    "tl.global_test": Method({"pvalue": "Global test"}, unit="groups", compares=None, derived=_of_terms, is_aside=True),
     "tl.oasis_test": Method(
         {"pvalue": "OASIS bound", "chi2_pvalue": "Pearson's χ²"}, unit="tables", compares=None, derived=_of_oasis
     ),

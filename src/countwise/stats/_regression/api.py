@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,8 @@ from ..._core.design.labels import Labels, LabelsLike, aligned, row_labels
 from ..._core.design.replicates import Replicates, sum_replicates
 from ..._core.design.results import feature_table, summary_table, with_categories
 from ..._core.docstrings import documented
-from ..._core.engine.matrix import as_matrix
+from ..._core.engine.matrix import Matrix, as_matrix
+from ..._core.engine.totals import sum_groups
 from ..._core.numerics.pvalues import Correction
 from .._tree.match import Matched, branch_table, feature_frame, match_named
 from .._tree.tree import Tree
@@ -123,39 +124,25 @@ def dm_regression(
     >>> int((found["pvalue_adj"][:20] < 0.05).sum()), round(float(found["log2_fold_change"][:20].mean()))
     (20, 2)
     """
-    check_choice("correction", correction, Correction)
-    min_counts = check_integer("min_counts", min_counts, 0)
-    if not (isinstance(log2_threshold, Real) and 0 <= log2_threshold < math.inf):
-        raise ValueError(f"log2_threshold is the size of a log2 fold change, from 0 up, not {log2_threshold!r}.")
-    matrix = as_matrix(counts, "dm_regression", n_jobs=n_jobs)
-    n_rows = matrix.shape[0]
-    names = matrix.feature_names
-    samples = None if samples is None else row_labels(samples, "samples", counts)
-    within = None if within is None else row_labels(within, "within", counts)
-    source = matrix.origin.row_table or "covariates"
-    table = aligned(covariates, counts, "index")
-    terms = Covariates.read(aligned(design, counts, "index"), name_contrasts(contrast, reduced), table, source, samples)
-    if len(terms.table) != n_rows:
-        raise ValueError(f"{terms.source} has {len(terms.table):,} rows, but the counts have {n_rows:,}.")
-    if taxonomy_key is not None and tree is None:
-        raise ValueError("taxonomy_key names the branches of a tree. To test the taxonomy's own, pass it as tree=.")
-    matched = None if tree is None else match_named(tree, feature_frame(features, matrix), taxonomy_key)
-    everyone = Design(Labels(np.zeros(n_rows, np.int64), ["all"], "the design"), (0,), samples=samples, within=within)
-    layout = replace(everyone, groups=terms.distinct_rows(everyone.strata >= 0, samples))
-
-    if isinstance(normalize, pd.DataFrame):
-        normalize = factors_by_name(normalize, matrix.sample_names, names)
-    normalize = aligned(aligned(normalize, counts, "index"), counts, "columns")
-    groups = None
-    if feature_groups is not None:
-        groups, normalize = _read_groups(aligned(feature_groups, counts, "columns"), names, normalize, tables, tree)
-        names = pd.Index(groups.names)
-    question, row_sizes = _ask(names, n_rows, aligned(tables, counts, "columns"), matched, normalize)
-    summed = sum_replicates(matrix, layout)
-    if groups is not None:
-        summed = _sum_features(summed, groups)
-    procedure = Procedure(question, min_counts, matrix.n_jobs, matrix.origin.caller, log2_threshold * math.log(2))
-    analysis = Analysis(terms, procedure, row_sizes, correction)
+    analysis, summed, names, _, _ = read_study(
+        as_matrix(counts, "dm_regression", n_jobs=n_jobs),
+        counts,
+        design,
+        name_contrasts(contrast, reduced),
+        covariates=covariates,
+        samples=samples,
+        within=within,
+        tables=tables,
+        tree=tree,
+        features=features,
+        taxonomy_key=taxonomy_key,
+        normalize=normalize,
+        log2_threshold=log2_threshold,
+        feature_groups=feature_groups,
+        min_counts=min_counts,
+        correction=correction,
+    )
+    terms, question = analysis.covariates, analysis.procedure.question
     strata, skipped = analysis.run(summed, analysis.test_features)
 
     findings = [stratum.features for stratum in strata]
@@ -184,6 +171,79 @@ def dm_regression(
         variables=() if terms.formula is None else terms.formula.variables,
         weights=_weights(strata),
     )
+
+
+class Study(NamedTuple):
+    """What is asked, and of which counts."""
+
+    analysis: Analysis
+    replicates: Replicates
+    #: Of the replicates' features, which are the ``groups`` of the matrix's if there are any.
+    names: pd.Index
+    matrix: Matrix
+    groups: Labels | None
+
+    def sum_rows(self, codes: Ints, n_sums: int) -> Ints:
+        """Read the counts again, and sum the rows by other ``codes`` than their replicates."""
+        totals = sum_groups(self.matrix, codes, n_sums)
+        return totals if self.groups is None else totals @ _indicators(self.groups)
+
+
+def read_study(
+    matrix: Matrix,
+    counts: MatrixLike,
+    design: str | ArrayLike | pd.DataFrame,
+    contrasts: Mapping[str | None, Any],
+    *,
+    covariates: pd.DataFrame | None,
+    samples: LabelsLike | None,
+    within: LabelsLike | None,
+    normalize: Any,
+    min_counts: int,
+    correction: Correction = "bh",
+    feature_groups: LabelsLike | None = None,
+    log2_threshold: float = 0.0,
+    tables: LabelsLike | None = None,
+    tree: Tree | TreeSource | None = None,
+    features: ArrayLike | pd.DataFrame | None = None,
+    taxonomy_key: str | Sequence[str] | None = None,
+) -> Study:
+    """Read the arguments of `dm_regression`, and sum the counts.
+
+    ``matrix`` reads ``counts``, whose own labels line up the other arguments.
+    """
+    check_choice("correction", correction, Correction)
+    min_counts = check_integer("min_counts", min_counts, 0)
+    if not (isinstance(log2_threshold, Real) and 0 <= log2_threshold < math.inf):
+        raise ValueError(f"log2_threshold is the size of a log2 fold change, from 0 up, not {log2_threshold!r}.")
+    n_rows = matrix.shape[0]
+    names = matrix.feature_names
+    samples = None if samples is None else row_labels(samples, "samples", counts)
+    within = None if within is None else row_labels(within, "within", counts)
+    source = matrix.origin.row_table or "covariates"
+    table = aligned(covariates, counts, "index")
+    terms = Covariates.read(aligned(design, counts, "index"), contrasts, table, source, samples)
+    if len(terms.table) != n_rows:
+        raise ValueError(f"{terms.source} has {len(terms.table):,} rows, but the counts have {n_rows:,}.")
+    if taxonomy_key is not None and tree is None:
+        raise ValueError("taxonomy_key names the branches of a tree. To test the taxonomy's own, pass it as tree=.")
+    matched = None if tree is None else match_named(tree, feature_frame(features, matrix), taxonomy_key)
+    everyone = Design(Labels(np.zeros(n_rows, np.int64), ["all"], "the design"), (0,), samples=samples, within=within)
+    layout = replace(everyone, groups=terms.distinct_rows(everyone.strata >= 0, samples))
+
+    if isinstance(normalize, pd.DataFrame):
+        normalize = factors_by_name(normalize, matrix.sample_names, names)
+    normalize = aligned(aligned(normalize, counts, "index"), counts, "columns")
+    groups = None
+    if feature_groups is not None:
+        groups, normalize = _read_groups(aligned(feature_groups, counts, "columns"), names, normalize, tables, tree)
+        names = pd.Index(groups.names)
+    question, row_sizes = _ask(names, n_rows, aligned(tables, counts, "columns"), matched, normalize)
+    summed = sum_replicates(matrix, layout)
+    if groups is not None:
+        summed = _sum_features(summed, groups)
+    procedure = Procedure(question, min_counts, matrix.n_jobs, matrix.origin.caller, log2_threshold * math.log(2))
+    return Study(Analysis(terms, procedure, row_sizes, correction), summed, names, matrix, groups)
 
 
 def _weights(strata: list[Stratum]) -> pd.DataFrame:
@@ -233,9 +293,13 @@ def _read_groups(labels: Any, names: pd.Index, normalize: Any, tables: Any, tree
     return groups, normalize
 
 
-def _sum_features(replicates: Replicates, groups: Labels) -> Replicates:
+def _indicators(groups: Labels) -> sparse.csr_array:
     n_features = len(groups.codes)
-    members = sparse.csr_array((np.ones(n_features, np.int64), (np.arange(n_features), groups.codes)))
+    return sparse.csr_array((np.ones(n_features, np.int64), (np.arange(n_features), groups.codes)))
+
+
+def _sum_features(replicates: Replicates, groups: Labels) -> Replicates:
+    members = _indicators(groups)
     squares = None if replicates.squares is None else replicates.squares @ members
     return replace(replicates, totals=np.ascontiguousarray(replicates.totals @ members), squares=squares)
 
