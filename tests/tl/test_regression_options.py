@@ -99,7 +99,6 @@ def test_features_are_summed_by_a_column_or_a_rank(source):
         "taxonomy_key": {"lineage": "lineage", "ranks": ["kingdom", "Genus"]}.get(source),
     }
     if source == "lineage":
-        adata.var["lineage"] = adata.var["lineage"].str.replace("p__P; ", "p__P; c__C; o__O; f__F; ")
         options["feature_key"] = "genus"
     cw.tl.dm_regression(adata, PAIRED, contrast=CONTRAST, **options)
     summed = ad.AnnData(adata.X.reshape(-1, 10, 6).sum(axis=2), obs=adata.obs)

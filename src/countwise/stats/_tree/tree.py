@@ -336,14 +336,15 @@ def taxa_at(taxonomy: pd.DataFrame, rank: str) -> pd.Series:
     A name that occurs under several parents, as "uncultured" does, is preceded by its lineage.
     """
     levels = [pd.Series(np.array([*taxa, None], object)[codes], dtype=object) for codes, taxa in _ranks(taxonomy)]
-    known = list(taxonomy.columns) if taxonomy.shape[1] > 1 else list(RANKS[: len(levels)])
-    wanted = rank if rank in known else rank.lower().replace("domain", "kingdom")
-    if wanted not in known:
-        raise KeyError(f"feature_key={rank!r} is no column of adata.var and no rank. {alternatives(rank, known)}")
-    prefixed = [
-        place for place, taxa in enumerate(levels) if taxa.dropna().astype(str).str.startswith(f"{wanted[0]}__").any()
-    ]
-    place = prefixed[0] if prefixed and taxonomy.shape[1] == 1 else known.index(wanted)
+    places = {name: place for place, name in enumerate(taxonomy.columns)}
+    if taxonomy.shape[1] == 1:
+        # A prefix such as g__ names its rank. Lineages without any list every rank in order.
+        prefixes = [taxa.dropna().astype(str).str[:3].replace("d__", "k__").unique() for taxa in levels]
+        places = {name: place for name in RANKS for place, own in enumerate(prefixes) if f"{name[0]}__" in own}
+        places = places or dict(zip(RANKS, range(len(levels)), strict=False))
+    place = places.get(rank, places.get(rank.lower().replace("domain", "kingdom")))
+    if place is None:
+        raise KeyError(f"feature_key={rank!r} is no column of adata.var and no rank. {alternatives(rank, places)}")
     taxa = levels[place]
     lineages = pd.concat(levels[: place + 1], axis=1).map(lambda taxon: taxon or "").agg("; ".join, axis=1)
     is_ambiguous = lineages.groupby(taxa).transform("nunique") > 1
