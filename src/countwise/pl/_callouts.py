@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._core.arrays import Floats
+from .._core.arrays import Floats, Ints
 from ._canvas import GREY, literal, settle
 
 #: The distances, in points, and the directions at which a label is tried.
@@ -66,7 +66,7 @@ def call_out(ax: Axes, points: Floats, names: Sequence[str], others: Floats) -> 
         taken_halves = np.vstack([taken_halves, half])
 
 
-def _overlaps(centres: Floats, half: Floats, other_centres: Floats, other_halves: Floats) -> Floats:
+def _overlaps(centres: Floats, half: Floats, other_centres: Floats, other_halves: Floats) -> Ints:
     """Count, for a box of half-size ``half`` at each of ``centres``, the other boxes that it meets."""
     return (np.abs(centres[:, None] - other_centres) < half + other_halves).all(axis=2).sum(axis=1)
 

@@ -74,7 +74,7 @@ def highly_deviant_genes(
     if feature_names is not None:
         names = read_column(adata, "var", feature_names, "feature_names").to_numpy(object)
         names = np.where(pd.isna(names), own, names)
-    points = np.column_stack([np.arange(1, len(order) + 1), deviances[order]])
+    points = np.column_stack([np.arange(1.0, len(order) + 1), deviances[order]])
 
     given = ax is not None
     ax = _canvas.axes(ax)

@@ -72,7 +72,7 @@ class Replicates:
         """The counts of each sample's groups together in each stratum, and the row of that for each replicate."""
         places = distinct(self.strata, self.samples)[1]
         labelled = np.flatnonzero(self.groups >= 0)
-        return _join(self.totals, labelled, places[labelled], places.max() + 1), places
+        return _join(self.totals, labelled, places[labelled], int(places.max()) + 1), places
 
     def rows(self, stratum: int, *, keep_empty: bool = False) -> Ints:
         """Return the replicates of a stratum that have counts."""

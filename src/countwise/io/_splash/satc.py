@@ -231,6 +231,6 @@ def _decode_records(
                     value = (value << np.uint64(8)) | np.uint64(data[byte])
                 previous[field] = value
             records[field, n_held] = value
-        at = origin + size
+        at = int(origin + size)
         n_held += 1
     return at, n_held

@@ -110,7 +110,7 @@ def _at_common_depth(contrasts: Floats, root_depths: Floats) -> Floats:
 
     A sample's entry in a contrast is the root of its depth times the departure of its composition from the pooled one.
     """
-    typical = np.sqrt((root_depths**2).sum() / max(np.count_nonzero(root_depths), 1))
+    typical = np.sqrt((root_depths**2).sum() / max(int(np.count_nonzero(root_depths)), 1))
     return contrasts * (typical * reciprocal(root_depths))[:, None]
 
 
