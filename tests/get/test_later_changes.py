@@ -85,6 +85,20 @@ def test_one_of_many_groups_is_read_without_a_copy_of_the_table():
     assert peak < stored.memory_usage().sum() / 5
 
 
+def test_renaming_a_copy_leaves_the_originals_table_alone(markers):
+    before = cw.get.results(markers)
+    markers.copy().rename_categories("cell_type", list(markers.obs["cell_type"].cat.categories)[::-1])
+    pd.testing.assert_frame_equal(cw.get.results(markers), before)
+
+
+def test_a_table_that_is_already_in_order_can_be_written_to():
+    adata = cells()
+    cw.tl.oasis_test(adata)
+    table = cw.get.results(adata)
+    table.loc[0, ["pvalue", "log2_fold_change"]] = 2.0
+    assert adata.uns["oasis"]["results"]["pvalue"].max() <= 1
+
+
 def test_the_table_is_a_copy(markers):
     stored = markers.uns["dm_test"]["results"].copy()
     table = cw.get.results(markers)

@@ -137,3 +137,27 @@ def test_the_signed_statistic_is_the_deviate_of_the_pvalue(groups):
 def test_mistakes_name_their_cause(groups, options, message):
     with pytest.raises(ValueError, match=message):
         cw.tl.dm_regression(groups, "~ t + g", **options)
+
+
+def test_a_reduced_formula_reports_a_plain_difference_without_an_intercept(groups):
+    two = groups[:12].copy()
+    found = cw.tl.dm_regression(two, "~ 0 + g + t", reduced="~ t", out=True)
+    assert found["log2_fold_change"][:10].mean() == pytest.approx(2, abs=0.2)
+    assert set(found["numerator"]) == {"b"}
+
+
+def test_levels_are_tested_against_a_trend_in_the_same_numbers(groups):
+    groups.obs["hour"] = np.repeat([0, 1, 2], 6)
+    cw.tl.dm_regression(groups, "~ C(hour)", reduced="~ hour")
+    assert groups.uns["dm_regression"]["comparisons"]["n_coefficients_tested"].tolist() == [1]
+    assert len(cw.get.results(groups, fdr=0.01)) == 10
+    expected = pvalues(groups, "~ C(hour)", contrast=("hour", 1, 0))
+    np.testing.assert_allclose(pvalues(groups, "~ C(hour)", contrast="hour[1] - hour[0]"), expected)
+    with pytest.raises(ValueError, match="as labels and another as a trend"):
+        cw.tl.dm_regression(groups, "~ hour", contrast={"slope": "hour", "early": ("hour", 1, 0)})
+
+
+def test_one_mistyped_time_point_is_named(groups, caplog):
+    groups.obs["week"] = [*np.repeat(["0", "1", "2", "6"], 4), "6", "2w"]
+    cw.tl.dm_regression(groups, "~ week")
+    assert "'2w', first in row 's17'" in caplog.text

@@ -115,7 +115,7 @@ def stored_fit(fit_from: AnnData, key: str, entry: Mapping[str, Any]) -> DMFit:
     batches = tuple(map(str, entry["batches"])) if "batches" in entry else None
     slot = "var" if batches is None else "varm"
     if f"{key}_pi" not in getattr(fit_from, slot):
-        raise KeyError(f"fit_from.{slot} has lost '{key}_pi', the fitted composition. Fit it again.")
+        raise KeyError(f"The fitted object's {slot} has lost '{key}_pi', the fitted composition. Fit it again.")
     fit = DMFit(
         alpha0=float(entry["alpha0"]),
         pi=np.array(getattr(fit_from, slot)[f"{key}_pi"], np.float64).T,

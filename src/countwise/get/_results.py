@@ -118,8 +118,8 @@ def results(
         keep &= changed(table[PLAIN], min_log2_fold_change, direction).to_numpy()
     table[SHRUNK] = shrunk_changes(table)
     table["signed_statistic"] = _signed_statistic(table)
-    table = table.take(by_evidence(table, np.flatnonzero(keep)))
-    table.index = pd.RangeIndex(len(table))
+    order = by_evidence(table, np.flatnonzero(keep))
+    table = pd.DataFrame({name: column.values[order] for name, column in table.items()}, copy=False)
     for name, dtype in table.dtypes.items():
         if isinstance(dtype, pd.CategoricalDtype):
             table[name] = table[name].cat.remove_unused_categories()

@@ -48,7 +48,7 @@ class StoredTest:
                 refuse_container(adata)
                 raise KeyError(f"adata.uns holds no result of {' or '.join(functions)}. Run one of them first.")
             key = available[0]
-        return cls(key, _as_renamed(read_result(adata, key, *functions)))
+        return cls(key, _as_renamed(adata, read_result(adata, key, *functions)))
 
     @property
     def method(self) -> Method:
@@ -200,10 +200,16 @@ def shrunk_changes(table: pd.DataFrame) -> Floats:
     return shrunk
 
 
-def _as_renamed(entry: Any) -> Mapping[str, Any]:
-    """Follow ``adata.rename_categories``, which renames the groups in scanpy's layout and nowhere else."""
+def _as_renamed(adata: AnnData, entry: Any) -> Mapping[str, Any]:
+    """Follow ``adata.rename_categories``, which renames the groups in scanpy's layout and nowhere else.
+
+    A copy shares the layout's names with its original, so they count only if the column of ``obs`` has them too.
+    """
     fields = getattr(getattr(entry.get("names"), "dtype", None), "names", None)
-    if fields is not None and list(fields) != (tested := list(entry["params"]["groups"])):
+    if fields is None or list(fields) == (tested := list(entry["params"]["groups"])):
+        return entry
+    labels = list(pd.Categorical(adata.obs.get(entry["params"]["groupby"], [])).categories)
+    if labels and labels == [name for name in fields if name in labels] != [name for name in tested if name in labels]:
         new_names = dict(zip(tested, fields, strict=True))
         results = entry["results"].copy(deep=False)
         results["group"] = results["group"].cat.rename_categories(new_names)

@@ -25,6 +25,7 @@ from .._slots import (
     Mask,
     Out,
     Outputs,
+    StandIn,
     Use,
     in_memory,
     optional_labels,
@@ -231,6 +232,8 @@ def read_normalize(adata: AnnData, normalize: Any, mask: Bools) -> Any:
         if normalize.index.is_unique and len(normalize) == len(names) and names.isin(normalize.index).all():
             normalize = normalize.loc[names]
     if isinstance(normalize, str) and normalize.startswith("layers.") and normalize not in adata.obs.columns:
+        if isinstance(adata, StandIn):
+            raise ValueError(f"The layers do not describe {adata.place.expression}. Give normalize a table of factors.")
         factors = stored_matrix(adata, "dm_regression", normalize.removeprefix("layers."))
         normalize = np.asarray(factors.toarray() if sparse.issparse(factors) else factors)
     if isinstance(normalize, np.ndarray) and normalize.shape == adata.shape:

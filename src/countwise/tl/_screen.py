@@ -143,6 +143,8 @@ def _require_guides(adata: AnnData, test: StoredTest, key_added: str) -> None:
         raise ValueError(
             f"{test.source} measures shares of a table or a clade. Test the guides without table_key and tree."
         )
+    if test.params.get("feature_key") is not None:
+        raise ValueError(f"{test.source} tests sums of guides. Test the guides without feature_key.")
     if (np.asarray(test.entry.get("comparisons", {}).get("n_coefficients_tested", 1)) > 1).any():
         raise ValueError(
             f"{test.source} tests several coefficients at once, so a guide is neither depleted nor enriched. "

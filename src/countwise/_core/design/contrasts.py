@@ -9,7 +9,7 @@ import itertools
 import logging
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -140,12 +140,13 @@ def build_hypotheses(covariates: Covariates, rows: Ints) -> dict[str | None, Hyp
         )
 
     design = Hypothesis(matrix, names, np.empty((0, len(names))), table, [], [])
-    return {name: _with_contrast(design, formula, spec, contrast) for name, contrast in covariates.contrasts.items()}
+    return {name: _with_contrast(design, covariates, spec, contrast) for name, contrast in covariates.contrasts.items()}
 
 
-def _with_contrast(design: Hypothesis, formula: Formula, spec: Any, contrast: Any) -> Hypothesis:
+def _with_contrast(design: Hypothesis, covariates: Covariates, spec: Any, contrast: Any) -> Hypothesis:
     """Turn any spelling of a contrast into weights, and find the columns that it is about."""
-    matrix, names, table = design.matrix, design.names, design.table
+    matrix, names, table, formula = design.matrix, design.names, design.table, covariates.formula
+    assert formula is not None
     levels: tuple[str, ...] = ()
     term = None
     if is_levels(contrast):
@@ -155,8 +156,10 @@ def _with_contrast(design: Hypothesis, formula: Formula, spec: Any, contrast: An
         variables = [name for name in formula.variables if name in formula.used_by(term)]
         weights = _whole_term(spec.term_indices[term], matrix, variables)
     else:
-        is_reduced = isinstance(contrast, Reduced)
-        weights = _beyond(design, contrast.formula) if is_reduced else _read_weights(contrast, names, table)
+        if isinstance(contrast, Reduced):
+            weights = _beyond(design, contrast.formula, [name for name in covariates.numbers if formula.is_coded(name)])
+        else:
+            weights = _read_weights(contrast, names, table)
         variables = sorted(formula.used_by(np.array(spec.column_names)[weights.any(axis=0)].tolist()))
     related = [used for used in map(formula.used_by, spec.term_indices) if used & set(variables)]
     treatments = sorted(set(variables).union(*related))
@@ -268,10 +271,12 @@ def _whole_term(columns: list[int], matrix: Floats, variables: list[str]) -> Flo
     return weights
 
 
-def _beyond(design: Hypothesis, reduced: str) -> Floats:
+def _beyond(design: Hypothesis, reduced: str, numbers: Collection[str]) -> Floats:
     """Return weights that are 0 just for the models that the formula ``reduced`` can express."""
     formula = Formula.read(reduced, design.table.columns, "the design", may_be_empty=True)
-    built = formula.evaluate(design.table[list(formula.variables)])
+    bare = [name for name in formula.variables if name in numbers and not formula.is_coded(name)]
+    table = design.table[list(formula.variables)].astype(dict.fromkeys(bare, np.float64))
+    built = formula.evaluate(table)
     smaller = np.asarray(built, np.float64)
     names = [formula.restore(name) for name in built.model_spec.column_names]
     if set(names) <= set(design.names):
@@ -280,10 +285,19 @@ def _beyond(design: Hypothesis, reduced: str) -> Floats:
         combinations = np.linalg.lstsq(design.matrix, smaller, rcond=None)[0]
         if not np.allclose(design.matrix @ combinations, smaller, atol=_NEGLIGIBLE * np.abs(smaller).max()):
             raise ValueError(f"reduced={reduced!r} is no special case of the design. Leave terms out of the design's.")
-        weights = null_space(combinations.T).T
+        weights = _echelon(null_space(combinations.T).T)
     if not len(weights):
         raise ValueError(f"reduced={reduced!r} is the whole design. Leave out the terms that are to be tested.")
     return weights
+
+
+def _echelon(rows: Floats) -> Floats:
+    """Return the basis in which each row gives one late coefficient the weight 1, so that it reads as a difference."""
+    pivots: list[int] = []
+    for column in reversed(range(rows.shape[1] if len(rows) else 0)):
+        if np.linalg.matrix_rank(rows[:, [column, *pivots]], _NEGLIGIBLE) > len(pivots):
+            pivots.insert(0, column)
+    return np.linalg.solve(rows[:, pivots], rows).round(9)
 
 
 def _read_expression(text: str, names: list[str], table: pd.DataFrame | None) -> Floats:
@@ -292,12 +306,12 @@ def _read_expression(text: str, names: list[str], table: pd.DataFrame | None) ->
     from formulaic.utils.constraints import LinearConstraints
 
     vectors = dict(zip(names, np.eye(len(names)), strict=True))
-    for column, values in (
-        () if table is None or "Intercept" not in vectors else table.select_dtypes("category").items()
-    ):
-        if any(f"{column}[T.{level}]" in names for level in values.cat.categories):
+    for column, values in () if table is None else table.select_dtypes("category").items():
+        # The first level of a factor has no coefficient of its own. Only differences from it matter.
+        for stem in (stem for stem in (column, f"C({column})") if any(f"{stem}[T." in name for name in names)):
             for level in values.cat.categories:
-                vectors[f"{column}[{level}]"] = vectors["Intercept"] + vectors.get(f"{column}[T.{level}]", 0.0)
+                effect = vectors.get(f"{stem}[T.{level}]", np.zeros(len(names)))
+                vectors[f"{column}[{level}]"] = vectors[f"{stem}[{level}]"] = vectors.get("Intercept", 0.0) + effect
     known = sorted(vectors, key=len, reverse=True)
     pattern = rf"(?<![\w.])(?:{'|'.join(map(re.escape, known))})(?![\w\[])"
     safe = re.sub(pattern, lambda match: f" c{known.index(match[0])} ", text.replace("`", ""))

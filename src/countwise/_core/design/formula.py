@@ -159,8 +159,11 @@ class Formula:
 
     def is_factor(self, name: str, table: pd.DataFrame) -> bool:
         """Say whether a column of ``table`` holds labels, or numbers that the formula codes as labels."""
-        is_coded = all(factor.startswith("C(") for factor in self.factors(name))
-        return is_coded or isinstance(table[name].dtype, pd.CategoricalDtype)
+        return self.is_coded(name) or isinstance(table[name].dtype, pd.CategoricalDtype)
+
+    def is_coded(self, name: str) -> bool:
+        """Say whether a column enters only inside ``C()``."""
+        return all(factor.startswith("C(") for factor in self.factors(name))
 
     def rises_with(self, name: str) -> bool:
         """Say whether a number enters in one way only, which keeps its order."""
@@ -247,6 +250,8 @@ class Covariates:
     source: str
     #: What messages call the rows.
     row_names: pd.Index
+    #: The columns that were given as numbers, whatever they are taken as.
+    numbers: tuple[str, ...] = ()
 
     @classmethod
     def read(
@@ -275,7 +280,8 @@ class Covariates:
         columns = pd.DataFrame(
             {name: without_dictionary(table[name].reset_index(drop=True)) for name in formula.variables}
         )
-        raw = cls(columns, formula, contrasts, source, table.index)
+        numbers = tuple(name for name in formula.variables if columns[name].dtype.kind in "iuf")
+        raw = cls(columns, formula, contrasts, source, table.index, numbers)
         return replace(raw, table=pd.DataFrame({name: raw._typed(name, samples) for name in formula.variables}))
 
     def _typed(self, name: str, samples: Labels | None) -> Any:
@@ -350,6 +356,8 @@ class Covariates:
             return
         sizes = _value_counts(column, samples, [])
         if n_numbers <= _MOST_CODED_LEVELS and _mostly_shared(sizes.drop(strays)):
+            if (sizes[strays] == 1).any():
+                logger.warning("%s, so that is a level of its own. %s", found, cure)
             return
         is_even = sizes[sizes > 1].value_counts().max() >= _EVEN_SHARE * len(sizes)
         are_names = all(sizes[stray] > 1 and re.fullmatch(r"\w[\w -]*", str(stray)) for stray in strays)
@@ -369,8 +377,15 @@ class Covariates:
         """Say whether the numbers of a column stand for labels."""
         if samples is not None and samples.source == f"{self.source}[{name!r}]":
             return True
+        is_tested = name in [contrast for contrast in self.contrasts.values() if isinstance(contrast, str)]
         if named := self._levels_named(name):
-            return _has_levels(name, _value_counts(column, samples, []), named)
+            has_levels = _has_levels(name, _value_counts(column, samples, []), named)
+            if has_levels and is_tested and column.nunique() > 2:
+                raise ValueError(
+                    f"One contrast takes {name!r} as labels and another as a trend, but they share one design. Write "
+                    f"C({name}) or I({name}) in it, or make two calls."
+                )
+            return has_levels
         sizes = _value_counts(column, samples, [values for _, values in self.table.items()])
         if len(sizes) < 3 or (sizes.index.to_numpy(np.float64) % 1).any():
             return False
@@ -378,7 +393,6 @@ class Covariates:
         if is_identifier and sizes.max() > 1:
             logger.warning("%r holds numbers, which are taken as labels. For a trend in them, write I(%s).", name, name)
             return True
-        is_tested = name in [contrast for contrast in self.contrasts.values() if isinstance(contrast, str)]
         if (is_identifier or (self.contrasts and _mostly_shared(sizes))) and not is_tested:
             logger.warning("%r holds numbers, so a trend is fitted. If they are labels, write C(%s).", name, name)
         return False

@@ -288,6 +288,8 @@ def _read_groups(labels: Any, names: pd.Index, normalize: Any, tables: Any, tree
     present = np.array([*groups.names, UNASSIGNED], object)[groups.codes]
     codes, distinct = pd.factorize(present)
     groups = Labels(codes, list(distinct), groups.source)
+    if np.ndim(normalize) == 1 and np.asarray(normalize).dtype.kind in "OU" and pd.Index(normalize).isin(names).all():
+        normalize = names.isin(normalize)
     if np.shape(normalize) == codes.shape and np.asarray(normalize).dtype == bool:
         normalize = np.bincount(codes, normalize) > 0
     return groups, normalize
