@@ -13,6 +13,8 @@ KERNEL_TESTS := tests/core tests/stats tests/pp tests/tl/test_dm_test.py
 LIBRARY_TESTS := tests/compatibility tests/io tests/get tests/output tests/test_shared_arguments.py
 # Of those, the ones about files and the kernel cache run on the lowest stack although they are marked `compiled`.
 ON_LOWEST := not compiled or test_large or test_stream or test_cache or test_full_disk or test_signals
+# The lowest stack has no scikit-bio.
+NEED_SKBIO := tests/stats/test_tree.py tests/pp/test_dtm.py
 
 .PHONY: install install-lowest demo test test-lowest test-bounds lint
 .PHONY: lines-of-suite lines-of-kernels coverage docs examples tutorials dist bench validate
@@ -35,7 +37,7 @@ CHECKED := NUMBA_BOUNDSCHECK=1 NUMBA_CPU_NAME=generic
 # Compiling takes most of the time, so this run checks indices too. Its older numba has a cache of its own.
 test-lowest: $(LOWEST)/ready
 	$(CHECKED) NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest -q --disable-warnings \
-		-k "$(ON_LOWEST)" $(KERNEL_TESTS) $(LIBRARY_TESTS)
+		-k "$(ON_LOWEST)" $(KERNEL_TESTS) $(LIBRARY_TESTS) $(addprefix --ignore=,$(NEED_SKBIO))
 
 test-bounds: $(DEV)/ready
 	$(CHECKED) $(PYTEST) -m "not compiled" $(KERNEL_TESTS) tests/compatibility/test_outputs.py
