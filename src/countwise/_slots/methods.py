@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+
+from .mirrors import mirrored
 
 #: The fold changes of a tidy table that mean the same for every method.
 PLAIN, SHRUNK = "log2_fold_change_plain", "log2_fold_change_shrunk"
@@ -92,10 +95,21 @@ def contrasted(entry: Entry) -> tuple[str, str, str] | None:
     return str(contrast[0]), str(contrast[1]), str(contrast[2])
 
 
+def default_interaction(entry: Entry) -> str | None:
+    """Spell out the term that a regression tested by default, if it is an interaction. Its group names one factor."""
+    params = entry["params"]
+    if "design" not in params or "contrast" in entry["results"] or params.get("reduced") is not None:
+        return None
+    coefficients = re.sub(r"\[[^]]*]", "", str(entry["comparisons"]["coefficients"].iloc[0]))
+    first = re.split(r", (?![^(]*\))", coefficients)[0]
+    return first if params.get("contrast") is None and ":" in first else None
+
+
 def _of_regression(entry: Entry, rows: pd.DataFrame) -> dict[str, Any]:
     """Name the contrast as the user did, or else by its level or its term."""
+    mirrors = {"mirrored": mirrored(rows)} if "log2_fold_change" in rows else {}
     if "contrast" in rows:
-        return {"group": rows["contrast"]}
+        return {"group": rows["contrast"], **mirrors}
     group = entry["params"].get("contrast")
     if levels := contrasted(entry):
         group = levels[1]
@@ -104,7 +118,7 @@ def _of_regression(entry: Entry, rows: pd.DataFrame) -> dict[str, Any]:
     elif not isinstance(group, str):
         first = entry["comparisons"].iloc[0]
         group = str(first["variable"] or first["coefficients"])
-    columns = {"group": constant(group, len(rows))}
+    columns = {"group": constant(group, len(rows)), **mirrors}
     if "log2_fold_change" in rows and SIDES[0] not in rows:
         # In a result stored by 0.2.0, a feature with no count on one side has whatever estimate the fit stopped at.
         # It gets about what a pseudocount would give.

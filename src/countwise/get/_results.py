@@ -75,7 +75,8 @@ def results(
             Only if the test had it.
         ``group``
             The group that was tested. For a regression, the contrast's name, level or term; its own columns
-            ``numerator`` and ``denominator`` say what is up against what.
+            ``numerator`` and ``denominator`` say what is up against what. Where two rows make a whole, as the
+            branches of a split do, they are one test: ``mirrored`` marks the larger, to be left out of a count.
         ``feature``
             What the row is about: a feature, a branch, a cell type, a screen's gene or a table; ``"all"`` for the
             whole matrix.
@@ -118,8 +119,8 @@ def results(
         keep &= changed(table[PLAIN], min_log2_fold_change, direction).to_numpy()
     table[SHRUNK] = shrunk_changes(table)
     table["signed_statistic"] = _signed_statistic(table)
-    table = table.take(by_evidence(table, np.flatnonzero(keep)))
-    table.index = pd.RangeIndex(len(table))
+    order = by_evidence(table, np.flatnonzero(keep))
+    table = pd.DataFrame({name: column.values[order] for name, column in table.items()}, copy=False)
     for name, dtype in table.dtypes.items():
         if isinstance(dtype, pd.CategoricalDtype):
             table[name] = table[name].cat.remove_unused_categories()

@@ -2,6 +2,7 @@ from ._alpha_profile import alpha_profile
 from ._clipper import clipper
 from ._composition import composition
 from ._depth_coupling import depth_coupling
+from ._discoveries import discoveries
 from ._ecdf import pvalue_ecdf
 from ._embedding import embedding
 from ._evalue_process import evalue_process
@@ -14,6 +15,7 @@ from ._ranks import ranks
 from ._sets import sets
 from ._shrinkage import shrinkage
 from ._spectrum import spectrum
+from ._time_course import time_course
 from ._tree import tree
 from ._tree_dispersion import tree_dispersion
 from ._volcano import volcano
@@ -23,6 +25,7 @@ __all__ = [
     "clipper",
     "composition",
     "depth_coupling",
+    "discoveries",
     "embedding",
     "evalue_process",
     "exchangeability",
@@ -35,6 +38,7 @@ __all__ = [
     "sets",
     "shrinkage",
     "spectrum",
+    "time_course",
     "tree",
     "tree_dispersion",
     "volcano",
