@@ -55,7 +55,7 @@ def levelled(study: Study, question: Question) -> tuple[Regression, Library | No
     if not (isinstance(sizing, Abundance) and sizing.method == "robust" and isinstance(reference, Library)):
         return regression, None
     has_counts = thinned.any(axis=0)
-    factors = np.ones(len(has_counts))
+    factors = np.ones(len(depths))
     factors[has_counts] = steady_factors(thinned[:, has_counts])
     library = replace(reference, factors=factors)
     return replace(regression, data=library.counts(thinned)), library
