@@ -297,7 +297,7 @@ def _echelon(rows: Floats) -> Floats:
     for column in reversed(range(rows.shape[1] if len(rows) else 0)):
         if np.linalg.matrix_rank(rows[:, [column, *pivots]], _NEGLIGIBLE) > len(pivots):
             pivots.insert(0, column)
-    return np.linalg.solve(rows[:, pivots], rows).round(9)
+    return np.asarray(np.linalg.solve(rows[:, pivots], rows).round(9), np.float64)
 
 
 def _read_expression(text: str, names: list[str], table: pd.DataFrame | None) -> Floats:
