@@ -282,7 +282,7 @@ def _why_none(scores: Floats, qvalues: Floats, fdr: float, variant: Variant, m: 
     h = max(variant.n_permutations, 1)
     fewest = math.ceil(1 / (h * fdr) - 1e-9)
     clear = np.count_nonzero(scores > max(-scores.min(), 0.0))
-    cures = ["a higher fdr="]
+    cures = ["a higher fdr"]
     if count_classes(m, n, variant.analysis, h + 2, n_pairs) == h + 2:
         cures.append("a larger n_permutations")
     if variant.procedure == "gz" and m == n > 1 and not n_pairs:
