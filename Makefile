@@ -7,9 +7,11 @@ BENCH := .venv-bench-$(VERSION)
 LOWEST := .venv-lowest-$(VERSION)
 PYTEST := $(DEV)/bin/pytest -q
 
-# The kernels' own tests. Those that are not marked `compiled` are quick, also with compilation off.
+# This calls every function and command.
+EVERYTHING_ONCE := tests/compatibility/test_outputs.py
+# The kernels' own tests. Those that are not marked `compiled` are quick.
 KERNEL_TESTS := tests/core tests/stats tests/pp tests/tl/test_dm_test.py
-# These call every function and command once, and lean on what differs between versions of the libraries.
+# These lean on what differs between versions of the libraries.
 LIBRARY_TESTS := tests/compatibility tests/io tests/get tests/output tests/test_shared_arguments.py
 # Of those, the ones about files and the kernel cache run on the lowest stack although they are marked `compiled`.
 ON_LOWEST := not compiled or test_large or test_stream or test_cache or test_full_disk or test_signals
@@ -17,7 +19,7 @@ ON_LOWEST := not compiled or test_large or test_stream or test_cache or test_ful
 NEED_SKBIO := tests/stats/test_tree.py tests/pp/test_dtm.py
 
 .PHONY: install install-lowest demo test test-lowest test-bounds lint
-.PHONY: lines-of-suite lines-of-kernels coverage docs examples tutorials dist bench validate
+.PHONY: lines-of-methods lines-of-readers lines-of-kernels coverage docs examples tutorials dist bench validate
 
 demo: $(DEMO)/ready
 	$(DEMO)/bin/countwise demo -o demo-output --force
@@ -40,7 +42,7 @@ test-lowest: $(LOWEST)/ready
 		-k "$(ON_LOWEST)" $(KERNEL_TESTS) $(LIBRARY_TESTS) $(addprefix --ignore=,$(NEED_SKBIO))
 
 test-bounds: $(DEV)/ready
-	$(CHECKED) $(PYTEST) -m "not compiled" $(KERNEL_TESTS) tests/compatibility/test_outputs.py
+	$(CHECKED) $(PYTEST) -m "not compiled" $(KERNEL_TESTS) $(EVERYTHING_ONCE)
 
 lint: $(DEV)/ready
 	$(DEV)/bin/ruff check .
@@ -48,15 +50,18 @@ lint: $(DEV)/ready
 	$(DEV)/bin/mypy
 	$(DEV)/bin/lint-imports
 
-# The suite, and the kernels' tests with compilation off so that their lines count. Each leaves its lines in a file.
-MEASURED = COVERAGE_CORE=sysmon COVERAGE_FILE=.coverage-$@ PYTEST_ADDOPTS="--cov --cov-report= --cov-fail-under=0"
-lines-of-suite: $(DEV)/ready
-	$(MEASURED) $(MAKE) test
+# The suite in two parts, and every function once with compilation off, so that the kernels' lines count.
+MEASURED = COVERAGE_CORE=sysmon COVERAGE_FILE=.coverage-$@ PYTEST_ADDOPTS="--cov --cov-report= --cov-fail-under=0 $(1)"
+lines-of-methods: $(DEV)/ready
+	$(call MEASURED,--ignore=tests/io) $(MAKE) test
+
+lines-of-readers: $(DEV)/ready
+	$(call MEASURED,tests/io) $(MAKE) test
 
 lines-of-kernels: $(DEV)/ready
-	$(MEASURED) NUMBA_DISABLE_JIT=1 $(PYTEST) -m "not compiled" $(KERNEL_TESTS)
+	$(call MEASURED) NUMBA_DISABLE_JIT=1 $(PYTEST) -m "not compiled" tests/core $(EVERYTHING_ONCE)
 
-coverage: lines-of-suite lines-of-kernels
+coverage: lines-of-methods lines-of-readers lines-of-kernels
 	$(DEV)/bin/coverage combine -q .coverage-lines-of-*
 	$(DEV)/bin/coverage report
 

@@ -58,7 +58,7 @@ def many_contrasts() -> Table:
     rows = []
     for name, design, column, options in (
         ("fission", "~ strain + minute", "minute", {}),
-        ("kang_ifnb", "~ condition + donor", "donor", {"sample_key": "donor"}),
+        ("kang_ifnb", "~ donor + cell_type", "cell_type", {"sample_key": "donor"}),
     ):
         adata = load(name)
         adata.obs[column] = adata.obs[column].astype(str)
@@ -69,7 +69,7 @@ def many_contrasts() -> Table:
         one, ten = median_times(partial(call, contrast=(column, *pairs[0])), partial(call, contrast=contrasts), runs=3)
         row = {"counts": f"`{name}`", "one contrast, seconds": f"{one:.3f}", "ten over one": f"{ten / one:.1f}"}
         rows.append(row | {"at most 4": Verdict(ten <= 4 * one)})
-    return Table("Several contrasts", f"Pairs of times, and pairs of donors. {timing(3)}", rows)
+    return Table("Several contrasts", f"Pairs of times, and pairs of cell types. {timing(3)}", rows)
 
 
 def tables() -> Iterator[Table]:
