@@ -21,7 +21,8 @@ ON_THE_WHOLE = [
     cw.tl.embedding_aggregation,
     cw.get.results,
     lambda data: cw.get.table_agreement(data, "group"),
-    *(getattr(cw.pl, name) for name in cw.pl.__all__),
+    lambda data: cw.pl.time_course(data, "group"),
+    *(getattr(cw.pl, name) for name in cw.pl.__all__ if name != "time_course"),
 ]
 
 

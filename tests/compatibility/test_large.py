@@ -81,6 +81,9 @@ def many_tables():
     cw.tl.alpha_profile(adata, mask_var=np.ones(adata.n_vars, bool))
     cw.tl.clipper(adata, "arm", group="a", region_key="anchor")
     cw.tl.screen_test(adata, "anchor", key="clipper")
+    cw.tl.dm_regression(adata, "~ arm", key_added="genes")
+    cw.tl.set_test(adata, {name: adata.var_names[k : k + 5] for k, name in enumerate(every)}, key="genes")
+    cw.tl.global_test(adata, "~ arm", n_perms=9)
     return adata
 
 

@@ -110,11 +110,12 @@ def _levelling_shares(sizes: Array, first: Bools, second: Bools, paired: Bools) 
     return np.exp(-np.maximum(excess, 0.0))
 
 
-def depth_shares_along(explained: Floats, *, fully: bool = False, limit: float = REGRESSION_DEPTH_DRIFT) -> Floats:
+def depth_shares_along(explained: Floats, *, fully: bool = False, limit: float | None = None) -> Floats:
     """Return the share of its counts that each replicate keeps for the regression, given the ``explained`` log depths.
 
     Where the drift is beyond the ``limit``, they bring it down to the limit, or ``fully`` to nothing.
     """
+    limit = REGRESSION_DEPTH_DRIFT if limit is None else limit
     drift = Imbalance.along(explained).drift
     if drift <= limit:
         return np.ones(len(explained))
