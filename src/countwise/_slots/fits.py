@@ -22,7 +22,7 @@ from ..stats import fit_dm
 from ..stats._dm.model import DMFit, pooled_pi, restricted, stream_rows
 from ..stats._dtm.model import cautious_from_estimates, largest_residuals
 from ..stats._pca.components import DMPCA, on_features, weights_of
-from .columns import read_labels, read_mask
+from .columns import optional_labels, read_labels, read_mask
 from .containers import refuse_container
 from .matrices import read_matrix
 from .outputs import Outputs
@@ -165,7 +165,7 @@ class Normaliser:
         counts = read_matrix(adata, f"dm_{kind}", layer=layer, n_jobs=n_jobs)
         if key == layer:
             raise ValueError(f"key_added={key!r} would overwrite the counts. Choose another name.")
-        batch = None if batch_key is None else read_labels(adata, "obs", batch_key, "batch_key")
+        batch = optional_labels(adata, batch_key, "batch_key")
         if fit_from is None:
             fit = fit_dm(counts, batch=batch, **options)
         else:

@@ -16,7 +16,7 @@ from .._slots import (
     Outputs,
     StandIn,
     Use,
-    read_labels,
+    optional_labels,
     read_matrix,
     record,
     shared_arguments,
@@ -92,7 +92,7 @@ def highly_deviant_genes(
         raise ValueError(
             f"subset=True keeps genes of adata, but the counts are {adata.place.expression}. Leave it out."
         )
-    batch = None if batch_key is None else read_labels(adata, "obs", batch_key, "batch_key")
+    batch = optional_labels(adata, batch_key, "batch_key")
     fit = stats.fit_dm(counts, alpha0=alpha0, batch=batch)
     result = stats.dm_deviance(counts, fit, batch=batch)
     chosen = result.most_deviant(n_top_genes)

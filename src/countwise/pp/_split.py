@@ -13,7 +13,7 @@ from .._slots import (
     Out,
     Outputs,
     Use,
-    read_labels,
+    optional_labels,
     read_matrix,
     record,
     shared_arguments,
@@ -94,7 +94,7 @@ def split_counts(
     if layer in names:
         raise ValueError(f"The parts would overwrite the counts in layers[{layer!r}]. Name them with key_added.")
     counts = read_matrix(adata, "split_counts", layer=layer, n_jobs=n_jobs)
-    batch = None if batch_key is None else read_labels(adata, "obs", batch_key, "batch_key")
+    batch = optional_labels(adata, batch_key, "batch_key")
     fit = stats.fit_dm(counts, alpha0=alpha0, batch=batch) if null == "dm" else None
     split = stats.split_counts(counts, fit, fraction=fraction, batch=batch, rng=rng)
     parts = dict(zip(names, (split.train, split.test), strict=True))

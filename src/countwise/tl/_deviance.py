@@ -16,6 +16,7 @@ from .._slots import (
     Out,
     Outputs,
     Use,
+    optional_labels,
     read_labels,
     read_mask,
     read_matrix,
@@ -102,8 +103,8 @@ def dm_deviance(
         raise ValueError(f"key_added={key_added!r} would overwrite a column that this call reads. Choose another name.")
     in_use = read_mask(adata, mask_var)
     counts = restrict(counts, in_use)
-    batch = None if batch_key is None else read_labels(adata, "obs", batch_key, "batch_key")
-    groups = None if groupby is None else read_labels(adata, "obs", groupby, "groupby")
+    batch = optional_labels(adata, batch_key, "batch_key")
+    groups = optional_labels(adata, groupby, "groupby")
     feature_groups = None if var_groupby is None else read_labels(adata, "var", var_groupby, "var_groupby")
     if feature_groups is not None:
         feature_groups = replace(feature_groups, codes=feature_groups.codes[in_use])
