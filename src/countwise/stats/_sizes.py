@@ -8,6 +8,7 @@ logarithm, so zeros are harmless, and halving a sample's depth halves its size o
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,6 +19,7 @@ from .._core.design.choices import SizeMethod
 from .._core.engine.block import Block
 from .._core.engine.matrix import Stack
 from .._core.numerics.jit import kernel
+from .._core.numerics.pvalues import rising_order
 
 #: Only this many features, those with the most counts, get a weight.
 _N_CANDIDATES = 3000
@@ -29,6 +31,8 @@ _LEAST_PRIOR, _HUGE_PRIOR = 0.5, 1e18
 #: The share of features trimmed from each end, by log ratio and by abundance.
 _RATIO_TRIM, _ABUNDANCE_TRIM = 0.3, 0.05
 
+_Weighted = Callable[[Floats], Floats]
+
 
 def library_sizes(stack: Stack, used: Bools, method: SizeMethod) -> tuple[Ints, Floats]:
     """Return each row's total and its effective size on the same scale; both are 0 for a row that is not ``used``."""
@@ -37,36 +41,48 @@ def library_sizes(stack: Stack, used: Bools, method: SizeMethod) -> tuple[Ints, 
     totals = stack.map_rows(Block.row_totals) * used
     if method == "total" or not totals.any():
         return totals, totals.astype(np.float64)
-    filled = totals > 0
-    weights, n_counts = _stable_weights(stack, filled)
-    sizes = stack.map_rows(partial(_weigh, weights), used)
-    prior = _size_prior(weights, n_counts, sizes[filled], totals[filled])
-    return totals, totals * ((sizes + prior) / (totals + prior))
+    moments = partial(_moments, stack, totals > 0)
+    return totals, _robust_sizes(totals, stack.n_features, moments, lambda by: stack.map_rows(partial(_weigh, by), used))
+
+
+def robust_sizes(counts: Floats) -> Floats:
+    """Return the robust sizes of dense ``counts`` (n_features, n_samples), ten times as fast as their blocks would."""
+    squares = np.square(counts)
+
+    def moments(weights: Floats) -> Floats:
+        sizes = weights @ counts
+        has_size = sizes > 0
+        return np.array([counts @ has_size.astype(np.float64), squares @ (has_size / np.where(has_size, sizes, 1.0))])
+
+    return _robust_sizes(counts.sum(axis=0), len(counts), moments, lambda weights: weights @ counts)
 
 
 def candidates(n_counts: Floats) -> Ints:
     """Return the features that may get a weight, in rising order."""
-    ranked = np.argsort(-n_counts, kind="stable")[:_N_CANDIDATES]
+    ranked = rising_order(-n_counts)[:_N_CANDIDATES]
     return np.sort(ranked[n_counts[ranked] > 0])
 
 
-def _stable_weights(stack: Stack, used: Bools) -> tuple[Floats, Floats]:
-    """Return the features' weights, and their counts in the ``used`` rows, which have the same sum when weighted."""
-    n_counts = _moments(stack, used, np.ones(stack.n_features))[0]
+def _robust_sizes(totals: Array, n_features: int, moments: _Weighted, weigh: _Weighted) -> Floats:
+    """Size the samples, given functions of the features' weights that return `_moments` and the weighted sums."""
+    filled = totals > 0
+    n_counts = moments(np.ones(n_features))[0]
     chosen = candidates(n_counts)
-    weights = np.zeros(stack.n_features)
+    weights = np.zeros(n_features)
     weights[chosen] = 1.0
     for _ in range(_ROUNDS):
-        sums, squares = _moments(stack, used, weights)[:, chosen]
+        sums, squares = moments(weights)[:, chosen]
         sums = np.maximum(sums, 1.0)
         # The squared coefficient of variation of each feature's share, with samples weighted by their size.
         variation = np.maximum(squares * (weights @ n_counts) / sums**2 - 1.0, 0.0)
         # No feature is steadier than its counting noise, whatever few samples happen to show.
-        variation = np.maximum(variation, (np.count_nonzero(used) - 1) / sums) + 1e-12
+        variation = np.maximum(variation, (np.count_nonzero(filled) - 1) / sums) + 1e-12
         influence = (variation + np.quantile(variation, 0.25)) ** -2.0
         weights[chosen] = influence / sums
         weights *= n_counts.sum() / (weights @ n_counts)
-    return weights, n_counts
+    sizes = weigh(weights)
+    prior = _size_prior(weights, n_counts, sizes[filled], totals[filled])
+    return totals * ((sizes + prior) / (totals + prior))
 
 
 def _size_prior(weights: Floats, n_counts: Floats, sizes: Floats, totals: Array) -> float:

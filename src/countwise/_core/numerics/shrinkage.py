@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri_exp
 
 from ..arrays import Floats
+from .pvalues import rising_order
 
 _N_WIDTHS = 10
 _MOST_FITTED = 3000
@@ -42,7 +43,7 @@ def shrink(estimates: Floats, errors: Floats) -> Floats:
     marginal = variances + errors**2
     logs = -0.5 * (np.log(marginal) + estimates**2 / marginal)
     densities = np.exp(logs - logs.max(axis=0))
-    fitted = densities[:, np.argsort(errors, kind="stable")[:: len(errors) // _MOST_FITTED + 1]]
+    fitted = densities[:, rising_order(errors)[:: len(errors) // _MOST_FITTED + 1]]
     weights = np.full(_N_WIDTHS, 1 / _N_WIDTHS)
     for _ in range(60):
         # One imagined feature, spread over all widths, keeps a rare large change from being shrunk away.

@@ -88,6 +88,14 @@ def _stirling_tail(z: float) -> float:
     return inverse * (1 / 12) + later_stirling_terms(inverse)
 
 
+@inlined_kernel
+def lane_log_gamma(z: float) -> float:
+    """Return lgamma(z) to 1e-9 from z = 1/2, by arithmetic alone: four steps of the recurrence, then the series."""
+    end = z + 4.0
+    steps = lane_log(z * (z + 1.0) * (z + 2.0) * (z + 3.0))
+    return (end - 0.5) * lane_log(end) - end + _HALF_LOG_TWO_PI + _stirling_tail(end) - steps
+
+
 @kernel
 def digamma_tail(z: float) -> float:
     """Return log z - 1 / (2 z) - digamma(z)."""

@@ -7,14 +7,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, stdtrit
+from scipy.special import stdtrit
 
 from ..._core.arrays import Bools, Floats, Ints, frozen
 from ..._core.engine.threads import map_tasks
-from ..._core.numerics.pvalues import log_f_tail, log_gamma_tail
+from ..._core.numerics.jit import bare_kernel
+from ..._core.numerics.pvalues import log_f_tail, log_gamma_tail, rising_order
+from ..._core.numerics.special import lane_log, lane_log_gamma
 from .model import Restated
 from .newton import TINY, Coefficients, Counts, Fits, Job, Residuals, Scores, Workspace, fit_features, score_features
 from .subjects import BySubject, Subjects
@@ -128,7 +131,7 @@ class Regression:
     def sample(self, most: int) -> Regression:
         """Keep at most so many features, spread evenly over the ranks of abundance."""
         ranks = np.linspace(0, len(self.features) - 1, min(most, len(self.features))).round().astype(np.int64)
-        return self.subset(np.argsort(self.abundance, kind="stable")[ranks])
+        return self.subset(rising_order(self.abundance)[ranks])
 
     def test(self) -> Tests:
         """Refer each feature's score statistic, over its moderated scale, to F."""
@@ -219,24 +222,19 @@ class Regression:
 
     def _by_subject(self, subjects: Subjects, kept: Floats) -> BySubject:
         """Regress a fit's ``kept`` scores, under a correlation within subjects that follows abundance."""
-        step = max(_TASK_ENTRIES // subjects.columns.size, 1)
+        step = max(4 * _TASK_ENTRIES // (len(subjects.columns) * len(subjects.sizes) * subjects.n_tested), 1)
         runs = [slice(first, first + step) for first in range(0, len(self.features), step)]
-        by_subject = kept[:, :, subjects.order] if np.any(np.diff(subjects.order) < 0) else kept
-        shares = np.concatenate([subjects.share_of_subjects(*by_subject[:, run]) for run in runs])
+        on_threads = partial(map_tasks, items=runs, n_jobs=self.n_jobs, label=self.label)
+        shares, typical = np.concatenate(on_threads(lambda run: subjects.share_of_subjects(*kept[:, run])), axis=1)
         # Counting noise is never shared, so this is the share at a correlation of 1.
-        most = self.dispersions * np.einsum("fn,fn->f", kept[1], kept[1]) / (kept[1].sum(axis=1) + TINY)
+        most = self.dispersions * typical
         most[np.isnan(shares)] = 0.0
         bins = abundance_bins(self.abundance, _TREND_BIN)
         by_bin = [
             np.nansum(shares[members] * most[members]) / (most[members] @ most[members] + TINY) for members in bins
         ]
         correlations = through_bins(bins, self.abundance, np.clip(by_bin, 0.0, _MOST_CORRELATION), self.abundance)
-
-        def regress(run: slice) -> BySubject:
-            scores, information = by_subject[:, run]
-            return subjects.regress(scores, information, self.dispersions[run], correlations[run])
-
-        found = map_tasks(regress, runs, n_jobs=self.n_jobs, label=self.label)
+        found = on_threads(lambda run: subjects.regress(*kept[:, run], self.dispersions[run], correlations[run]))
         return BySubject._make(map(np.concatenate, zip(*found, strict=True)))
 
     def _empty_scores(self, are_wanted: bool) -> Floats:
@@ -404,7 +402,7 @@ def most_prior_df(n_features: int) -> float:
 def abundance_bins(abundance: Floats, fewest: int) -> list[Ints]:
     """Cut the features into bins of similar abundance."""
     n_bins = min(max(len(abundance) // fewest, 1), _MOST_BINS)
-    return np.array_split(np.argsort(abundance, kind="stable"), n_bins)
+    return np.array_split(rising_order(abundance), n_bins)
 
 
 def through_bins(bins: list[Ints], known: Floats, values: Floats, abundance: Floats) -> Floats:
@@ -420,24 +418,38 @@ def scale_prior(own: Scales, abundance: Floats) -> Scales:
     if not len(known):
         return Scales(np.ones(len(abundance)), np.ones(len(abundance)))
     bins = abundance_bins(abundance[known], _SCALE_BIN)
-    samples = (known[members[:: len(members) // _SCALE_SAMPLE + 1]] for members in bins)
-    logs = np.log([_fit_bin(own.scale[members], own.df[members]) for members in samples]).T
+    scales, likelihoods = np.empty((2, len(bins), len(_PRIOR_DFS)))
+    for members, scale, likelihood in zip(bins, scales, likelihoods, strict=True):
+        sample = known[members[:: len(members) // _SCALE_SAMPLE + 1]]
+        seen, df = np.maximum(own.scale[sample], 1e-12), own.df[sample]
+        first = max(np.partition(seen, len(seen) // 2)[len(seen) // 2], 0.1 * seen.sum() / len(seen))
+        _fit_candidates(df * seen, df, first, scale, likelihood)
+
+    # Average the candidates by their likelihood.
+    chances = np.exp(likelihoods - likelihoods.max(axis=1, keepdims=True))
+    chances /= chances.sum(axis=1, keepdims=True)
+    logs = (chances * np.log(scales)).sum(axis=1), -np.log(chances @ (1.0 / _PRIOR_DFS))
     scale, df = (np.exp(through_bins(bins, abundance[known], values, abundance)) for values in logs)
     return Scales(scale, np.minimum(df, most_prior_df(len(known))))
 
 
-def _fit_bin(scales: Floats, df: Floats) -> tuple[float, float]:
-    """Return the prior's scale and degrees of freedom, each averaged over the candidates by their likelihood."""
-    squares = df * np.maximum(scales, 1e-12)
-    prior_df = _PRIOR_DFS[:, None]
-    scale = np.full((len(_PRIOR_DFS), 1), max(np.median(scales), 0.1 * scales.mean(), 1e-12))
-    for _ in range(8):
-        weights = (prior_df + df) / (prior_df * scale + squares)
-        scale = (weights * squares).sum(axis=1, keepdims=True) / (weights * df).sum(axis=1, keepdims=True)
-    half_prior = prior_df / 2
-    half_both = (prior_df + df) / 2
-    densities = gammaln(half_both) - gammaln(half_prior) + half_prior * np.log(prior_df * scale)
-    likelihood = (densities - half_both * np.log(prior_df * scale + squares)).sum(axis=1)
-    chances = np.exp(likelihood - likelihood.max())
-    chances /= chances.sum()
-    return float(np.exp(chances @ np.log(scale[:, 0]))), float(1.0 / (chances @ (1.0 / _PRIOR_DFS)))
+@bare_kernel
+def _fit_candidates(squares: Floats, df: Floats, first_scale: float, scales: Floats, likelihoods: Floats) -> None:
+    """For each of `_PRIOR_DFS`, fit the prior's scale to sums of ``squares``, and set its log-likelihood."""
+    for candidate in range(len(_PRIOR_DFS)):
+        prior_df = _PRIOR_DFS[candidate]
+        scale = first_scale
+        for _ in range(8):
+            weighted_squares = weighted_df = 0.0
+            for i in range(len(df)):
+                weight = (prior_df + df[i]) / (prior_df * scale + squares[i])
+                weighted_squares += weight * squares[i]
+                weighted_df += weight * df[i]
+            scale = weighted_squares / weighted_df
+        likelihood = len(df) * (prior_df / 2 * lane_log(prior_df * scale) - lane_log_gamma(prior_df / 2))
+        for i in range(len(df)):
+            likelihood += lane_log_gamma((prior_df + df[i]) / 2)
+        for i in range(len(df)):
+            likelihood -= (prior_df + df[i]) / 2 * lane_log(prior_df * scale + squares[i])
+        scales[candidate] = scale
+        likelihoods[candidate] = likelihood

@@ -2,7 +2,8 @@
 
 A sample has x counts of the feature, its ``hits``, out of n ``trials``. Its mean share is p = 1 - q, and the design is
 linear in the logit of p. With the dispersion phi, the share is Beta with the shapes b = 1 / (phi q), c = 1 / (phi p).
-Neither x nor n need be whole. Loops over samples have no branches, so that they vectorise.
+Neither x nor n need be whole. Loops over samples have no branches, so that they vectorise. They are short, since in a
+long one each step waits for the last.
 
 The design's columns are made orthogonal under the current weights, first to the blocks and then to one another.
 A block (a donor, or all samples for a lone intercept) thus costs one mean, and nothing is solved for it.
@@ -44,6 +45,8 @@ class Workspace(NamedTuple):
     hits: Floats
     trials: Floats
     logit: Floats
+    p: Floats
+    q: Floats
     score: Floats
     #: The information about each logit, or during a fit the curvature.
     weight: Floats
@@ -77,12 +80,14 @@ class Workspace(NamedTuple):
         )
 
 
-@inlined_kernel
-def _shares(logit: float) -> tuple[float, float]:
-    """Return p and q."""
-    odds = lane_exp(min(max(logit, -_LOGIT_LIMIT), _LOGIT_LIMIT))
-    q = 1.0 / (1.0 + odds)
-    return odds * q, q
+@bare_kernel
+def _fill_shares(work: Workspace) -> None:
+    """Set p and q from the logits."""
+    for i in range(len(work.logit)):
+        odds = lane_exp(min(max(work.logit[i], -_LOGIT_LIMIT), _LOGIT_LIMIT))
+        q = 1.0 / (1.0 + odds)
+        work.p[i] = odds * q
+        work.q[i] = q
 
 
 @inlined_kernel
@@ -98,26 +103,36 @@ def _digamma_rest(y: float) -> float:
 @bare_kernel
 def fill_dm_scores(work: Workspace, dispersion: float) -> None:
     """Set the Dirichlet-multinomial scores, which are log-like in a large count, and their information."""
+    _fill_shares(work)
+    hits, trials, p, q, score = work.hits, work.trials, work.p, work.q, work.score
     precision = 1.0 / dispersion
-    for i in range(len(work.hits)):
-        hits = work.hits[i]
-        misses = work.trials[i] - hits
-        p, q = _shares(work.logit[i])
-        b = precision / q
-        c = precision / p
-        logs = lane_log((b + hits + 1.5) * (c + 1.5) / ((b + 1.5) * (c + misses + 1.5)))
-        rests = (_digamma_rest(b + hits) - _digamma_rest(b)) - (_digamma_rest(c + misses) - _digamma_rest(c))
-        binomial = work.trials[i] * p * q
-        work.score[i] = precision * (logs + rests) if binomial > 0.0 else 0.0
+    concentration = work.weight
+    for i in range(len(score)):
+        concentration[i] = precision / (p[i] * q[i])
+    for i in range(len(score)):
+        b, c = concentration[i] * p[i] + 1.5, concentration[i] * q[i] + 1.5
+        score[i] = (b + hits[i]) * c / (b * (c + (trials[i] - hits[i])))
+    for i in range(len(score)):
+        score[i] = lane_log(score[i])
+    for i in range(len(score)):
+        b = concentration[i] * p[i]
+        score[i] += _digamma_rest(b + hits[i]) - _digamma_rest(b)
+    for i in range(len(score)):
+        c = concentration[i] * q[i]
+        score[i] -= _digamma_rest(c + (trials[i] - hits[i])) - _digamma_rest(c)
+    for i in range(len(score)):
+        binomial = trials[i] * p[i] * q[i]
+        score[i] = precision * score[i] if binomial > 0.0 else 0.0
         work.weight[i] = binomial / (1.0 + dispersion * binomial)
 
 
 @bare_kernel
 def _fill_linear_scores(work: Workspace, dispersion: float, observed: bool) -> None:
     """Set the scores that are linear in the counts, and their information or their ``observed`` curvature."""
+    _fill_shares(work)
     bend = dispersion if observed else 0.0
     for i in range(len(work.hits)):
-        p, q = _shares(work.logit[i])
+        p, q = work.p[i], work.q[i]
         binomial = work.trials[i] * p * q
         damping = 1.0 / (1.0 + dispersion * binomial)
         score = (work.hits[i] - work.trials[i] * p) * damping
@@ -409,11 +424,13 @@ def _jackknife(work: Workspace, dispersion: float) -> None:
     A large count pulls the mean up to itself, so its plain residual understates how much the estimate hangs on it.
     A leverage counts as at most 1/2, at which the residual becomes the log ratio within a pair.
     """
-    for i in range(len(work.score)):
-        p, q = _shares(work.logit[i])
+    pulls = work.step
+    for i in range(len(pulls)):
         leverage_odds = min((work.weight[i] - work.variance[i]) / (work.variance[i] + TINY), 1.0)
-        pull = min(dispersion * work.score[i] * (q - p) * leverage_odds, _MOST_PULL)
-        work.score[i] *= -lane_log1p(-pull) / pull if abs(pull) > 1e-9 else 1.0
+        pull = min(dispersion * work.score[i] * (work.q[i] - work.p[i]) * leverage_odds, _MOST_PULL)
+        pulls[i] = pull if abs(pull) > 1e-9 else 1e-9
+    for i in range(len(pulls)):
+        work.score[i] *= -lane_log1p(-pulls[i]) / pulls[i]
 
 
 @bare_kernel
@@ -524,13 +541,12 @@ def score_features(job: Job, first: int, last: int, work: Workspace, out: Scores
                 direction[i] += work.changes[k] * work.basis[k, i]
         chi_square = squared_parts = counting = third_cumulant = information = 0.0
         for i in range(len(direction)):
-            p, q = _shares(work.logit[i])
             part = direction[i] ** 2 * work.weight[i]
             part_counting = part * (1.0 - dispersion * work.weight[i])
             chi_square += part
             squared_parts += part * part
             counting += part_counting
-            third_cumulant += part_counting * direction[i] * (q - p)
+            third_cumulant += part_counting * direction[i] * (work.q[i] - work.p[i])
             information += work.weight[i] * job.is_compared[i]
         out.chi_square[row] = chi_square
         out.skewness[row] = third_cumulant / (chi_square * math.sqrt(chi_square) + TINY)

@@ -21,7 +21,7 @@ from ..._core.design.depth import depth_shares_along, thin_columns
 from ..._core.design.labels import Labels
 from ..._core.engine.matrix import Stack, as_matrix
 from ..._core.numerics.jit import kernel
-from .._sizes import candidates, library_sizes
+from .._sizes import candidates, library_sizes, robust_sizes
 from .._tree.match import Matched
 from .fitting import Regression, Tests
 from .model import Restated
@@ -205,7 +205,7 @@ class Abundance:
             return Features(self.controls, listing(self.names[self.controls]))
         if self.method == "tmm":
             balanced = thin_columns(counts, depth_shares_along(restated.explained_logs(totals), fully=True))
-            return _library(_sizes(balanced, "tmm"), balanced.sum(axis=0), "TMM sizes")
+            return _library(_tmm_sizes(balanced), balanced.sum(axis=0), "TMM sizes")
         if self.method == "robust" and np.count_nonzero(counts.any(axis=1)) >= _FEWEST_TO_CENTRE:
             return Library(steady_factors(counts), "robust sizes")
         return _plain_shares(len(counts))
@@ -234,13 +234,13 @@ def steady_factors(counts: Floats) -> Floats:
     chosen = counts[candidates(counts.sum(axis=1))]
     if np.count_nonzero(2 * np.count_nonzero(chosen, axis=1) >= len(totals)) < FEWEST_TO_WEIGH:
         return np.ones(len(totals))
-    factors = np.maximum(_sizes(chosen, "robust"), 0.5) / totals
+    factors = np.maximum(robust_sizes(chosen), 0.5) / totals
     return np.clip(factors / np.median(factors), 1 / MOST_SIZE_FACTOR, MOST_SIZE_FACTOR)
 
 
-def _sizes(counts: Floats, method: SizeMethod) -> Floats:
+def _tmm_sizes(counts: Floats) -> Floats:
     stack = Stack([as_matrix(counts.T, "dm_regression", n_jobs=1)])
-    return library_sizes(stack, np.ones(counts.shape[1], bool), method)[1]
+    return library_sizes(stack, np.ones(counts.shape[1], bool), "tmm")[1]
 
 
 def _library(sizes: Floats, totals: Floats, name: str) -> Library:

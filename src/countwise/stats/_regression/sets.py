@@ -283,12 +283,11 @@ def _orthonormal(design: Floats) -> Floats:
 
 def _by_subject(subjects: Subjects, scores: Floats, information: Floats, counting: Floats) -> SetTests:
     """Regress as a feature's scores are, under the correlation within subjects that each set shows."""
-    scores, information = scores[:, subjects.order], information[:, subjects.order]
     n_tested = subjects.restated.model.n_tested
     # With this dispersion, the best-measured replicate has no noise beyond what the correlation divides up.
     dispersions = 1.0 / information.max(axis=1)
-    most = dispersions * np.square(information).sum(axis=1) / information.sum(axis=1)
-    shares = np.nan_to_num(subjects.share_of_subjects(scores, information))
+    shares, typical = np.nan_to_num(subjects.share_of_subjects(scores, information))
+    most = dispersions * typical
     found = subjects.regress(scores, information, dispersions, np.clip(shares / most, 0.0, _MOST_CORRELATION))
     scale = at_least_counting_noise(found.scale, counting.sum(axis=1) / information.sum(axis=1))
     statistic = found.chi_square / (n_tested * scale + TINY) * (found.df > 0)

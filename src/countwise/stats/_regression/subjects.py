@@ -4,23 +4,25 @@ The model is fitted as if replicates were independent. Its scores are then regre
 squares, under a variance that a subject's replicates share. The contrast's score is a sum over subjects, and their own
 parts measure its variance, so the test holds when that working model is wrong, as it is with random slopes.
 
-Arrays have a row for each feature, and the replicates on their last axis, in the order of their subjects.
+Arrays have a row for each feature, and the replicates on their last axis, in the order of the model.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Floats, Ints
+from ..._core.arrays import Array, Floats, Ints, frozen
 from ..._core.design.comparisons import UntestableError
+from ..._core.numerics.jit import bare_kernel
 from .model import Restated
 
 _TINY = 1e-30
-#: Added to the diagonal of a Gram matrix, in proportion, so that a column without information can be solved for.
+#: Added to a column's squared length, in proportion, so that a column without information can be solved for.
 _RIDGE = 1e-10
 #: A subject's own part counts as if the fit had left at least this much of its variance.
 _LEAST_LEFT = 0.1
@@ -101,6 +103,53 @@ class _Parts(NamedTuple):
         return np.clip(n_directions, 1.0, n_tested) / n_tested
 
 
+class _Fit(NamedTuple):
+    """The generalised least squares of each feature, on an orthonormal basis of the whitened design."""
+
+    #: As in `_Parts`.
+    scores: Floats
+    overlaps: Floats
+    #: Each subject's squared length of the tested directions, with replicates weighted: (n_features, n_subjects).
+    weighted_size: Floats
+    #: The tested columns, and last the scores, in the tested directions: (n_features, n_tested, n_tested + 1).
+    triangle: Floats
+    #: The tested directions' variance that is counting noise.
+    counting: Floats
+    #: The weighted sum of the residuals' squares, its expectation, and a typical weight.
+    squares: Floats
+    expected: Floats
+    typical_weight: Floats
+
+    def parts(self) -> _Parts:
+        """Add what the working model expects of each part."""
+        size = np.einsum("faag->fg", self.overlaps[:, :, -self.scores.shape[1] :])
+        left = np.maximum(size - np.einsum("fapg,fapg->fg", self.overlaps, self.overlaps), 0.0)
+        return _Parts(self.scores, self.overlaps, size, left)
+
+    def other_scale(self, parts: _Parts) -> tuple[Floats, Floats]:
+        """Measure the residuals beside the subjects' parts. As without subjects, each counts by its information."""
+        per_size = self.weighted_size / (parts.size**2 + _TINY)
+        squares = np.maximum(self.squares - parts.squares(per_size), 0.0)
+        expected = self.expected - (per_size * parts.left).sum(axis=1)
+        is_known = expected > _NO_INFORMATION
+        return squares / np.where(is_known, expected, np.inf), is_known * expected / self.typical_weight
+
+
+class _Work(NamedTuple):
+    """A thread's arrays for one feature."""
+
+    #: Each replicate's subject. Unsigned, so that indexing needs no check of the sign.
+    codes: Array
+    #: One over the variance that is a replicate's own, and its root.
+    weights: Floats
+    roots: Floats
+    #: The design's columns and last the scores; then the basis and the residuals: (n_columns + 1, n_replicates).
+    rows: Floats
+    #: For each subject: what whitening removes, per unit of its sum; and room for a sum.
+    removed: Floats
+    sums: Floats
+
+
 @dataclass(frozen=True)
 class Subjects:
     """The subjects of a model's replicates."""
@@ -112,33 +161,31 @@ class Subjects:
     is_between: bool
 
     @cached_property
-    def order(self) -> Ints:
-        """The places of the model, by subject."""
-        return np.argsort(self.codes, kind="stable")
+    def _numbers(self) -> Array:
+        """The codes, counted from 0 without gaps."""
+        return np.unique(self.codes, return_inverse=True)[1].astype(np.uint64)
 
     @cached_property
     def sizes(self) -> Ints:
         """Each subject's number of replicates."""
         return np.unique(self.codes, return_counts=True)[1]
 
+    @property
+    def n_tested(self) -> int:
+        """The number of tested columns."""
+        return self.restated.model.n_tested
+
     @cached_property
     def columns(self) -> Floats:
         """The whole design, blocks included, with the tested columns last: (n_columns, n_replicates)."""
         model = self.restated.model
         blocks = self.restated.blocks == np.arange(len(model.block_starts) - 1)[:, None]
-        return np.vstack([blocks, model.columns[:, : len(self.codes)]])[:, self.order]
-
-    def sums(self, values: Floats) -> Floats:
-        """Add up the last axis by subject."""
-        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=-1)
-
-    def _repeated(self, values: Floats) -> Floats:
-        return np.repeat(values, self.sizes, axis=-1)
+        return np.vstack([blocks, model.columns[:, : len(self.codes)]])
 
     def require_enough(self, source: str) -> None:
         """Refuse a contrast whose subjects are too few to show how much they differ."""
         evenly = np.ones((1, len(self.codes)))
-        parts = self._parts(self._basis(evenly, 0.5 * evenly[:, :1])[0], 0 * evenly)
+        parts = self._fit(0 * evenly, evenly, np.ones(1), np.full(1, 1 / 3)).parts()
         df = (parts.pooled() if self.is_between else parts.sandwich())[1][0]
         is_alone = (parts.left < _LEAST_LEFT * parts.size) & (parts.size > _LEAST_LEFT)
         if df < FEWEST_SUBJECT_DF or parts.left.sum() < _NO_INFORMATION or (is_alone.any() and not self.is_between):
@@ -149,28 +196,18 @@ class Subjects:
             )
 
     def share_of_subjects(self, scores: Floats, information: Floats) -> Floats:
-        """Return the share of each feature's variance that lies between subjects, by moments; NaN if it is unknown."""
-        totals = self._repeated(self.sums(information)) + _TINY
-        within = np.square(scores - information * self._repeated(self.sums(scores)) / totals).sum(axis=1)
-        expected = (information * (1.0 - information / totals)).sum(axis=1)
-        scale = np.square(scores).sum(axis=1) / (information.sum(axis=1) + _TINY)
-        return np.where(expected > _NO_INFORMATION, 1.0 - within / (expected * scale + _TINY), np.nan)
+        """Return the share of each feature's variance that lies between subjects, and its typical information.
+
+        The share is by moments, and NaN if it is unknown.
+        """
+        found = np.empty((2, len(scores)))
+        _fill_shares(frozen(scores), frozen(information), self._numbers, np.empty((2, len(self.sizes))), found)
+        return found
 
     def regress(self, scores: Floats, information: Floats, dispersions: Floats, correlations: Floats) -> BySubject:
         """Regress ``scores`` on the design. ``correlations`` is the part of each dispersion that a subject shares."""
-        model = self.restated.model
-        n_tested = model.n_tested
-        information = information + _TINY
-        shared = (correlations * dispersions)[:, None]
-        weights = information / (1.0 - shared * information)
-        basis, inverse = self._basis(weights, shared)
-        tested = basis[:, -n_tested:]
-        standardised = self._whiten((scores / information * np.sqrt(weights))[:, None], weights, shared)
-        along = basis @ standardised.swapaxes(1, 2)
-        residuals = (standardised - along.swapaxes(1, 2) @ basis)[:, 0]
-        along = along[:, -n_tested:, 0]
-        parts = self._parts(basis, residuals)
-
+        fit = self._fit(scores, information, dispersions, correlations)
+        parts = fit.parts()
         scale, df = parts.pooled()
         sphericity = np.ones(len(scores))
         if not self.is_between:
@@ -178,47 +215,155 @@ class Subjects:
             scale, sphericity = np.maximum(scale, own_scale), parts.sphericity()
         df = np.where(parts.left.sum(axis=1) > _NO_INFORMATION, df * sphericity, 0.0)
 
-        counting = weights / information * (1.0 - dispersions[:, None] * information)
-        counting_share = np.einsum("fan,fn->f", np.square(self._whiten(tested, weights, shared)), counting) / n_tested
-        to_coefficients = inverse[:, -n_tested:, -n_tested:] * model.per_unit[-n_tested:]
-        steps = np.einsum("fa,fab->fb", along, to_coefficients)
-        variances = np.square(to_coefficients).sum(axis=1)
-        others = self._other_scale(basis, residuals, weights, parts)
-        return BySubject(steps, variances, np.square(along).sum(axis=1), counting_share, sphericity, scale, df, *others)
-
-    def _whiten(self, values: Floats, weights: Floats, shared: Floats) -> Floats:
-        """Take from standardised ``values`` (n_features, n_rows, n_replicates) what a subject's have in common."""
-        roots = np.sqrt(weights)[:, None]
-        totals = self.sums(weights)
-        removed = (1.0 - 1.0 / np.sqrt(1.0 + shared * totals)) / totals
-        return values - roots * self._repeated(removed[:, None] * self.sums(roots * values))
-
-    def _basis(self, weights: Floats, shared: Floats) -> tuple[Floats, Floats]:
-        """Return an orthonormal basis of the whitened design, and the triangle that takes the design to it."""
-        design = self._whiten(self.columns * np.sqrt(weights)[:, None], weights, shared)
-        gram = design @ design.swapaxes(1, 2)
-        diagonal = np.einsum("fpp->fp", gram)
-        diagonal += _RIDGE * diagonal + _TINY
-        inverse = np.linalg.inv(np.linalg.cholesky(gram))
-        return inverse @ design, inverse
-
-    def _parts(self, basis: Floats, residuals: Floats) -> _Parts:
-        n_tested = self.restated.model.n_tested
-        tested = basis[:, -n_tested:]
-        overlaps = self.sums(tested[:, :, None] * basis[:, None])
-        size = np.einsum("faag->fg", overlaps[:, :, -n_tested:])
-        left = np.maximum(size - np.einsum("fapg,fapg->fg", overlaps, overlaps), 0.0)
-        return _Parts(self.sums(tested * residuals[:, None]), overlaps, size, left)
-
-    def _other_scale(self, basis: Floats, residuals: Floats, weights: Floats, parts: _Parts) -> tuple[Floats, Floats]:
-        """Measure the residuals beside the subjects' parts. As without subjects, each counts by its information."""
-        n_tested = self.restated.model.n_tested
-        per_size = self.sums(weights * np.square(basis[:, -n_tested:]).sum(axis=1)) / (parts.size**2 + _TINY)
-        squares = np.einsum("fn,fn,fn->f", weights, residuals, residuals) - parts.squares(per_size)
-        free = 1.0 - np.einsum("fpn,fpn->fn", basis, basis)
-        expected = (weights * free).sum(axis=1) - (per_size * parts.left).sum(axis=1)
-        typical = np.square(weights).sum(axis=1) / weights.sum(axis=1)
-        is_known = expected > _NO_INFORMATION
-        return np.maximum(squares, 0.0) / np.where(is_known, expected, np.inf), np.where(
-            is_known, expected / typical, 0
+        along = fit.triangle[:, :, -1]
+        to_coefficients = np.linalg.inv(fit.triangle[:, :, :-1]) * self.restated.model.per_unit[-self.n_tested :, None]
+        return BySubject(
+            np.einsum("fab,fb->fa", to_coefficients, along),
+            np.square(to_coefficients).sum(axis=2),
+            np.square(along).sum(axis=1),
+            fit.counting / self.n_tested,
+            sphericity,
+            scale,
+            df,
+            *fit.other_scale(parts),
         )
+
+    def _fit(self, scores: Floats, information: Floats, dispersions: Floats, correlations: Floats) -> _Fit:
+        n_features, n_tested, n_subjects = len(scores), self.n_tested, len(self.sizes)
+        n_columns, n_replicates = self.columns.shape
+        fit = _Fit(
+            np.empty((n_features, n_tested, n_subjects)),
+            np.empty((n_features, n_tested, n_columns, n_subjects)),
+            np.zeros((n_features, n_subjects)),
+            np.zeros((n_features, n_tested, n_tested + 1)),
+            *np.zeros((4, n_features)),
+        )
+        weights, roots = np.empty((2, n_replicates))
+        rows = np.empty((n_columns + 1, n_replicates))
+        work = _Work(self._numbers, weights, roots, rows, *np.empty((2, n_subjects)))
+        _fit_features(*map(frozen, (self.columns, scores, information, dispersions, correlations)), work, fit)
+        return fit
+
+
+@bare_kernel
+def _fill_shares(scores: Floats, information: Floats, codes: Array, sums: Floats, out: Floats) -> None:
+    """Set the two rows of `Subjects.share_of_subjects`, from the variance that is left about each subject's mean."""
+    for row in range(len(scores)):
+        for subject in range(sums.shape[1]):
+            sums[0, subject], sums[1, subject] = 0.0, _TINY
+        for i in range(len(codes)):
+            sums[0, codes[i]] += scores[row, i]
+            sums[1, codes[i]] += information[row, i]
+        within = expected = squares = total = squared_information = 0.0
+        for i in range(len(codes)):
+            part = information[row, i] / sums[1, codes[i]]
+            within += (scores[row, i] - part * sums[0, codes[i]]) ** 2
+            expected += information[row, i] * (1.0 - part)
+            squares += scores[row, i] ** 2
+            total += information[row, i]
+            squared_information += information[row, i] ** 2
+        scale = squares / (total + _TINY)
+        out[0, row] = 1.0 - within / (expected * scale + _TINY) if expected > _NO_INFORMATION else math.nan
+        out[1, row] = squared_information / (total + _TINY)
+
+
+@bare_kernel
+def _sum_products(codes: Array, left: Floats, right: Floats, sums: Floats) -> None:
+    """Set each subject's sum of ``left * right``."""
+    for subject in range(len(sums)):
+        sums[subject] = 0.0
+    for i in range(len(codes)):
+        sums[codes[i]] += left[i] * right[i]
+
+
+@bare_kernel
+def _whiten(work: _Work, values: Floats) -> None:
+    """Take from standardised ``values`` what a subject's have in common."""
+    _sum_products(work.codes, work.roots, values, work.sums)
+    for subject in range(len(work.sums)):
+        work.sums[subject] *= work.removed[subject]
+    for i in range(len(values)):
+        values[i] -= work.roots[i] * work.sums[work.codes[i]]
+
+
+@bare_kernel
+def _orthonormalise(rows: Floats, triangle: Floats) -> None:
+    """Make all but the last of ``rows`` orthonormal, and take them from the last. Keep the end of the ``triangle``."""
+    first_tested = len(rows) - triangle.shape[1]
+    for k in range(len(rows)):
+        taken = 0.0
+        for earlier in range(k):
+            overlap = 0.0
+            for i in range(rows.shape[1]):
+                overlap += rows[earlier, i] * rows[k, i]
+            for i in range(rows.shape[1]):
+                rows[k, i] -= overlap * rows[earlier, i]
+            taken += overlap * overlap
+            if earlier >= first_tested:
+                triangle[earlier - first_tested, k - first_tested] = overlap
+        if k == len(rows) - 1:
+            return
+        left = 0.0
+        for i in range(rows.shape[1]):
+            left += rows[k, i] * rows[k, i]
+        length = math.sqrt(left + _RIDGE * (left + taken) + _TINY)
+        for i in range(rows.shape[1]):
+            rows[k, i] /= length
+        if k >= first_tested:
+            triangle[k - first_tested, k - first_tested] = length
+
+
+@bare_kernel
+def _load(columns: Floats, scores: Floats, information: Floats, shared: float, work: _Work) -> None:
+    """Weigh and whiten the design and one feature's scores, for a variance ``shared`` within subjects."""
+    rows, roots = work.rows, work.roots
+    for i in range(len(roots)):
+        known = information[i] + _TINY
+        work.weights[i] = known / (1.0 - shared * known)
+        roots[i] = math.sqrt(work.weights[i])
+        rows[len(columns), i] = scores[i] / known * roots[i]
+    _sum_products(work.codes, roots, roots, work.sums)
+    for subject in range(len(work.sums)):
+        work.removed[subject] = (1.0 - 1.0 / math.sqrt(1.0 + shared * work.sums[subject])) / work.sums[subject]
+    for k in range(len(columns)):
+        for i in range(len(roots)):
+            rows[k, i] = columns[k, i] * roots[i]
+    for k in range(len(rows)):
+        _whiten(work, rows[k])
+
+
+@bare_kernel
+def _fit_features(
+    columns: Floats, scores: Floats, information: Floats, dispersions: Floats, shares: Floats, work: _Work, out: _Fit
+) -> None:
+    """Fit each feature, of whose dispersion a subject's replicates have these ``shares`` in common."""
+    codes, weights, rows = work.codes, work.weights, work.rows
+    n_columns, n_tested = len(columns), out.scores.shape[1]
+    for row in range(len(scores)):
+        shared = shares[row] * dispersions[row]
+        _load(columns, scores[row], information[row], shared, work)
+        _orthonormalise(rows, out.triangle[row])
+
+        total = squared_weights = squares = absorbed = counting = 0.0
+        for i in range(len(weights)):
+            total += weights[i]
+            squared_weights += weights[i] ** 2
+            squares += weights[i] * rows[n_columns, i] ** 2
+        for k in range(n_columns):
+            for i in range(len(weights)):
+                absorbed += weights[i] * rows[k, i] ** 2
+        for tested in range(n_tested):
+            direction = rows[n_columns - n_tested + tested]
+            _sum_products(codes, direction, rows[n_columns], out.scores[row, tested])
+            for k in range(n_columns):
+                _sum_products(codes, direction, rows[k], out.overlaps[row, tested, k])
+            for i in range(len(weights)):
+                out.weighted_size[row, codes[i]] += weights[i] * direction[i] ** 2
+        for k in range(n_columns - n_tested, n_columns):
+            _whiten(work, rows[k])
+            for i in range(len(weights)):
+                counting += rows[k, i] ** 2 * (1.0 - (dispersions[row] - shared) * weights[i])
+        out.counting[row] = counting
+        out.squares[row] = squares
+        out.expected[row] = total - absorbed
+        out.typical_weight[row] = squared_weights / total
