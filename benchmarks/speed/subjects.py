@@ -58,6 +58,7 @@ def many_contrasts() -> Table:
     rows = []
     for name, design, column, options in (
         ("fission", "~ strain + minute", "minute", {}),
+        ("papalexi", "~ replicate + target", "target", {"sample_key": "replicate"}),
         ("kang_ifnb", "~ donor + cell_type", "cell_type", {"sample_key": "donor"}),
     ):
         adata = load(name)
@@ -69,7 +70,7 @@ def many_contrasts() -> Table:
         one, ten = median_times(partial(call, contrast=(column, *pairs[0])), partial(call, contrast=contrasts), runs=3)
         row = {"counts": f"`{name}`", "one contrast, seconds": f"{one:.3f}", "ten over one": f"{ten / one:.1f}"}
         rows.append(row | {"at most 4": Verdict(ten <= 4 * one)})
-    return Table("Several contrasts", f"Pairs of times, and pairs of cell types. {timing(3)}", rows)
+    return Table("Several contrasts", f"Pairs of times, of knocked-out genes and of cell types. {timing(3)}", rows)
 
 
 def tables() -> Iterator[Table]:

@@ -11,18 +11,26 @@ from scipy import optimize, stats
 from scipy.special import digamma, expit
 
 from countwise._core.design.depth import log_counting_tail
+from countwise._core.engine.matrix import Stack, as_matrix
 from countwise._core.numerics.pvalues import log_f_tail, simes
 from countwise._core.numerics.shrinkage import shrink
-from countwise._core.numerics.special import lane_exp
+from countwise._core.numerics.special import lane_exp, lane_log_gamma
 from countwise.stats._regression.fitting import Regression, Scales, scale_prior
 from countwise.stats._regression.model import restate
 from countwise.stats._regression.newton import Workspace, fill_dm_scores
 from countwise.stats._regression.references import Features
+from countwise.stats._regression.subjects import Subjects
+from countwise.stats._sizes import library_sizes, robust_sizes
 
 
 @given(st.floats(-60, 60))
 def test_lane_exp(value):
     assert lane_exp(value) == pytest.approx(np.exp(value), rel=1e-13)
+
+
+@given(st.floats(0.5, 1e5))
+def test_lane_log_gamma(value):
+    assert lane_log_gamma(value) == pytest.approx(float(mpmath.loggamma(value)), rel=1e-12, abs=1e-9)
 
 
 def beta_shapes(logit, dispersion):
@@ -145,6 +153,42 @@ def test_a_restated_model_estimates_the_same_contrast(seed, n_tested):
     expected = contrast @ np.linalg.lstsq(design, y, rcond=None)[0]
     np.testing.assert_allclose((again[-len(per_unit) :] * per_unit)[-n_tested:], expected, atol=1e-8)
     assert restated.residual_df == 7
+
+
+@given(st.integers(0, 1000), st.integers(1, 2), st.floats(0, 0.95))
+def test_subjects_are_weighed_as_by_generalised_least_squares(seed, n_tested, correlation):
+    rng = np.random.default_rng(seed)
+    design = np.column_stack([np.ones(30), np.arange(30) % 3 == 0, rng.normal(size=(30, 3))])
+    restated = restate(design, np.eye(5)[-n_tested:], "abcde")
+    design, codes = design[restated.order], 5 * rng.permutation(np.arange(30) % 9)
+    scores, information = rng.normal(size=(1, 30)), rng.uniform(0.1, 1.9, (1, 30))
+    found = Subjects(restated, codes, False).regress(scores, information, np.full(1, 0.5), np.full(1, correlation))
+
+    shared = 0.5 * correlation
+    covariance = np.diag(1 / information[0] - shared) + shared * (codes[:, None] == codes)
+    weighted = np.linalg.solve(covariance, design).T
+    inverse = np.linalg.inv(weighted @ design)
+    steps, variances = (inverse @ weighted @ (scores / information)[0])[-n_tested:], inverse[-n_tested:, -n_tested:]
+    np.testing.assert_allclose(found.steps[0], steps, rtol=1e-6, atol=1e-8)
+    np.testing.assert_allclose(found.variances[0], np.diag(variances), rtol=1e-6)
+    assert found.chi_square[0] == pytest.approx(steps @ np.linalg.solve(variances, steps), rel=1e-6, abs=1e-8)
+
+
+def test_with_equal_visits_the_scale_between_subjects_is_that_of_the_t_test_of_their_means():
+    codes = np.repeat(np.arange(10), 3)
+    restated = restate(np.column_stack([np.ones(30), codes < 4]), np.eye(2)[1:], "ab")
+    scores = np.random.default_rng(0).normal(size=(5, 30))
+    found = Subjects(restated, codes, True).regress(scores, np.ones((5, 30)), np.ones(5), np.linspace(0, 0.9, 5))
+    means = scores.reshape(5, 10, 3).mean(axis=2)
+    t = stats.ttest_ind(means[:, :4], means[:, 4:], axis=1).statistic
+    np.testing.assert_allclose(found.chi_square / found.scale, t**2, rtol=0.05)
+    np.testing.assert_allclose(found.df, 8, rtol=0.02)
+
+
+def test_dense_counts_get_the_robust_sizes_of_their_blocks():
+    counts = np.random.default_rng(0).negative_binomial(2, 0.05, (12, 300)) * (np.arange(12) != 3)[:, None]
+    by_blocks = library_sizes(Stack([as_matrix(counts, "test")]), np.ones(12, bool), "robust")[1]
+    np.testing.assert_allclose(robust_sizes(counts.T.astype(float)), by_blocks, rtol=1e-10)
 
 
 def test_donors_are_absorbed_and_not_solved_for():

@@ -9,7 +9,8 @@ import pytest
 
 import countwise as cw
 from countwise._core.design import depth
-from countwise.stats._regression import analysis, fitting, model, references
+from countwise.stats._regression import analysis, fitting, model, references, subjects
+from tests.null_grid import longitudinal
 from tests.simulated_studies import draw, two_groups
 
 pytestmark = pytest.mark.compiled
@@ -169,7 +170,7 @@ def centres_missed_among_noisy_changes_that_go_one_way(rng):
     for _ in range(100):
         errors = rng.uniform(0.25, 0.8, 150)
         changes = rng.normal(0.3 - (np.arange(150) < 55) * rng.uniform(0.3, 1.2, 150), errors)
-        centre, unchanged_share, _ = references.centre_of_changes(changes, errors)
+        centre, unchanged_share, *_ = references.centre_of_changes(changes, errors)
         missed += references.of_a_majority(centre, unchanged_share) == 0
     return missed
 
@@ -226,6 +227,35 @@ def false_when_the_commonest_type_grows(rng):
     return n_found(run(draw(rng, means, 0.02), design_of(10, 10)).drop(index=1))
 
 
+def shift_of_steady_features_when_the_others_move_together(rng):
+    """Most features follow one unknown factor, such as contamination. The abundant, steady ones do not."""
+    loadings, levels = np.repeat([0.0, 0.4], [90, 210]), np.repeat([2000, 30], [90, 210])
+    studies = (levels * np.exp(np.outer(rng.normal(size=30), loadings)) for _ in range(20))
+    changes = (run(draw(rng, means, 0.01), design_of(15, 15))["log2_fold_change"] for means in studies)
+    return np.median([abs(change[:90].mean()) for change in changes])
+
+
+def of_visits(adata, design, **options):
+    return cw.tl.dm_regression(adata, f"{design} + (1 | subject)", normalize="total", out=True, **options)
+
+
+def tail_when_the_smaller_arm_is_followed_for_longer(rng):
+    adata = longitudinal(40, 3000, visits=(10, 10), slope_sd=1.0)
+    adata.obs["arm"] = np.where(adata.obs["subject"] < 10, "b", "a")
+    adata = adata[(adata.obs["arm"] == "b") | (adata.obs["time"] < 3) | (adata.obs["subject"] > 36)].copy()
+    return 100 * (of_visits(adata, "~ center(time) * arm")["pvalue"] < 0.01).mean()
+
+
+def tail_of_many_times_that_vary_along_one_slope(rng):
+    adata = longitudinal(24, 2000, visits=(6, 6), slope_sd=1.0)
+    return 100 * (of_visits(adata, "~ C(time) * arm")["pvalue"] < 0.01).mean()
+
+
+def missed_trends_among_subjects_who_drop_out(rng):
+    adata = longitudinal(40, 1000, visits=(1, 6), slope_sd=0.0, planted={"center(time)": 0.15})
+    return 1 - n_found(of_visits(adata, "~ center(time)")[adata.var["sign"].to_numpy() != 0]) / 100
+
+
 def unchanged(first, *_):
     return first
 
@@ -270,6 +300,13 @@ RULES = {
     "bursts": (false_between_few_cells_and_many, 2, depth, "REGRESSION_CELL_GAP", np.inf),
     "centring": (false_share_when_changes_go_one_way, 0.1, references, "centred", unchanged),
     "centre of a majority": (worst_bias_when_most_change_both_ways, 0.4, references, "of_a_majority", unchanged),
+    "beyond chance": (
+        shift_of_steady_features_when_the_others_move_together,
+        0.012,
+        references,
+        "beyond_chance",
+        unchanged,
+    ),
     "least unchanged": (centres_missed_among_noisy_changes_that_go_one_way, 3, references, "LEAST_UNCHANGED", 0.0),
     "symmetric scores": (bias_in_a_small_shallow_group, 0.05, references, "MOST_SKEWNESS", np.inf),
     "steady features": (missed_beside_a_large_erratic_feature, 0.3, references, "FEWEST_TO_WEIGH", np.inf),
@@ -277,6 +314,21 @@ RULES = {
     "common features": (spread_of_sizes_when_few_features_are_common, 0.3, references, "FEWEST_TO_WEIGH", 0),
     "majority": (wrong_way_when_everything_changes, 0.5, references, "MAJORITY", 0.0),
     "setting aside": (false_when_the_commonest_type_grows, 3, references, "CHANGED_BELOW", 1e-300),
+    "working model": (missed_trends_among_subjects_who_drop_out, 0.36, fitting, "MOST_CORRELATION", 0.0),
+    "sandwich": (
+        tail_when_the_smaller_arm_is_followed_for_longer,
+        2,
+        subjects.Parts,
+        "sandwich",
+        subjects.Parts.pooled,
+    ),
+    "sphericity": (
+        tail_of_many_times_that_vary_along_one_slope,
+        2,
+        subjects.Parts,
+        "sphericity",
+        lambda parts: np.ones(len(parts.scores)),
+    ),
 }
 
 

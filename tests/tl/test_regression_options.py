@@ -38,6 +38,17 @@ def test_each_of_several_contrasts_is_what_its_own_call_gives(groups, tmp_path):
     assert cw.pl.features(saved, group="b/a", show=False).get_ylabel() == "Counts per million"
 
 
+def test_fits_side_by_side_give_what_one_thread_gives_and_their_warnings_name_them(caplog):
+    adata = cells()
+    adata = adata[~((adata.obs["type"] == "T/2") & (adata.obs["donor"] == adata.obs["donor"].iloc[0]))].copy()
+    options = {"contrast": {"up": CONTRAST, "again": CONTRAST}, "within": "type", "sample_key": "donor", "out": True}
+    sizes = np.where(adata.obs["donor"] == adata.obs["donor"].iloc[0], 1000.0, 1.0)
+    one, several = (cw.tl.dm_regression(adata, PAIRED, normalize=sizes, n_jobs=n, **options) for n in (1, 3))
+    pd.testing.assert_frame_equal(one, several)
+    named = [message[message.rindex("(In") :] for message in caplog.messages if "times as large" in message]
+    assert sorted(named) == 2 * ["(In 'B|1|again'.)"] + 2 * ["(In 'B|1|up'.)"]
+
+
 def test_contrasts_are_made_within_each_type_and_one_that_fails_is_skipped():
     adata = cells()
     cw.tl.dm_regression(adata, PAIRED, contrast={"up": CONTRAST, "donors": "donor"}, within="type")

@@ -111,6 +111,16 @@ def test_the_cures_seldom_give_a_discovery_for_real_subjects_in_random_arms(desi
 
 
 @pytest.mark.compiled
+def test_real_taxa_that_move_together_seldom_give_a_discovery_in_random_arms():
+    adata = real_data("ihmp_t2d")
+    adata = adata[adata.obs["site"] != "feces"]
+    common = np.flatnonzero(np.ravel(adata.X.sum(axis=0)) >= 20)
+    adata = adata[:, np.sort(np.random.default_rng(0).permutation(common)[:300])].copy()
+    adata.obs["time"] = adata.obs["visit"].astype(float)
+    assert sum(by_subject(adata, "arm", seed) > 0 for seed in range(24)) <= 3
+
+
+@pytest.mark.compiled
 @pytest.mark.parametrize("contrast", ["arm", "center(time):arm"])
 @pytest.mark.parametrize("n_subjects", [10, 30])
 def test_arms_drawn_by_subject_seldom_give_a_discovery_despite_random_slopes(contrast, n_subjects):

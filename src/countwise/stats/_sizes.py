@@ -42,7 +42,9 @@ def library_sizes(stack: Stack, used: Bools, method: SizeMethod) -> tuple[Ints, 
     if method == "total" or not totals.any():
         return totals, totals.astype(np.float64)
     moments = partial(_moments, stack, totals > 0)
-    return totals, _robust_sizes(totals, stack.n_features, moments, lambda by: stack.map_rows(partial(_weigh, by), used))
+    return totals, _robust_sizes(
+        totals, stack.n_features, moments, lambda by: stack.map_rows(partial(_weigh, by), used)
+    )
 
 
 def robust_sizes(counts: Floats) -> Floats:

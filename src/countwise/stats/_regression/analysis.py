@@ -10,6 +10,7 @@ import itertools
 import logging
 import math
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -18,16 +19,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._core.arrays import Array, Bools, Floats, Ints
+from ..._core.arrays import Array, Bools, Floats, Ints, ceil_div
 from ..._core.checks import check_allocation
-from ..._core.design.comparisons import UntestableError, sort_out
+from ..._core.design.comparisons import UntestableError, joined, sort_out
 from ..._core.design.contrasts import Hypothesis, build_hypotheses
 from ..._core.design.depth import bursts_along, depth_shares_along, thin_columns
 from ..._core.design.formula import Covariates
 from ..._core.design.labels import Labels
 from ..._core.design.replicates import Replicates
 from ..._core.design.results import Findings, significance, spread
-from ..._core.engine.threads import progress
+from ..._core.engine.threads import map_tasks, serial_blas
 from ..._core.numerics.pvalues import Correction, simes
 from ..._core.numerics.shrinkage import as_sure_as_the_test, shrink
 from .fitting import Changes, Regression, Tests
@@ -46,8 +47,22 @@ _MANY_ROWS = 1000
 _LITTLE_KEPT = 0.1
 #: What a feature or a branch takes at the peak, for each replicate, tested coefficient and stratum.
 _BYTES_PER_COUNT, _BYTES_PER_COEFFICIENT, _BYTES_PER_RESULT = 24, 64, 350
+#: Fits run side by side while their working copies take less than this together.
+_SIDE_BY_SIDE_BYTES = 1 << 27
 
 logger = logging.getLogger("countwise")
+#: The stratum and the contrast that this thread is fitting, if there are several.
+_being_fitted = ContextVar("being_fitted", default="")
+
+
+def _name_the_fit(record: logging.LogRecord) -> bool:
+    """End a warning with the stratum and the contrast that it is about."""
+    if name := _being_fitted.get():
+        record.msg, record.args = f"{record.getMessage()} (In {name!r}.)", ()
+    return True
+
+
+logger.addFilter(_name_the_fit)
 
 
 class Answer(NamedTuple):
@@ -196,8 +211,13 @@ class Analysis:
     row_sizes: Floats | None
     correction: Correction
 
-    def run(self, replicates: Replicates, conclude: Callable[[Question], R]) -> tuple[list[R], pd.DataFrame]:
-        """Return ``conclude`` of each contrast in each stratum that could be fitted, and a table of the others."""
+    def run(
+        self, replicates: Replicates, conclude: Callable[[Question], R], *, side_by_side: bool = False
+    ) -> tuple[list[R], pd.DataFrame]:
+        """Return ``conclude`` of each contrast in each stratum that could be fitted, and a table of the others.
+
+        Much of a small fit runs on one thread, so several are faster ``side_by_side``, if ``conclude`` allows that.
+        """
         design = replicates.design
         subjects = self.covariates.subjects(replicates.first_rows)
         if design.samples is None and subjects is None and len(replicates.totals) >= _MANY_ROWS:
@@ -213,27 +233,33 @@ class Analysis:
                 f"log2_threshold applies to one fold change, but {n_tested} coefficients are tested at once. Name two "
                 "levels, or one coefficient, with contrast=."
             )
-        self._require_memory(replicates, n_tested, has_subjects=subjects is not None)
+        working_bytes = self._require_memory(replicates, n_tested, has_subjects=subjects is not None)
         sizes = self._given_sizes(replicates)
+        asked = list(itertools.product(range(design.n_strata), hypotheses))
+        every_keys = [design.stratum_key(stratum) | ({"contrast": name} if name else {}) for stratum, name in asked]
+        n_jobs = self.procedure.n_jobs
+        n_at_once = max(min(n_jobs, len(asked), side_by_side * _SIDE_BY_SIDE_BYTES // working_bytes), 1)
+        each = replace(self, procedure=replace(self.procedure, n_jobs=ceil_div(n_jobs, n_at_once)))
 
-        def answer(keys: dict[str, str], hypothesis: Hypothesis, stratum: int) -> R:
+        def answer(number: int) -> R:
+            (stratum, name), keys = asked[number], every_keys[number]
+            before = _being_fitted.set(joined(keys))
             try:
-                return conclude(self._fit(replicates, keys, hypothesis, stratum, subjects, sizes))
+                return conclude(each._fit(replicates, keys, hypotheses[name], stratum, subjects, sizes))
             except UntestableError as error:
-                if "contrast" in keys and design.within is None:
-                    raise UntestableError(f"{keys['contrast']!r} cannot be tested. {error}") from None
+                if name and design.within is None:
+                    raise UntestableError(f"{name!r} cannot be tested. {error}") from None
                 raise
+            finally:
+                _being_fitted.reset(before)
 
-        every_keys, outcomes = [], []
-        with progress(design.n_strata * len(hypotheses), self.procedure.label) as advance:
-            for stratum, (name, hypothesis) in itertools.product(range(design.n_strata), hypotheses.items()):
-                every_keys.append(design.stratum_key(stratum) | ({} if name is None else {"contrast": name}))
-                outcomes.append(design.attempt(partial(answer, every_keys[-1], hypothesis), stratum))
-                advance(1)
+        with serial_blas():
+            attempt = partial(design.attempt, answer)
+            outcomes = map_tasks(attempt, range(len(asked)), n_jobs=n_at_once, label=self.procedure.label)
         return sort_out(every_keys, outcomes)
 
-    def _require_memory(self, replicates: Replicates, n_tested: int, *, has_subjects: bool) -> None:
-        """Refuse what cannot fit: the sums, the working copies of the largest stratum, and the results of all."""
+    def _require_memory(self, replicates: Replicates, n_tested: int, *, has_subjects: bool) -> int:
+        """Refuse what cannot fit: the sums, the results, and the largest stratum's copies, whose bytes it returns."""
         question = self.procedure.question
         n_rows = len(question.matched.tree.parents) if isinstance(question, Clades) else replicates.totals.shape[1]
         largest = int(np.bincount(replicates.strata).max())
@@ -246,6 +272,7 @@ class Analysis:
             f"Regressing {n_rows:,} features on {len(replicates.totals):,} replicates",
             "If the rows are cells, sum them by donor with sample_key. Otherwise drop rare features with mask_var.",
         )
+        return max(n_rows * working, 1)
 
     def _fit(
         self,

@@ -143,7 +143,7 @@ def dm_regression(
         correction=correction,
     )
     terms, question = analysis.covariates, analysis.procedure.question
-    strata, skipped = analysis.run(summed, analysis.test_features)
+    strata, skipped = analysis.run(summed, analysis.test_features, side_by_side=True)
 
     findings = [stratum.features for stratum in strata]
     branches = _describe_branches(question.matched) if isinstance(question, Clades) else None

@@ -30,7 +30,7 @@ _FIRST_DISPERSION, _LEAST_DISPERSION = 0.1, 1e-4
 #: Beyond this, the score would ask little more than whether there is a count. The scale takes up the rest.
 MOST_DISPERSION = 1.0
 #: Some of a dispersion is always a replicate's own.
-_MOST_CORRELATION = 0.95
+MOST_CORRELATION = 0.95
 #: What each side of a contrast gains in the estimate of a fold change.
 PSEUDOCOUNT = 0.5
 #: Under this p-value, a fold change must have the sign of its test.
@@ -233,7 +233,7 @@ class Regression:
         by_bin = [
             np.nansum(shares[members] * most[members]) / (most[members] @ most[members] + TINY) for members in bins
         ]
-        correlations = through_bins(bins, self.abundance, np.clip(by_bin, 0.0, _MOST_CORRELATION), self.abundance)
+        correlations = through_bins(bins, self.abundance, np.clip(by_bin, 0.0, MOST_CORRELATION), self.abundance)
         found = on_threads(lambda run: subjects.regress(*kept[:, run], self.dispersions[run], correlations[run]))
         return BySubject._make(map(np.concatenate, zip(*found, strict=True)))
 

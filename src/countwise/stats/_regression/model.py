@@ -49,6 +49,11 @@ class Restated:
         """Return the part of log ``sizes``, one for each place of the model, that the tested columns alone explain."""
         return self.estimators @ np.log(sizes) @ self.tested_columns
 
+    def residuals(self, rows: Floats) -> Floats:
+        """Return what least squares on the whole design leaves of each row."""
+        centred = _centre(rows, self.model.block_starts)
+        return centred - centred @ self.basis @ self.basis.T
+
     @property
     def tested_columns(self) -> Floats:
         """The tested columns in the user's units, (n_tested, n_samples)."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 import logging
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ from .._sizes import candidates, library_sizes, robust_sizes
 from .._tree.match import Matched
 from .fitting import Regression, Tests
 from .model import Restated
-from .newton import Counts
+from .newton import TINY, Counts
 
 #: Library sizes are multiplied by this, so that every share is small and its odds are the count over the size.
 _AS_OFFSET = 1e6
@@ -50,6 +51,8 @@ _FEWEST_EM_STEPS, _MOST_EM_STEPS, _EM_TOLERANCE = 15, 150, 1e-4
 LEAST_UNCHANGED = 0.5
 #: Between these shares of unchanged features, a centre goes from being ignored to counting in full.
 _DOUBTFUL_SHARES = 0.45, 0.49
+#: It does the same between these many standard errors from 0. That error is measured on at most this many features.
+_DOUBTFUL_ERRORS, _ERROR_FEATURES = (2.0, 3.0), 300
 #: The features near the centre must be at least this share.
 MAJORITY = 0.5
 #: Given sizes are suspect if log depth has this standard deviation, and they follow it with less than this slope.
@@ -267,15 +270,38 @@ def _warn_if_depth_is_left_out(given: Floats, estimated: Floats) -> None:
 
 def centred(library: Library, regression: Regression) -> Library | None:
     """Tilt the sizes along each tested column until the unchanged features centre on 0; ``None`` if they are few."""
-    tests = regression.sample(_CENTRE_FEATURES).test()
+    sample = regression.sample(_CENTRE_FEATURES)
+    tests = sample.test()
     is_usable = np.abs(tests.skewness) < MOST_SKEWNESS
     if np.count_nonzero(is_usable) < _FEWEST_TO_CENTRE:
         return library
-    centres, unchanged_shares, near_shares = _centres(tests, is_usable, regression.restated)
-    if near_shares.min() < MAJORITY:
+    found = _centres(tests, is_usable, regression.restated)
+    if found.near_share.min() < MAJORITY:
         return None
-    centres = of_a_majority(centres, unchanged_shares)
-    return replace(library, factors=library.factors * np.exp(centres @ regression.restated.tested_columns))
+    errors = _errors_of_centres(sample.subset(is_usable), found.weights)
+    tilts = of_a_majority(beyond_chance(found.centre, errors), found.unchanged_share)
+    return replace(library, factors=library.factors * np.exp(tilts @ regression.restated.tested_columns))
+
+
+def _errors_of_centres(regression: Regression, weights: Floats) -> Floats:
+    """Return the standard error of each tested column's centre, which is a mean of changes with these ``weights``.
+
+    Features rise and fall together, so it is measured between replicates, or subjects, and not between features.
+    """
+    restated, subjects = regression.restated, regression.subjects
+    some = slice(None, None, len(regression.features) // _ERROR_FEATURES + 1)
+    scores, information = regression.subset(np.arange(len(regression.features))[some]).null_scores()
+    per_score = weights[:, some] / (information[:, restated.is_compared].mean(axis=1) + TINY)
+    log_sizes = per_score @ scores / weights[:, some].sum(axis=1, keepdims=True)
+    parts = restated.estimators * restated.residuals(log_sizes)
+    if subjects is not None:
+        parts = np.array([np.bincount(subjects.codes, part) for part in parts])
+    return np.sqrt(np.square(parts).sum(axis=1) * len(restated.order) / restated.residual_df)
+
+
+def beyond_chance(centres: Floats, errors: Floats) -> Floats:
+    """Fade out a centre that random labels could give. Tilting to it would move all other features the other way."""
+    return centres * np.interp(np.abs(centres) / (errors + TINY), _DOUBTFUL_ERRORS, (0.0, 1.0))
 
 
 def of_a_majority(centres: Floats, unchanged_shares: Floats) -> Floats:
@@ -299,7 +325,7 @@ def without_changed(regression: Regression, names: pd.Index) -> Features | None:
             return reference
         if 2 * (np.count_nonzero(~reference.members) + 1) >= n_present:
             return None
-        centres = _centres(tests, is_member, regression.restated)[0]
+        centres = _centres(tests, is_member, regression.restated).centre
         distances = (((tests.steps - centres) / tests.step_errors) ** 2).sum(axis=1)
         members = reference.members.copy()
         members[features[np.where(is_member, distances, -1.0).argmax()]] = False
@@ -307,15 +333,26 @@ def without_changed(regression: Regression, names: pd.Index) -> Features | None:
         regression = replace(regression, data=reference.counts(counts))
 
 
-def _centres(tests: Tests, chosen: Bools, restated: Restated) -> tuple[Floats, Floats, Floats]:
+class Centre(NamedTuple):
+    """Where the unchanged features' log changes lie. Each field can have a first axis for the tested columns."""
+
+    centre: Floats
+    #: The shares of the features that are unchanged, and that are within twofold of the centre.
+    unchanged_share: Floats
+    near_share: Floats
+    #: Of each feature in the centre.
+    weights: Floats
+
+
+def _centres(tests: Tests, chosen: Bools, restated: Restated) -> Centre:
     """Return `centre_of_changes` of the ``chosen`` features for each tested column, in that column's unit."""
     changes, errors = (figures[chosen] * restated.spans for figures in (tests.steps, tests.step_errors))
-    centres, unchanged_shares, near_shares = np.array(list(map(centre_of_changes, changes.T, errors.T))).T
-    return centres / restated.spans, unchanged_shares, near_shares
+    found = Centre._make(map(np.array, zip(*map(centre_of_changes, changes.T, errors.T), strict=True)))
+    return found._replace(centre=found.centre / restated.spans)
 
 
-def centre_of_changes(changes: Floats, errors: Floats) -> tuple[float, float, float]:
-    """Return the log change that unchanged features show, their share, and the share that is within twofold of it.
+def centre_of_changes(changes: Floats, errors: Floats) -> Centre:
+    """Find the log change that unchanged features show.
 
     The true changes are a mixture of normals about that centre, fitted by EM from the mode. The mode itself is pulled
     aside by changes that go one way, unless they are many errors wide.
@@ -340,4 +377,4 @@ def centre_of_changes(changes: Floats, errors: Floats) -> tuple[float, float, fl
         before, centre = centre, weights @ changes / weights.sum()
         if step >= _FEWEST_EM_STEPS and abs(centre - before) < _EM_TOLERANCE:
             break
-    return float(centre), float(unchanged), float(seen[:_N_NEAR].sum())
+    return Centre(centre, unchanged, seen[:_N_NEAR].sum(), weights)

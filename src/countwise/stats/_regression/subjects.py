@@ -50,7 +50,7 @@ class BySubject(NamedTuple):
     other_df: Floats
 
 
-class _Parts(NamedTuple):
+class Parts(NamedTuple):
     """Each subject's part of the contrast's score, and what the working model expects of it."""
 
     #: After the full fit, (n_features, n_tested, n_subjects).
@@ -106,7 +106,7 @@ class _Parts(NamedTuple):
 class _Fit(NamedTuple):
     """The generalised least squares of each feature, on an orthonormal basis of the whitened design."""
 
-    #: As in `_Parts`.
+    #: As in `Parts`.
     scores: Floats
     overlaps: Floats
     #: Each subject's squared length of the tested directions, with replicates weighted: (n_features, n_subjects).
@@ -120,13 +120,13 @@ class _Fit(NamedTuple):
     expected: Floats
     typical_weight: Floats
 
-    def parts(self) -> _Parts:
+    def parts(self) -> Parts:
         """Add what the working model expects of each part."""
         size = np.einsum("faag->fg", self.overlaps[:, :, -self.scores.shape[1] :])
         left = np.maximum(size - np.einsum("fapg,fapg->fg", self.overlaps, self.overlaps), 0.0)
-        return _Parts(self.scores, self.overlaps, size, left)
+        return Parts(self.scores, self.overlaps, size, left)
 
-    def other_scale(self, parts: _Parts) -> tuple[Floats, Floats]:
+    def other_scale(self, parts: Parts) -> tuple[Floats, Floats]:
         """Measure the residuals beside the subjects' parts. As without subjects, each counts by its information."""
         per_size = self.weighted_size / (parts.size**2 + _TINY)
         squares = np.maximum(self.squares - parts.squares(per_size), 0.0)
