@@ -2,6 +2,7 @@
 
 import ast
 import errno
+import gc
 import importlib
 import os
 import re
@@ -17,7 +18,7 @@ from numba.core import caching
 from packaging.requirements import Requirement
 
 import countwise
-from countwise._core.numerics.jit import cache
+from countwise._core.numerics.jit import cache, compiler
 from tests.processes import ROOT, printed
 
 MODULES = {
@@ -106,7 +107,33 @@ def test_other_changes_compile_nothing(install):
     install.call()
     install.edit("wrapper", "no kernel", "still none")
     install.edit("constants", "SCALE", "UNUSED = 0\nSCALE")
+    install.edit("outer", "SCALE\n", "SCALE  # A remark.\n")
     assert install.call() == (113, True)
+
+
+def test_a_kernel_that_others_call_can_be_called_from_python_too(install):
+    install.call()
+    assert sys.modules["countwise._trial.inner"].shifted(2.0) == 13
+    assert gc.isenabled()
+
+
+def test_compiling_is_announced_once_and_loading_is_not(install, capsys, caplog):
+    compiler._give_notice.cache_clear()
+    install.call()
+    sys.modules["countwise._trial.inner"].shifted(2.0)
+    assert capsys.readouterr().err.count("countwise compile") == 1
+    compiler._give_notice.cache_clear()
+    install.call()
+    assert not capsys.readouterr().err
+    assert not caplog.records
+
+
+@pytest.mark.parametrize(("level", "n_logged"), [("INFO", 1), ("WARNING", 0)])
+def test_the_notice_follows_a_level_that_was_set(install, capsys, caplog, level, n_logged):
+    compiler._give_notice.cache_clear()
+    with caplog.at_level(level, "countwise"):
+        install.call()
+    assert (len(caplog.records), capsys.readouterr().err) == (n_logged, "")
 
 
 def test_an_upgrade_under_a_running_process_does_not_poison_the_cache(install):

@@ -10,6 +10,7 @@ import click
 
 import countwise as cw
 
+from ._compile import compiling_meanwhile
 from ._job import Settings
 from ._options import FOLDER, with_settings
 from ._outputs import check_free, save_figure, write_h5ad
@@ -64,8 +65,9 @@ def demo(settings: Settings, output: Path) -> None:
     }
     files = {output / f"{data}.h5ad": data for data in _FIGURES}
     check_free([*files, *figures], [], force=settings.force)
-    settings.say("The first run compiles the kernels, which takes about two minutes.\n")
-    results = {"pbmc": _pbmc(settings), "simulated_study": _study(settings), "simulated_strains": _strains(settings)}
+    with compiling_meanwhile(settings, "OASIS", "regression"):
+        results = {"pbmc": _pbmc(settings), "simulated_study": _study(settings)}
+    results["simulated_strains"] = _strains(settings)
     writers: dict[Path, Any] = {path: partial(write_h5ad, results[data]) for path, data in files.items()}
     for path, (data, function, options) in figures.items():
         writers[path] = partial(save_figure, partial(_titled, data, function, **options), results[data])

@@ -11,6 +11,7 @@ import click
 
 from .._core.engine.writing import signals
 from ._compare import compare
+from ._compile import compile_kernels
 from ._demo import demo
 from ._exchangeability import exchangeability
 from ._normalize import normalize
@@ -54,7 +55,7 @@ def _refuse_repeats(command: click.Command, args: list[str]) -> None:
 
 @click.group(
     cls=_TerseGroup,
-    commands=[normalize, oasis, compare, exchangeability, demo],
+    commands=[normalize, oasis, compare, exchangeability, demo, compile_kernels],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100},
 )
 @version_option

@@ -6,20 +6,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.extending import is_jitted
 
-from .cache import KernelCache
+from .compiler import Kernel
 
 # No `parallel=True`: numba's threading layers abort under Dask's threads and in forked children.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _REORDERED = {"reassoc", "contract", "nsz"}
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    compiled = numba.njit(**_OPTIONS, **options)(function)
-    if is_jitted(compiled):  # With NUMBA_DISABLE_JIT it is the function itself.
-        compiled._cache = KernelCache(compiled)
-    return compiled
+    return function if numba.config.DISABLE_JIT else Kernel(function, targetoptions=_OPTIONS | options)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

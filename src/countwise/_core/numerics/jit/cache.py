@@ -74,9 +74,21 @@ class KernelCache(NullCache):
         renamed = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
         renamed.__qualname__ = f"{function.__name__}-{self._version}{variant}"
         try:
-            return FunctionCache(renamed)
+            files = FunctionCache(renamed)
         except RuntimeError:
             return None
+        # In place of the source file's time, which a container image rounds.
+        files._cache_file._source_stamp = self._version
+        return files
+
+
+def can_be_saved() -> bool:
+    """Say whether there is a folder to write the cache to."""
+    try:
+        FunctionCache(can_be_saved)
+    except RuntimeError:
+        return False
+    return True
 
 
 def fingerprint(kernel: Any) -> str:

@@ -1,0 +1,142 @@
+"""``countwise compile``: fill the cache of kernels, by calling every method on a few simulated counts."""
+
+from __future__ import annotations
+
+import logging
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import click
+
+import countwise as cw
+
+from .._core.machine import usable_cores
+from ._job import Settings
+from ._options import with_settings
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+#: Each type in which counts are stored has kernels of its own. The others are converted to the last.
+_TYPES = ("float32", "int32", "int64", "float64")
+
+
+def _oasis(adata: AnnData) -> None:
+    cw.tl.oasis_test(adata, table_key="anchor")
+    cw.tl.embedding_aggregation(adata, min_counts=10)
+    cw.tl.counts_aggregation(adata, min_counts=10)
+    cw.tl.oasis_test(adata, within="group")
+    cw.tl.oasis_test(adata, table_key="anchor", groupby="group")
+    cw.tl.oasis_iter(adata)
+
+
+def _normalisation(adata: AnnData) -> None:
+    cw.pp.dm_residuals(adata)
+    cw.pp.dm_scores(adata, batch_key="group")
+    cw.pp.dm_pca(adata, n_comps=3)
+    cw.pp.dm_pca(adata, n_comps=3, batch_key="group")
+    cw.pp.highly_deviant_genes(adata, n_top_genes=10)
+    cw.pp.residuals(adata, family="multinomial")
+    cw.pp.residuals(adata, family="negative_binomial")
+
+
+def _regression(adata: AnnData) -> None:
+    cw.tl.dm_regression(adata, "~ group + (1 | donor)")
+    cw.tl.dm_regression(adata, "~ group", tree=["anchor"])
+    cw.tl.dm_regression(adata, "~ group", normalize="tmm")
+    cw.tl.global_test(adata, "~ group", n_perms=9)
+
+
+def _markers(adata: AnnData) -> None:
+    cw.tl.dm_test(adata, "group")
+    cw.tl.dm_test(adata, "donor", reference="0")
+    cw.tl.dm_test(adata, "group", sample_key="donor")
+    cw.tl.dm_test(adata, "group", null="dm")
+    cw.tl.clipper(adata, "group", group="a")
+
+
+def _checks(adata: AnnData) -> None:
+    cw.pp.dtm_residuals(adata, ["anchor"])
+    cw.pp.split_counts(adata, null="dm")
+    cw.tl.dm_evalues(adata)
+    cw.tl.dm_deviance(adata)
+    cw.tl.compare_nulls(adata, n_splits=1)
+    cw.tl.alpha_profile(adata)
+
+
+def _exchangeability(adata: AnnData) -> None:
+    cw.tl.exchangeability_test(adata, n_perms=19)
+    cw.tl.exchangeability_test(adata, method="chi2")
+
+
+#: The slowest come first, so that the processes end together.
+METHODS: dict[str, Callable[[AnnData], None]] = {
+    "OASIS": _oasis,
+    "normalisation": _normalisation,
+    "regression": _regression,
+    "markers": _markers,
+    "trees and model checks": _checks,
+    "the V test": _exchangeability,
+}
+
+
+def call_methods(names: Sequence[str], types: Sequence[str] = _TYPES) -> None:
+    """Call some of `METHODS`, in silence, on sparse and dense counts of some types."""
+    logging.getLogger("countwise").setLevel(logging.ERROR)
+    adata = cw.datasets.simulate_strains(12, 16, depth=40, strain_fraction=0.5)
+    adata.obs["group"] = ["a", "b"] * 6
+    adata.obs["donor"] = [str(row // 2) for row in range(12)]
+    counts = adata.X
+    for name in names:
+        for dtype in types:
+            for adata.X in (counts.astype(dtype), counts.astype(dtype).toarray()):
+                METHODS[name](adata.copy())
+
+
+def _in_new_process(names: Sequence[str], types: Sequence[str] = _TYPES) -> list[str]:
+    """Return the command that runs `call_methods`. numba compiles on one thread a process."""
+    return [sys.executable, "-P", "-c", f"from {__name__} import call_methods; call_methods({names!r}, {types!r})"]
+
+
+@contextmanager
+def compiling_meanwhile(settings: Settings, *names: str) -> Iterator[None]:
+    """Compile some of `METHODS` on a spare core, for as long as the block runs."""
+    if (settings.threads or usable_cores()) == 1:
+        yield
+        return
+    with subprocess.Popen(_in_new_process(names, _TYPES[:1]), stderr=subprocess.DEVNULL) as helper:
+        try:
+            yield
+        finally:
+            helper.terminate()
+
+
+@click.command("compile")
+@with_settings
+def compile_kernels(settings: Settings) -> None:
+    """Compile every method now, on all cores, so that no later call waits for it.
+
+    Run it when you build a container image, or before a cluster job. NUMBA_CACHE_DIR chooses where the result is kept.
+
+    Example: countwise compile
+    """
+    from .._core.numerics.jit.cache import can_be_saved
+
+    if not can_be_saved():
+        raise OSError("No folder for the kernels can be written. Name one with NUMBA_CACHE_DIR.")
+    start = time.monotonic()
+
+    def compile_method(name: str) -> None:
+        run = subprocess.run(_in_new_process([name]), capture_output=True, text=True, check=False)
+        if run.returncode:
+            raise OSError(f"Compiling {name} ended with code {run.returncode}. {run.stderr.strip()}")
+        settings.say(f"Compiled {name}")
+
+    with ThreadPoolExecutor(settings.threads or usable_cores()) as waiting:
+        list(waiting.map(compile_method, METHODS))
+    settings.say(f"All methods are ready, after {time.monotonic() - start:.0f} s.")
