@@ -29,7 +29,7 @@ Follows: TypeAlias = Callable[[Mapping[str, Any]], Mapping[str, Any]]
 _OF_SAMPLES = ("groupby", "within", "sample_key", "batch_key", "time_key", "contrast")
 _OF_FEATURES = (
     *("mask", "mask_var", "table_key", "var_groupby", "region_key", "block_key", "order", "tree", "taxonomy_key"),
-    *("gene_key", "feature_key", "controls", "annotations", "feature_names", "by"),
+    *("gene_key", "feature_key", "controls", "annotations", "feature_names", "by", "theta"),
 )
 #: For each argument that can name an entry of the AnnData, the slots in which it may lie.
 SLOTS_OF_ARGUMENT: dict[str, tuple[str, ...]] = {

@@ -123,7 +123,8 @@ def _read_fitted_counts(
     batch = None if batch_key is None else read_batches(adata, batch_key)
     if entry["function"] in _WHOLE_FITS:
         return counts, read_fit(adata, source.var_names[in_use], key, _WHOLE_FITS), batch
-    return counts, stats.fit_dm(counts, alpha0=float(entry["alpha0"]), batch=batch), batch
+    alpha0 = None if entry["params"].get("null") == "negative_binomial" else float(entry["alpha0"])
+    return counts, stats.fit_dm(counts, alpha0=alpha0, batch=batch), batch
 
 
 def _spelled(alpha0: float) -> str:

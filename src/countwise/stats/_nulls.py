@@ -117,7 +117,7 @@ def _score_flat_nulls(train: Matrix, test: Matrix) -> tuple[dict[str, float], fl
     fixed = fit_histogram(seen)
     pi = smoothed(fixed).pi
     joint = smoothed(fit_histogram(seen, joint=True))
-    sizes = negative_binomial.fit_sizes(train, fixed.pi)
+    sizes = negative_binomial.fit_sizes(train, seen)
     given = negative_binomial.log_probability_of_totals(test, pi, sizes)
     scores = {
         "multinomial": unseen.multinomial_log_likelihood(pi),

@@ -15,6 +15,7 @@ FitMethod: TypeAlias = Literal["newton", "fixed_point", "moments"]
 Family: TypeAlias = Literal["multinomial", "binomial", "poisson", "negative_binomial", "dirichlet"]
 Concentration: TypeAlias = Literal["node", "depth", "global"]
 HoldOut: TypeAlias = Literal["samples", "counts"]
+SplitNull: TypeAlias = Literal["multinomial", "dm", "negative_binomial"]
 EValueMethod: TypeAlias = Literal["mixture", "split"]
 
 # Tests of groups.

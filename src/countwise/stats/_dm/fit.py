@@ -11,9 +11,9 @@ import numpy as np
 from ..._core.arrays import Floats, Ints, MatrixLike
 from ..._core.checks import check_allocation, check_choice
 from ..._core.design.choices import FitMethod
-from ..._core.design.labels import LabelsLike
+from ..._core.design.labels import Labels, LabelsLike
 from ..._core.docstrings import documented
-from ..._core.engine.matrix import as_matrix
+from ..._core.engine.matrix import Matrix, as_matrix
 from ..._core.numerics.concentration import (
     COUNT,
     MAX_ALPHA0,
@@ -80,15 +80,20 @@ def fit_dm(
         raise ValueError("joint=True maximises the likelihood: use method='newton' or 'fixed_point', not 'moments'.")
     alpha0 = None if alpha0 is None else check_alpha0(alpha0)
     matrix = as_matrix(counts, "fit_dm", n_jobs=n_jobs)
-    if batch is None:
-        return fit_histogram(summarise(matrix), alpha0=alpha0, method=method, joint=joint)
-    labels = batch_labels(batch, matrix.shape[0])
+    labels = None if batch is None else batch_labels(batch, matrix.shape[0])
+    batches = None if labels is None else tuple(labels.names)
+    return fit_histogram(summarise_batches(matrix, labels), alpha0=alpha0, method=method, joint=joint, batches=batches)
+
+
+def summarise_batches(counts: Matrix, labels: Labels | None) -> Histogram:
+    """Make the histogram of each batch, if there is room, or of all rows if there are no ``labels``."""
+    if labels is None:
+        return summarise(counts)
     n_batches = max(len(labels.names), 1)
     check_allocation(
-        160 * n_batches * matrix.shape[1], f"Fitting {n_batches:,} batches", f"Is {labels.source} a batch?"
+        160 * n_batches * counts.shape[1], f"Fitting {n_batches:,} batches", f"Is {labels.source} a batch?"
     )
-    histogram = summarise(matrix, labels.codes, n_batches)
-    return fit_histogram(histogram, alpha0=alpha0, method=method, joint=joint, batches=tuple(labels.names))
+    return summarise(counts, labels.codes, n_batches)
 
 
 def fit_histogram(

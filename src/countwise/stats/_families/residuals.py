@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,8 @@ from ..._core.engine.totals import column_totals
 from ..._core.numerics.concentration import check_alpha0
 from ..._core.numerics.jit import kernel
 from .._dm.fit import fit_dm
-from .negative_binomial import MIN_SIZE, fit_sizes
+from .._dm.histogram import summarise
+from .negative_binomial import check_theta, fit_sizes
 
 #: Beyond this the log-gamma terms of a residual cancel to noise.
 MAX_CONCENTRATION = 1e12
@@ -91,13 +91,11 @@ def fit_dense(counts: Matrix, family: Family, *, theta: float | None = None, alp
     """Fit any family but the multinomial; ``theta`` and ``alpha0`` are used instead of being estimated."""
     if family == "dirichlet":
         return _fit_dirichlet(counts, None if alpha0 is None else check_alpha0(alpha0))
-    if theta is not None and (isinstance(theta, bool) or not isinstance(theta, Real) or not theta >= MIN_SIZE):
-        raise ValueError(f"theta must be a positive number, from {MIN_SIZE:g} up to inf, not {theta!r}.")
     totals = column_totals(counts)
     pi = totals / totals.sum(dtype=np.float64)
     if family == "negative_binomial" and theta is None:
-        return DenseNull(NEGATIVE_BINOMIAL, pi, fit_sizes(counts, pi))
-    sizes = np.full(len(pi), math.inf if theta is None else float(theta))
+        return DenseNull(NEGATIVE_BINOMIAL, pi, fit_sizes(counts, summarise(counts)))
+    sizes = np.full(len(pi), math.inf if theta is None else check_theta(theta))
     return DenseNull(BINOMIAL if family == "binomial" else NEGATIVE_BINOMIAL, pi, sizes)
 
 
