@@ -13,7 +13,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from scipy import sparse
+from scipy import sparse, stats
 from sklearn.cluster import KMeans
 
 import countwise as cw
@@ -87,28 +87,36 @@ def leiden(train: Any) -> np.ndarray:
     return adata.obs["leiden"].to_numpy()
 
 
-def markers(test: Any, labels: np.ndarray) -> pd.DataFrame:
-    """Return the rows of ``dm_test`` at 5% FDR."""
+def markers(test: Any, labels: np.ndarray) -> tuple[int, int]:
+    """Count the markers at 5% FDR: over all clusters together, and within each cluster."""
+    if len(set(labels)) == 1:
+        return 0, 0
     adata = ad.AnnData(test, obs={"cluster": pd.Categorical(labels)})
     cw.tl.dm_test(adata, "cluster", n_jobs=1)
-    return adata.uns["dm_test"]["results"].query("pvalue_adj <= 0.05")
+    results = adata.uns["dm_test"]["results"].query("tested")
+    return int(np.sum(stats.false_discovery_control(results["pvalue"]) <= 0.05)), int(
+        np.sum(results["pvalue_adj"] <= 0.05)
+    )
 
 
 def false_markers(draw: Draw, runs: dict[str, int]) -> dict[str, Any]:
-    """Count the runs with a marker under each null, and for random labels."""
+    """Count the runs with a marker under each null."""
     rng, row = np.random.default_rng(0), {}
     for null, n_runs in runs.items():
-        found, warned, by_chance = [], 0, 0
+        outcomes = []
         for _ in range(n_runs):
             train, test, has_warned = split(draw(rng), rng, null=null)
             labels = leiden(train)
-            found.append(len(markers(test, labels)))
-            warned += has_warned
-            by_chance += null == "negative_binomial" and len(markers(test, rng.permutation(labels))) > 0
-        row[f"`{null}`"] = f"{np.count_nonzero(found)} of {n_runs}"
-        if null != "negative_binomial":
+            by_chance = markers(test, rng.permutation(labels))[1] if null == "negative_binomial" else 0
+            outcomes.append((*markers(test, labels), by_chance, has_warned))
+        together, apart, by_chance, warned = np.count_nonzero(outcomes, axis=0)
+        row[f"`{null}`"] = f"{together} of {n_runs}"
+        if null == "negative_binomial":
+            row["most markers in one of its runs"] = max(outcome[0] for outcome in outcomes)
+            row["its runs by `pvalue_adj` (random labels)"] = f"{apart} ({by_chance})"
+        else:
             row[f"`{null}`"] += f" ({warned} warned)"
-    return row | {"its median number of markers": f"{np.median(found):g}", "random labels": f"{by_chance} of {n_runs}"}
+    return row
 
 
 def simulated() -> Table:
@@ -129,10 +137,11 @@ def simulated() -> Table:
             {"noise": name, **row, "at most 10%": Verdict(int(row["`negative_binomial`"].split()[0]) <= RUNS / 10)}
         )
     method = (
-        f"Runs with any marker at 5% FDR, after {ROUTE}. There are 300 cells of one population and 500 independent "
-        "genes, whose coefficients of variation lie around 0.7. The median depth is 2,000, with an sd of 0.5 in the "
-        "logarithm. The FDR is each cluster's own, so the last column shows what chance alone gives: it tests the "
-        "negative binomial's clusters after permuting them over the cells."
+        f"Runs with any marker, after {ROUTE}. There are 300 cells of one population and 500 independent genes, whose "
+        "coefficients of variation lie around 0.7. The median depth is 2,000, with an sd of 0.5 in the logarithm. "
+        "The FDR is 5% over all clusters together. The last column uses `pvalue_adj` instead, which is corrected "
+        "within each cluster, so that every cluster has its own chance of a marker. Its figure in brackets is for the "
+        "same clusters permuted over the cells."
     )
     return Table("False markers on simulated genes", method, rows)
 
@@ -163,7 +172,8 @@ def real() -> Table:
 def mixtures() -> Table:
     cases = {
         "`hashed_lines`": sample("hashed_lines", "cell_line.notna()", 600),
-        "`pbmc3k`": sample("pbmc3k", "cell_type in ['B', 'CD14+ Mono', 'Naive CD4 T']", 600),
+        "`pbmc3k`, far types": sample("pbmc3k", "cell_type in ['B', 'CD14+ Mono', 'Naive CD4 T']", 600),
+        "`pbmc3k`, T cells": sample("pbmc3k", "cell_type in ['CD8 T', 'Memory CD4 T', 'Naive CD4 T']", 600),
     }
     rng, rows, n_runs = np.random.default_rng(0), [], 2 * FEW_RUNS
     for name, adata in cases.items():
@@ -181,11 +191,11 @@ def mixtures() -> Table:
                 majority = pd.Series(types).groupby(leiden(train)).transform(lambda own: own.mode()[0]).to_numpy()
                 sums.setdefault(fit, Counter()).update(
                     right=np.mean(majority == types),
-                    markers=len(markers(test, majority)),
-                    false=int(len(markers(test[largest], leiden(train[largest]))) > 0),
+                    markers=markers(test, majority)[0],
+                    false=int(markers(test[largest], leiden(train[largest]))[0] > 0),
                 )
             train, test, _ = split(counts[largest], rng, null="negative_binomial")
-            sums.setdefault("that type alone", Counter()).update(false=int(len(markers(test, leiden(train))) > 0))
+            sums.setdefault("that type alone", Counter()).update(false=int(markers(test, leiden(train))[0] > 0))
         for fit, total in sums.items():
             row = {"data": name, "sizes fitted on": fit}
             if "right" in total:
@@ -193,11 +203,11 @@ def mixtures() -> Table:
                 row["markers of the types"] = round(total["markers"] / n_runs)
             rows.append(row | {"false markers within the largest type": f"{total['false']} of {n_runs}"})
     method = (
-        "600 cells of the four lines of `hashed_lines`, or of the B cells, CD14 monocytes and naive CD4 T cells of "
-        "`pbmc3k`, with each gene shuffled within each type. After the negative binomial's split, each Leiden cluster "
-        "of `train` is named by its commonest type, and those names are tested in `test`. For the last column the "
-        "largest type is clustered again on its own. Coarse clusters are k-means of the unsplit counts' components, "
-        "as many as there are types."
+        "600 cells with each gene shuffled within each type: the four lines of `hashed_lines`; B cells, CD14 monocytes "
+        "and naive CD4 T cells; or naive CD4, memory CD4 and CD8 T cells. After the negative binomial's split, each "
+        "Leiden cluster of `train` is named by its commonest type, and those names are tested in `test`; both figures "
+        "are means over the runs. For the last column the largest type is clustered again on its own. Coarse clusters "
+        "are k-means of the unsplit counts' components, as many as there are types."
     )
     return Table("Splitting a mixture of types", method, rows)
 

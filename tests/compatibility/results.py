@@ -60,6 +60,7 @@ def optional_results():
     cw.pp.highly_deviant_genes(adata, n_top_genes=10, batch_key="number")
     cw.pp.dm_pca(adata, n_comps=2, covariates="~ number")
     cw.pp.split_counts(adata, null="dm")
+    cw.pp.split_counts(adata, null="negative_binomial", key_added="gamma")
     cw.pp.dtm_residuals(adata, ["anchor"], concentration="depth")
     cw.tl.oasis_test(adata, key_added="oasis_whole")
     cw.tl.oasis_test(adata, table_key="anchor", groupby="strain", key_added="oasis_groups")

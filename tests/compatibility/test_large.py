@@ -46,6 +46,7 @@ def many_groups():
     cw.pp.dm_pca(adata, n_comps=2, batch_key="guide")
     cw.pp.highly_deviant_genes(adata, n_top_genes=2, batch_key="guide")
     cw.pp.split_counts(adata, null="dm", batch_key="guide")
+    cw.pp.split_counts(adata, null="negative_binomial", batch_key="guide", key_added="gamma")
     controls = ad.AnnData(adata.X[::-1], obs=adata.obs.rename(index="control_{}".format))
     cw.pp.dm_residuals(controls, batch_key="guide")
     cw.tl.dm_evalues(adata, batch_key="guide", fit_from=controls)

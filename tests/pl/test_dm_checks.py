@@ -145,3 +145,8 @@ def test_shrinkage_follows_any_fit(adata, fit, options, tmp_path):
     np.testing.assert_allclose(heights(cw.pl.shrinkage(fitted, show=False)), expected, rtol=1e-5)
     with pytest.raises(KeyError, match="holds no result"):
         cw.pl.shrinkage(fitted, key="misspelt")
+
+
+def test_shrinkage_fits_the_concentration_that_a_negative_binomial_split_lacks(adata):
+    splits = (cw.pp.split_counts(ad.AnnData(adata.X), null=null, copy=True) for null in ("dm", "negative_binomial"))
+    np.testing.assert_allclose(*(heights(cw.pl.shrinkage(split, show=False)) for split in splits))

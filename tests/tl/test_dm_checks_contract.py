@@ -13,6 +13,7 @@ from tests.storage import FORMATS, OUT_OF_CORE, assert_same, out_of_core, round_
 STREAMING = {
     "binomial_split": cw.pp.split_counts,
     "polya_split": partial(cw.pp.split_counts, null="dm", batch_key="batch", key_added="urn"),
+    "gamma_split": partial(cw.pp.split_counts, null="negative_binomial", batch_key="batch", key_added="gamma"),
     "deviant": partial(cw.pp.highly_deviant_genes, n_top_genes=3, batch_key="batch"),
     "deviance": partial(cw.tl.dm_deviance, groupby="batch", var_groupby="set", key_added="blocks"),
     "mixture": cw.tl.dm_evalues,
@@ -112,6 +113,20 @@ def test_mask_var_is_the_same_as_a_subset(name):
         (cw.pp.residuals, {"layer": "counts", "key_added": "counts"}, "would overwrite the counts"),
         (cw.pp.split_counts, {"fraction": 1}, "fraction must lie strictly between"),
         (cw.pp.split_counts, {"alpha0": 5}, "pass null='dm'"),
+        (cw.pp.split_counts, {"null": "negative_binomial", "alpha0": 5}, "pass null='dm'"),
+        (cw.pp.split_counts, {"batch_key": "batch"}, "binomial split fits nothing"),
+        (cw.pp.split_counts, {"theta": 5}, "theta belongs to null='negative_binomial'"),
+        *[
+            (cw.pp.split_counts, {"null": "negative_binomial", **options}, message)
+            for options, message in [
+                ({"theta": 0}, "theta must be a positive number"),
+                ({"theta": [1, 2]}, "one number for each of the 7 features"),
+                ({"theta": [1, 2, np.nan, 4, 5, 6, 7]}, "but is not for '2'"),
+                ({"theta": "set"}, "give inf for a feature"),
+                ({"theta": "sett"}, "Did you mean 'set'"),
+                ({"theta": 1, "batch_key": "batch"}, "not both"),
+            ]
+        ],
         (cw.pp.highly_deviant_genes, {"n_top_genes": 0}, "n_top_genes must be"),
         (cw.pp.highly_deviant_genes, {"batch_key": "bach"}, "Did you mean 'batch'"),
         (cw.tl.dm_deviance, {"groupby": "set"}, "It is a column of adata.var"),
