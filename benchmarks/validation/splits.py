@@ -31,12 +31,12 @@ Draw = Callable[[np.random.Generator], np.ndarray]
 
 
 def simulate(
-    rng: np.random.Generator, noise: str = "gamma", *, cv: float = 0.7, depth_sd: float = 0.5, n_genes: int = 500
+    rng: np.random.Generator, noise: str = "gamma", *, depth_sd: float = 0.5, n_cells: int = 300, n_genes: int = 500
 ) -> np.ndarray:
-    """Draw 300 cells of one population. Each gene has its own coefficient of variation, around ``cv``."""
-    shape = (300, n_genes)
+    """Draw cells of one population. Each gene has its own coefficient of variation, around 0.7."""
+    shape = (n_cells, n_genes)
     pi = rng.lognormal(0, 1.5, n_genes)
-    variance = (cv * rng.lognormal(0, 0.4, n_genes)) ** 2
+    variance = (0.7 * rng.lognormal(0, 0.4, n_genes)) ** 2
     if noise == "log-normal":
         factors = rng.lognormal(-np.log1p(variance) / 2, np.sqrt(np.log1p(variance)), shape)
     elif noise == "two levels":
@@ -129,10 +129,12 @@ def simulated() -> Table:
         "five-fold in a tenth of the cells": partial(simulate, noise="two levels"),
         "gamma, 30 genes": partial(simulate, n_genes=30),
         "log-normal, 30 genes": partial(simulate, noise="log-normal", n_genes=30),
+        "gamma, 2,000 cells": partial(simulate, n_cells=2000),
+        "log-normal, 2,000 cells": partial(simulate, noise="log-normal", n_cells=2000),
     }
     rows = []
     for name, draw in cases.items():
-        row = false_markers(draw, dict.fromkeys(NULLS, RUNS))
+        row = false_markers(draw, dict.fromkeys(NULLS[-1:] if "2,000" in name else NULLS, RUNS))
         rows.append(
             {"noise": name, **row, "at most 10%": Verdict(int(row["`negative_binomial`"].split()[0]) <= RUNS / 10)}
         )
@@ -152,6 +154,8 @@ def real() -> Table:
     rows = [{"data": f"`{name}`, shuffled", **false_markers(partial(shuffled, sample(name).X), runs)} for name in names]
     whole = partial(shuffled, sample("pbmc3k", n_cells=2700).X)
     rows.append({"data": "`pbmc3k`, shuffled, 2,700 cells", **false_markers(whole, {NULLS[-1]: FEW_RUNS})})
+    helpers = partial(shuffled, sample("pbmc3k", "cell_type in ['Memory CD4 T', 'Naive CD4 T']", 2700).X)
+    rows.append({"data": "`pbmc3k`, shuffled, its 1,180 CD4 T cells", **false_markers(helpers, {NULLS[-1]: RUNS})})
     for name, query in (
         ("ercc_droplets", None),
         ("hashed_lines", "cell_line == 'K562'"),
@@ -162,7 +166,8 @@ def real() -> Table:
         found = false_markers(lambda _, counts=counts: counts, runs if query is None else {NULLS[-1]: FEW_RUNS})
         rows.append({"data": f"{label}, not shuffled", **found})
     method = (
-        "The same on up to 500 cells and 2,000 genes of real data. Shuffling permutes each gene over the cells, afresh "
+        "The same on the 2,000 most abundant genes of real data, in up to 500 cells unless a row says otherwise. "
+        "Shuffling permutes each gene over the cells, afresh "
         "in each run: genes keep their distributions, and no cluster is left. `ercc_droplets` holds no cells, so its "
         "markers are false unshuffled too. Those of the last two rows need not be."
     )
@@ -170,15 +175,16 @@ def real() -> Table:
 
 
 def mixtures() -> Table:
+    t_cells = "cell_type in ['CD8 T', 'Memory CD4 T', 'Naive CD4 T']"
     cases = {
-        "`hashed_lines`": sample("hashed_lines", "cell_line.notna()", 600),
-        "`pbmc3k`, far types": sample("pbmc3k", "cell_type in ['B', 'CD14+ Mono', 'Naive CD4 T']", 600),
-        "`pbmc3k`, T cells": sample("pbmc3k", "cell_type in ['CD8 T', 'Memory CD4 T', 'Naive CD4 T']", 600),
+        "`hashed_lines`, 600 cells": (sample("hashed_lines", "cell_line.notna()", 600), "cell_line", "K562"),
+        "`pbmc3k`, 600 T cells": (sample("pbmc3k", t_cells, 600), "cell_type", "Naive CD4 T"),
+        "`pbmc3k`, all nine types": (sample("pbmc3k", "cell_type.notna()", 2700), "cell_type", "CD14+ Mono"),
     }
-    rng, rows, n_runs = np.random.default_rng(0), [], 2 * FEW_RUNS
-    for name, adata in cases.items():
-        types = pd.factorize(adata.obs["cell_line" if "cell_line" in adata.obs else "cell_type"])[0]
-        largest = types == np.bincount(types).argmax()
+    rows, n_runs = [], 2 * FEW_RUNS
+    for name, (adata, column, one_type) in cases.items():
+        rng, types = np.random.default_rng(0), pd.factorize(adata.obs[column])[0]
+        chosen = (adata.obs[column] == one_type).to_numpy(bool)
         sums: dict[str, Counter[str]] = {}
         for _ in range(n_runs):
             counts = adata.X.copy()
@@ -192,22 +198,22 @@ def mixtures() -> Table:
                 sums.setdefault(fit, Counter()).update(
                     right=np.mean(majority == types),
                     markers=markers(test, majority)[0],
-                    false=int(markers(test[largest], leiden(train[largest]))[0] > 0),
+                    false=int(markers(test[chosen], leiden(train[chosen]))[0] > 0),
                 )
-            train, test, _ = split(counts[largest], rng, null="negative_binomial")
+            train, test, _ = split(counts[chosen], rng, null="negative_binomial")
             sums.setdefault("that type alone", Counter()).update(false=int(markers(test, leiden(train))[0] > 0))
         for fit, total in sums.items():
             row = {"data": name, "sizes fitted on": fit}
             if "right" in total:
                 row["cells placed rightly"] = f"{total['right'] / n_runs:.1%}"
                 row["markers of the types"] = round(total["markers"] / n_runs)
-            rows.append(row | {"false markers within the largest type": f"{total['false']} of {n_runs}"})
+            rows.append(row | {"runs with false markers within one type": f"{total['false']} of {n_runs}"})
     method = (
-        "600 cells with each gene shuffled within each type: the four lines of `hashed_lines`; B cells, CD14 monocytes "
-        "and naive CD4 T cells; or naive CD4, memory CD4 and CD8 T cells. After the negative binomial's split, each "
-        "Leiden cluster of `train` is named by its commonest type, and those names are tested in `test`; both figures "
-        "are means over the runs. For the last column the largest type is clustered again on its own. Coarse clusters "
-        "are k-means of the unsplit counts' components, as many as there are types."
+        "Each gene is shuffled within each type, so the types are all the structure there is. After the negative "
+        "binomial's split, each Leiden cluster of `train` is named by its commonest type, and those names are tested "
+        "in `test`; both figures are means over the runs. For the last column one type is clustered again on its "
+        "own: K562, naive CD4 T cells and CD14 monocytes, in turn. Coarse clusters are k-means of the unsplit counts' "
+        "components, as many as there are types."
     )
     return Table("Splitting a mixture of types", method, rows)
 

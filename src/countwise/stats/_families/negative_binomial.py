@@ -56,9 +56,9 @@ def fit_sizes(counts: Matrix, histogram: Histogram, *codes: Ints) -> Floats:
     step = max(_FEATURES_A_CALL // n_batches, 1)
     for first in range(0, n_features, step):
         part = slice(first, first + step)
-        means = np.hstack(pi[:, part, None] * grid.depths)
+        means = np.hstack(list(pi[:, part, None] * grid.depths))
         repeated = (starts[first : first + step + 1], values, repeats)
-        _fit_features(repeated, means, rows_at.ravel(), np.hstack(counts_at[:, part]), sizes[part])
+        _fit_features(repeated, means, rows_at.ravel(), np.hstack(list(counts_at[:, part])), sizes[part])
     return sizes
 
 
@@ -143,7 +143,7 @@ class _DepthGrid(NamedTuple):
         low, high = math.log(totals.min()), math.log(totals.max())
         middle, half = (low + high) / 2, max((high - low) / 2, 0.1)
         points = chebyshev.chebpts1(10 + int(6 * half))
-        to_weights = np.linalg.inv(chebyshev.chebvander(points, len(points) - 1))
+        to_weights = np.linalg.inv(chebyshev.chebvander(points, len(points) - 1)).astype(np.float64)
         return cls(middle, half, np.exp(middle + half * points), to_weights)
 
     def weights(self, totals: Array) -> Floats:
