@@ -20,7 +20,7 @@ def test_its_calls_leave_no_kernel_for_any_function_to_compile(tmp_path):
             kernels = (value for value in gc.get_objects() if type(value) is Kernel)
             return {(kernel.__name__, signature) for kernel in kernels for signature in kernel.signatures}
 
-        call_methods(METHODS, ["int64", "int32"])
+        call_methods(METHODS, ["int32"])
         before = loaded()
         every_result(), optional_results()
         print(len(before), sorted(name for name, _ in loaded() - before))

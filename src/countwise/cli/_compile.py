@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from itertools import product
 from typing import TYPE_CHECKING
 
 import click
@@ -32,14 +33,18 @@ def _oasis(adata: AnnData) -> None:
     cw.tl.counts_aggregation(adata, min_counts=10)
     cw.tl.oasis_test(adata, within="group")
     cw.tl.oasis_test(adata, table_key="anchor", groupby="group")
+    cw.tl.oasis_test(adata, table_key="anchor", null="dm")
+    cw.tl.oasis_test(adata, table_key="anchor", method="rand")
     cw.tl.oasis_iter(adata)
 
 
 def _normalisation(adata: AnnData) -> None:
     cw.pp.dm_residuals(adata)
+    cw.stats.fit_dm(adata.X[list(range(adata.n_obs)) * 300], n_jobs=2)  # Enough for two threads to merge their sums.
     cw.pp.dm_scores(adata, batch_key="group")
     cw.pp.dm_pca(adata, n_comps=3)
     cw.pp.dm_pca(adata, n_comps=3, batch_key="group")
+    cw.pp.dm_pca(adata, n_comps=3, covariates="~ donor")
     cw.pp.highly_deviant_genes(adata, n_top_genes=10)
     cw.pp.residuals(adata, family="multinomial")
     cw.pp.residuals(adata, family="negative_binomial")
@@ -49,6 +54,7 @@ def _regression(adata: AnnData) -> None:
     cw.tl.dm_regression(adata, "~ group + (1 | donor)")
     cw.tl.dm_regression(adata, "~ group", tree=["anchor"])
     cw.tl.dm_regression(adata, "~ group", normalize="tmm")
+    cw.tl.dm_regression(adata, "~ group", sample_key="library")
     cw.tl.global_test(adata, "~ group", n_perms=9)
 
 
@@ -56,22 +62,27 @@ def _markers(adata: AnnData) -> None:
     cw.tl.dm_test(adata, "group")
     cw.tl.dm_test(adata, "donor", reference="0")
     cw.tl.dm_test(adata, "group", sample_key="donor")
+    cw.tl.dm_test(adata, "group", sample_key="library")
     cw.tl.dm_test(adata, "group", null="dm")
     cw.tl.clipper(adata, "group", group="a")
 
 
 def _checks(adata: AnnData) -> None:
     cw.pp.dtm_residuals(adata, ["anchor"])
+    cw.pp.gdm_residuals(adata)
     cw.pp.split_counts(adata, null="dm")
     cw.tl.dm_evalues(adata)
+    cw.tl.dm_evalues(adata, method="split", n_splits=1)
     cw.tl.dm_deviance(adata)
     cw.tl.compare_nulls(adata, n_splits=1)
     cw.tl.alpha_profile(adata)
 
 
 def _exchangeability(adata: AnnData) -> None:
-    cw.tl.exchangeability_test(adata, n_perms=19)
-    cw.tl.exchangeability_test(adata, method="chi2")
+    binary = adata.copy()
+    binary.X = (adata.X > 2).astype(adata.X.dtype)
+    for counts, power, block_key in product((adata, binary), (1, 2), (None, "anchor")):
+        cw.tl.exchangeability_test(counts, power=power, block_key=block_key, method="permutation", n_perms=19)
 
 
 #: The slowest come first, so that the processes end together.
@@ -86,16 +97,24 @@ METHODS: dict[str, Callable[[AnnData], None]] = {
 
 
 def call_methods(names: Sequence[str], types: Sequence[str] = _TYPES) -> None:
-    """Call some of `METHODS`, in silence, on sparse and dense counts of some types."""
+    """Call some of `METHODS`, in silence, on counts of some types."""
     logging.getLogger("countwise").setLevel(logging.ERROR)
-    adata = cw.datasets.simulate_strains(12, 16, depth=40, strain_fraction=0.5)
-    adata.obs["group"] = ["a", "b"] * 6
-    adata.obs["donor"] = [str(row // 2) for row in range(12)]
-    counts = adata.X
     for name in names:
-        for dtype in types:
-            for adata.X in (counts.astype(dtype), counts.astype(dtype).toarray()):
-                METHODS[name](adata.copy())
+        for adata in _examples(types):
+            METHODS[name](adata)
+
+
+def _examples(types: Sequence[str]) -> Iterator[AnnData]:
+    """Yield, in each type, sparse shallow counts, and dense ones that are deep in one of two groups."""
+    for dtype in types:
+        adata = cw.datasets.simulate_strains(24, 16, depth=40, strain_fraction=0.5)
+        adata.obs["group"] = ["a", "b"] * 12
+        adata.obs["donor"] = [str(row // 8) for row in range(24)]
+        adata.obs["library"] = [f"b{row // 8}" if row % 2 else f"a{row}" for row in range(24)]
+        deep = adata.copy()
+        deep.X = ((adata.X.toarray() + 1).T * ([1, 100] * 12)).T.astype(dtype, order="C")
+        adata.X = adata.X.astype(dtype)
+        yield from (adata, deep)
 
 
 def _in_new_process(names: Sequence[str], types: Sequence[str] = _TYPES) -> list[str]:
