@@ -26,6 +26,8 @@ SOURCES: dict[str, tuple[str, str | None, list[str]]] = {
     "microbiome, gut": ("crc_wirbel", "group == 'CTR'", []),
     "microbiome, throat": ("throat_smokers", None, []),
     "microbiome, gums": ("hmp_gingival", None, []),
+    "microbiome, plaque": ("hmp_plaque", "site == 'supragingival'", []),
+    "microbiome, vagina": ("ravel_bv", None, []),
     "screen": ("papalexi", "target == 'non-targeting'", []),
     "cell types": ("covid_composition", None, []),
 }

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 import countwise as cw
-from countwise._core.arrays import Bools, Floats, Ints
+from countwise._core.arrays import Bools, Ints
+from countwise._core.design.comparisons import UntestableError
 from countwise._core.design.sets import read_sets
 from tests.null_grid import by_subject, discoveries, exceeds_allowance, global_test, labelling, set_test
 
@@ -23,11 +24,40 @@ from ..peers import Problem, adjusted, r_with, run_r
 from ..planted import FDR
 from ..subjects import SIMULATED, SOURCES, some_subjects, study
 
-N_LABELLINGS, N_SET_DRAWS, N_TABLE_DRAWS = 40, 20, 40
+N_LABELLINGS, N_SET_DRAWS, N_TABLE_DRAWS = 40, 20, 100
 HALLMARK = "hallmark/h.all.v7.0.symbols.gmt"
 #: Genes in no set that are kept for the library sizes, and the sets that change in a draw.
 N_OTHER_GENES, N_CHANGED_SETS = 2000, 5
 TESTS = {"sets": set_test, "whole table": global_test}
+
+#: Planted changes of the whole table: the counts, the groups, the share of features changed, and their fold.
+Setting = tuple[str, tuple[int, int], float, float]
+CHOSE_THE_WEIGHTS: list[Setting] = [
+    ("bulk, human", (5, 5), 0.2, 2),
+    ("bulk, human", (5, 40), 0.1, 2),
+    ("bulk, yeast", (5, 5), 0.05, 2),
+    ("pseudobulk, heart", (10, 10), 0.3, 2),
+    ("microbiome, gut", (25, 25), 0.3, 3),
+    ("microbiome, gums", (15, 15), 0.5, 4),
+    ("microbiome, throat", (25, 25), 0.5, 3),
+    ("bulk, human", (10, 10), 0, 2),
+    ("microbiome, gut", (25, 25), 0, 3),
+    ("microbiome, throat", (25, 25), 0, 3),
+]
+HELD_OUT: list[Setting] = [
+    ("bulk, mouse", (5, 5), 0.05, 3),
+    ("plate", (15, 15), 0.2, 2),
+    ("droplet", (30, 30), 0.2, 1.5),
+    ("antibody", (20, 20), 0.1, 4),
+    ("ATAC", (15, 15), 0.5, 1.5),
+    ("microbiome, vagina", (40, 40), 0.5, 6),
+    ("microbiome, plaque", (15, 15), 0.3, 3),
+    ("cell types", (20, 20), 0.3, 2),
+    ("bulk, mouse", (5, 5), 0, 2),
+    ("antibody", (20, 20), 0, 2),
+    ("microbiome, vagina", (40, 40), 0, 10),
+    ("microbiome, plaque", (15, 15), 0, 2),
+]
 
 #: The first problem holds the sets' members in place of counts.
 _FRY = """
@@ -214,28 +244,19 @@ def _changed_table(counts: Ints, sizes: tuple[int, int], share: float, fold: flo
     return Problem(rng.binomial(drawn, np.where(lowered, 1 / fold, 1.0)), treated)
 
 
-def _global_pvalues(problems: list[Problem]) -> Floats:
-    sheet = pd.DataFrame({"group": problems[0].treated})
-    found = (cw.stats.global_test(p.counts, "~ group", covariates=sheet, n_perms=199).results for p in problems)
-    return np.array([results["pvalue"].item() for results in found])
+def _global_pvalue(problem: Problem) -> float:
+    sheet = pd.DataFrame({"group": problem.treated})
+    try:
+        return cw.stats.global_test(problem.counts, "~ group", covariates=sheet, n_perms=199).results["pvalue"].item()
+    except UntestableError:
+        return 1.0
 
 
-def planted_tables() -> Table:
+def _beside_adonis(settings: list[Setting]) -> list[dict[str, Any]]:
     rows = []
-    for kind, sizes, share, fold in [
-        ("bulk, human", (5, 5), 0.2, 2),
-        ("bulk, human", (5, 40), 0.1, 2),
-        ("bulk, yeast", (5, 5), 0.05, 2),
-        ("pseudobulk, heart", (10, 10), 0.3, 2),
-        ("microbiome, gut", (25, 25), 0.3, 3),
-        ("microbiome, gums", (15, 15), 0.5, 4),
-        ("microbiome, throat", (25, 25), 0.5, 3),
-        ("bulk, human", (10, 10), 0, 2),
-        ("microbiome, gut", (25, 25), 0, 3),
-        ("microbiome, throat", (25, 25), 0, 3),
-    ]:
+    for kind, sizes, share, fold in settings:
         problems = [_changed_table(null_counts(kind, 1000), sizes, share, fold, s) for s in range(N_TABLE_DRAWS)]
-        found = {"countwise": _global_pvalues(problems)}
+        found = {"countwise": np.array(list(map(_global_pvalue, problems)))}
         if r_with("vegan"):
             peers = run_r("vegan", _ADONIS, problems).reshape(-1, 2).T
             found |= dict(zip(("`adonis2`, Bray-Curtis", "`adonis2`, Aitchison"), peers, strict=True))
@@ -244,12 +265,21 @@ def planted_tables() -> Table:
         row |= {"features changed": f"{share:.0%}" if share else "the 5 most abundant", "fold": fold}
         row |= {name: f"{value:.2f}" for name, value in power.items()}
         rows.append(row | {"90% of the better": Verdict(power["countwise"] >= 0.9 * max(power.values()))})
+    return rows
+
+
+def planted_tables() -> Iterator[Table]:
     method = (
         f"The share of {N_TABLE_DRAWS} draws with p at most {FDR}, by 199 permutations. Of at most 1,000 features, "
         "some are thinned in one group or the other. vegan's Bray-Curtis distance is of shares, and its Aitchison "
-        "distance has a pseudocount of 0.5."
+        "distance has a pseudocount of 0.5. countwise's weightings were chosen on other draws from these data sets."
     )
-    return Table("Planted changes of the whole table", method, rows)
+    yield Table("Planted changes of the whole table", method, _beside_adonis(CHOSE_THE_WEIGHTS))
+    method = (
+        "These had no part in choosing the weightings. Each fold was set beforehand, so that the better distance finds "
+        "about half or more. A draw that countwise refuses counts as a miss."
+    )
+    yield Table("The same on other data sets", method, _beside_adonis(HELD_OUT))
 
 
 def interferon() -> Table:
@@ -274,5 +304,5 @@ def tables() -> Iterator[Table]:
     yield beside_nuisances()
     yield random_arms()
     yield planted_sets()
-    yield planted_tables()
+    yield from planted_tables()
     yield interferon()

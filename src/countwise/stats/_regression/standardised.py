@@ -50,7 +50,7 @@ def levelled(study: Study, question: Question) -> tuple[Regression, Library | No
     data = reference.counts(thinned)
     has_enough = data.have_counts(procedure.min_counts)[regression.features]
     if not has_enough.any():
-        raise UntestableError(f"At equal depth, no feature has min_counts={procedure.min_counts} counts.")
+        raise UntestableError(f"At equal depth, no feature has min_counts={procedure.min_counts} counts. Lower it.")
     regression, sizing = replace(regression, data=data).subset(has_enough), procedure.question
     if not (isinstance(sizing, Abundance) and sizing.method == "robust" and isinstance(reference, Library)):
         return regression, None

@@ -34,7 +34,7 @@ from .analysis import Question
 from .api import Study, read_study
 from .fitting import Regression
 from .references import Abundance, Reference
-from .standardised import TINY, levelled, standardise
+from .standardised import TINY, Standardised, levelled, standardise
 
 #: The entries of relabelled columns that are held at once.
 _BATCH_ENTRIES = 1 << 20
@@ -174,17 +174,30 @@ def _table(rows: list[Any], labels: list[str], columns: list[str]) -> pd.DataFra
     return table.rename(columns={"contrast": "term"})
 
 
-def _weighted_scores(regression: Regression, *, sizes_are_estimates: bool) -> tuple[Floats, Floats]:
+def _unit_scores(standardised: Standardised, *, sizes_are_estimates: bool) -> tuple[Floats, Floats]:
     """Return the scores at unit variance, (n_features, n_replicates), and the roots of the replicates' weights.
 
     If the library sizes are estimates, what another size would explain of a replicate's scores is taken out.
     """
-    scores, information, factors = standardise(regression)
+    scores, information, factors = standardised
     roots = np.sqrt(factors @ information / len(factors) + TINY)
     if sizes_are_estimates:
         lengths = np.einsum("fn,fn->n", information, information) + TINY
-        scores -= information * (np.einsum("fn,fn->n", information, scores) / lengths)
+        scores = scores - information * (np.einsum("fn,fn->n", information, scores) / lengths)
     return scores / roots, roots
+
+
+def _weightings(standardised: Standardised, abundance: Floats) -> list[Floats]:
+    """Return the features' factors in each look at the table. None of them knows the tested labels.
+
+    Many small changes show best in the features that are measured best. A few large changes inflate their features'
+    own variance, so standardising hides them. A change in the dominant features is lost unless shares are compared.
+    """
+    _, information, factors = standardised
+    by_information = np.sqrt(information.mean(axis=1) / factors)
+    unstandardised = 1.0 / factors
+    by_share = np.exp(abundance - abundance.max())
+    return [by_information, unstandardised, by_share]
 
 
 def _test_term(study: Study, n_perms: int, seed: int, question: Question) -> dict[str, Any]:
@@ -199,20 +212,26 @@ def _test_term(study: Study, n_perms: int, seed: int, question: Question) -> dic
     restated, subjects = regression.restated, regression.subjects
     n_tested = restated.model.n_tested
     units = np.arange(n_replicates) if subjects is None else np.unique(subjects.codes, return_inverse=True)[1]
-    scores, roots = _weighted_scores(regression, sizes_are_estimates=library is not None)
+    standardised = standardise(regression)
+    scores, roots = _unit_scores(standardised, sizes_are_estimates=library is not None)
     blocks = restated.blocks == np.arange(len(restated.model.block_starts) - 1)[:, None]
     nuisance = np.vstack([blocks, restated.model.columns[:-n_tested, :n_replicates]]) * roots
     tested = restated.model.columns[-n_tested:, :n_replicates] * roots
 
     even = _Table.of(scores, nuisance, units)
     total, explained = np.trace(even.gram), even.explained(tested[None])[0]
-    whiten = even.whitening()
-    scores, nuisance, tested, roots = whiten(scores), whiten(nuisance), whiten(tested), whiten(roots[None])[0]
-    even = _Table.of(scores, nuisance, units)
-    # A change in a few dominant features is lost among the others if all count alike.
-    by_counts = _Table.of(scores * np.exp(regression.abundance / 2)[:, None], nuisance, units)
-    relabel = _relabelling(question, units, roots, even.residuals(tested))
-    ranks = _ranks([even, by_counts], tested, partial(relabel, np.random.default_rng(seed)), n_perms)
+
+    def look(factors: Floats) -> Ints:
+        """Count, for the true labels and then each relabelling, those that explain as much. All looks draw alike."""
+        weighted = scores * factors[:, None]
+        whiten = _Table.of(weighted, nuisance, units).whitening()
+        table, columns = _Table.of(whiten(weighted), whiten(nuisance), units), whiten(tested)
+        relabel = _relabelling(question, units, whiten(roots[None])[0], table.residuals(columns))
+        return _n_as_large(table, columns, partial(relabel, np.random.default_rng(seed)), n_perms)
+
+    places = np.array([look(factors) for factors in _weightings(standardised, regression.abundance)])
+    # A labelling is ranked by its best place, and then by its others.
+    ranks = places.min(axis=0) * places.size + places.sum(axis=0)
     pvalue = float(np.mean(ranks <= ranks[0]))
     if (n_best := np.count_nonzero(ranks == ranks.min())) > max(_USUAL_LEVEL * n_perms, _TIES_BY_CHANCE):
         logger.warning(
@@ -234,17 +253,13 @@ def _test_term(study: Study, n_perms: int, seed: int, question: Question) -> dic
     }
 
 
-def _ranks(tables: list[_Table], tested: Floats, relabel: Callable[[int], Floats], n_perms: int) -> Ints:
-    """Rank the ``tested`` columns and their relabellings by their better place in two tables, then by the other."""
-    shared = [table.between_units() for table in tables]
+def _n_as_large(table: _Table, tested: Floats, relabel: Callable[[int], Floats], n_perms: int) -> Ints:
+    """Rank the ``tested`` columns and their relabellings by what they explain between units. Ties get the worse."""
+    shared = table.between_units()
     step = max(_BATCH_ENTRIES // tested.size, 1)
     batches = chain([tested[None]], (relabel(min(step, n_perms - first)) for first in range(0, n_perms, step)))
-    sums = np.hstack([[table.explained(columns) for table in shared] for columns in batches])
-    n_as_large = [
-        len(own) - np.searchsorted(np.sort(own), own - _NEGLIGIBLE * np.trace(table.gram))
-        for table, own in zip(tables, sums, strict=True)
-    ]
-    return np.min(n_as_large, axis=0) * (n_perms + 2) + np.max(n_as_large, axis=0)
+    sums = np.concatenate([shared.explained(columns) for columns in batches])
+    return len(sums) - np.searchsorted(np.sort(sums), sums - _NEGLIGIBLE * np.trace(table.gram))
 
 
 @dataclass(frozen=True)
