@@ -146,3 +146,10 @@ def test_a_report_that_cannot_be_written_leaves_no_output(plots, monkeypatch):
     monkeypatch.setattr(Path, "write_text", fill_disk)
     assert "out.html was not written" in invoke(f"{PAIRED} --report out.html").stderr
     assert [path.name for path in Path().iterdir()] == ["in.h5ad"]
+
+
+def test_the_global_test_takes_the_options_and_shows_what_chance_explains(plots):
+    page = page_of(f"{PAIRED} --min-counts 3")
+    stored = ad.read_h5ad("out.h5ad").uns["global_test"]
+    assert stored["params"]["min_counts"] == 3
+    assert float(cells_of(page("table")[1])[0][2]) == pytest.approx(1 / (1 + stored["results"]["residual_df"][0]), 0.01)

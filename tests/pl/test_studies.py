@@ -217,3 +217,19 @@ def test_mistakes_are_named_and_leave_no_figure(by_type):
     with pytest.raises(ValueError, match="nested clades"):
         cw.pl.composition(adata)
     assert not plt.get_fignums()
+
+
+def test_a_default_interaction_is_named_in_full_and_a_long_title_stays_on_the_figure():
+    adata = visits()
+    adata.obs = adata.obs.rename(columns={"day": "days_on_the_diet"})
+    cw.tl.dm_regression(adata, "~ diet * days_on_the_diet + (1 | mouse)")
+    cw.tl.set_test(adata, {"a": ["0", "1", "2"]})
+    term, rows = "diet:days_on_the_diet", cw.get.results(adata)
+    assert set(rows["group"]) == set(cw.get.results(adata, "set_test")["group"]) == {term}
+    for name in (term, adata.uns["dm_regression"]["comparisons"]["variable"].item()):
+        pd.testing.assert_frame_equal(cw.get.results(adata, group=name), rows)
+    assert texts(cw.pl.discoveries(adata, show=False).get_yticklabels()) == [term]
+    for plot in (cw.pl.sets, cw.pl.volcano):
+        ax = plot(adata, show=False)
+        ax.figure.draw_without_rendering()
+        assert all(ax.figure.bbox.contains(*corner) for corner in ax.title.get_window_extent().corners())

@@ -212,3 +212,11 @@ def test_too_many_batches_are_refused_before_they_are_summed(monkeypatch):
     counts = sparse.eye(2000, 1000, format="csr") + sparse.eye(2000, 1000, -1000, format="csr")
     with pytest.raises(MemoryError, match="within 1,000 batches"):
         cw.stats.dm_test(counts, np.arange(2000) % 2, batch=np.arange(2000) // 2, n_jobs=1)
+
+
+def test_batches_so_fine_that_many_cells_meet_no_reference_get_a_warning(adata, caplog):
+    run(adata, groups="a", reference="b", batch_key="lane")
+    assert "left out" not in caplog.text
+    adata.obs["well"] = np.where(np.arange(90) < 30, -1, np.arange(90))
+    run(adata, groups="a", reference="b", batch_key="well")
+    assert "10 of the groups' 15 samples are left out" in caplog.text

@@ -56,9 +56,25 @@ def test_a_covariate_and_a_group_that_varies_more_are_no_discovery(options):
 
 
 def test_a_change_in_one_dominant_feature_is_found():
-    adata = study()
-    adata.X[:, 0] *= np.repeat([200, 400], 8)
+    adata = study(n_features=2000)
+    adata.X[:, 0] *= np.repeat([200, 340], 8)
     assert run(adata)["pvalue"]["group"] < 0.02
+
+
+@pytest.mark.parametrize("change", ["few and large", "many and small"])
+def test_a_change_is_found_beside_noise_that_hides_it_from_the_other_weightings(change):
+    def pvalue(seed):
+        rng = np.random.default_rng(seed)
+        in_b, signs, places = np.arange(16) >= 8, np.resize([1, -1], 400), np.arange(400)
+        if change == "few and large":  # Beside a factor that all features follow.
+            logs = 0.05 * np.outer(rng.normal(size=16), signs) + 1.5 * np.outer(in_b, signs * (places < 4))
+        else:  # Beside a few features that vary wildly.
+            logs = rng.normal(size=(16, 400)) * np.where(places < 30, 1.0, 0.1) + 0.04 * np.outer(in_b, signs)
+        counts = rng.poisson(np.where(places == 399, 2e5, 2000.0) * np.exp(logs))
+        adata = ad.AnnData(counts, obs=pd.DataFrame({"group": in_b}).rename(index=str))
+        return run(adata, "~ group", n_perms=199)["pvalue"].item()
+
+    assert np.median([pvalue(seed) for seed in range(5)]) <= 0.02
 
 
 def test_sums_of_many_cells_are_not_told_from_sums_of_few():

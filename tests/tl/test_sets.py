@@ -225,3 +225,19 @@ def test_the_plot_ranks_the_sets_and_other_plots_keep_to_the_genes(caplog):
     cw.tl.dm_regression(adata, "~ age")
     cw.pl.sets(adata, show=False)
     assert "has since been replaced" in caplog.text
+
+
+def test_a_file_is_read_by_its_content_and_a_missing_one_is_explained(tmp_path):
+    adata, path = study(), tmp_path / "sets.gmt.gz"
+    expected = run(adata)
+    path.write_text("".join("\t".join([name, "", *members]) + "\n" for name, members in SETS.items()), "utf-16")
+    assert_same(cw.tl.set_test(adata, path, out=True), expected)
+    with pytest.raises(FileNotFoundError, match="No sets come with countwise"):
+        cw.tl.set_test(adata, "hallmark")
+
+
+def test_ids_that_differ_in_their_version_are_told_so():
+    adata = study()
+    adata.var_names += ".12"
+    with pytest.raises(ValueError, match="version after the dot"):
+        run(adata)

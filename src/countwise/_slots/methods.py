@@ -96,7 +96,7 @@ def contrasted(entry: Entry) -> tuple[str, str, str] | None:
 
 
 def default_interaction(entry: Entry) -> str | None:
-    """Spell out the term that a regression tested by default, if it is an interaction. Its group names one factor."""
+    """Spell out the term that a regression tested by default, if it is an interaction."""
     params = entry["params"]
     if "design" not in params or "contrast" in entry["results"] or params.get("reduced") is not None:
         return None
@@ -117,7 +117,7 @@ def _of_regression(entry: Entry, rows: pd.DataFrame) -> dict[str, Any]:
         group = f"all beyond {reduced}"
     elif not isinstance(group, str):
         first = entry["comparisons"].iloc[0]
-        group = str(first["variable"] or first["coefficients"])
+        group = default_interaction(entry) or str(first["variable"] or first["coefficients"])
     columns = {"group": constant(group, len(rows)), **mirrors}
     if "log2_fold_change" in rows and SIDES[0] not in rows:
         # In a result stored by 0.2.0, a feature with no count on one side has whatever estimate the fit stopped at.

@@ -281,7 +281,7 @@ def _with_names(
 
 def _test_globally(job: Job, adata: AnnData, options: dict[str, Any]) -> bool:
     """Run the global test, and say whether it could be run. The report is worth writing without it."""
-    shared = {name: options[name] for name in ("sample_key", "within", "normalize") if name in options}
+    shared = {name: options[name] for name in ("sample_key", "within", "normalize", "min_counts") if name in options}
     try:
         cw.tl.global_test(adata, options["design"], **shared, rng=job.seed, **job.common)
     except (ValueError, MemoryError) as error:

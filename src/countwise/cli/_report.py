@@ -39,7 +39,7 @@ _CAPTIONS = {
     "tree": "The clades whose share of their parent changed.",
     "ranks": "The genes in order of their change.",
     "clipper": "Clipper's scores, beside their mirror image.",
-    "sets": "The strongest sets, tested with the samples as the units.",
+    "sets": "The strongest sets, tested between replicates, so that correlated members do not mislead.",
 }
 
 logger = logging.getLogger("countwise")
@@ -100,8 +100,6 @@ class Report:
         """Draw the figures and fill in the template."""
         import jinja2
 
-        from .._slots.methods import default_interaction
-
         environment = jinja2.Environment(
             loader=jinja2.PackageLoader("countwise.cli", ""),
             autoescape=True,
@@ -122,7 +120,6 @@ class Report:
             version=cw.__version__,
             job=self.job,
             fdr=findings.fdr,
-            term=default_interaction(entry),
             method=self.method,
             unit="clades" if "branches" in entry else described(findings.key).unit,
             params=dict(self._params),

@@ -15,7 +15,17 @@ from .._core.design.labels import Labels, spelled_as_in
 from .._core.numerics.shrinkage import shrink_by_pvalues
 from .._slots import as_read_for, current_keys, read_column, read_result, refuse_container
 from .._slots.features import feature_labels
-from .._slots.methods import METHODS, PLAIN, SHRUNK, Method, constant, contrasted, functions_that, in_order
+from .._slots.methods import (
+    METHODS,
+    PLAIN,
+    SHRUNK,
+    Method,
+    constant,
+    contrasted,
+    default_interaction,
+    functions_that,
+    in_order,
+)
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -137,6 +147,9 @@ class StoredTest:
                 raise ValueError(f"{column}={labels!r} does not apply: {self.source} has no {column!r} labels.{cure}")
             several = isinstance(labels, Iterable) and not isinstance(labels, str)
             names = [spelled_as_in(known, label) for label in (labels if several else [labels])]
+            if column == "group" and self.method.compares == "design" and (term := default_interaction(self.entry)):
+                # Programs written for 0.2.0 choose it by one of its factors.
+                names = [term if name == self.entry["comparisons"]["variable"].iloc[0] else name for name in names]
             for name in names:
                 if name not in known:
                     raise self._not_tested(column, name, known)
@@ -165,7 +178,7 @@ class StoredTest:
         if (key := self.params.get("feature_key")) is None:
             return pd.Index(adata.var_names, dtype=object)
         labels = feature_labels(adata, key, self.params.get("taxonomy_key"))
-        return pd.Index(np.array([*labels.names, "unassigned"], object)[labels.codes], dtype=object)
+        return pd.Index(labels.or_unassigned(), dtype=object)
 
     def _owners(self, adata: AnnData, level: Level) -> pd.Index:
         """Name the row of the result to which each row of ``var`` belongs."""

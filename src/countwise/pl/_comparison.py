@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import textwrap
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +12,13 @@ import pandas as pd
 
 from .._core.arrays import Bools
 from .._core.checks import listing
-from .._slots.methods import PLAIN, SIDES, default_interaction
+from .._slots.methods import PLAIN, SIDES
 from ..get._results import by_evidence
 from ..get._stored import StoredTest, shrunk_changes
 from ._canvas import literal
+
+#: The letters of a title that fit above the narrowest plot.
+_TITLE_WIDTH = 48
 
 
 def counted_once(rows: pd.DataFrame) -> Bools:
@@ -84,12 +88,13 @@ class Comparison:
     @property
     def title(self) -> str:
         """The comparison and its stratum in words, safe to draw."""
-        return self.question if self.within is None else f"{self.question} in {literal(self.within, 24)}"
+        text = self.question if self.within is None else f"{self.question} in {literal(self.within, 24)}"
+        return textwrap.fill(text, _TITLE_WIDTH, break_long_words=False, break_on_hyphens=False)
 
     @property
     def question(self) -> str:
         """The comparison in words, safe to draw."""
-        text = literal(self.group, 24) if (term := default_interaction(self.test.entry)) is None else literal(term, 40)
+        text = literal(self.group, 40 if self.reference is None else 24)
         numerator, denominator = self.sides
         if self.reference is not None:
             text += f" against {literal(self.reference, 24)}"

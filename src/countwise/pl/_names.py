@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._core.arrays import Ints
 from .._core.checks import alternatives
+from .._core.design.labels import UNASSIGNED
 from .._slots import as_read_for, read_column
 from ..get._stored import StoredTest
 from ..stats._tree import walk
@@ -43,7 +44,7 @@ def lowest_rank(name: Any) -> str:
     try:
         taxa = nest(pd.Series([text]))[1][1:-1]
     except ValueError:
-        return "unassigned"
+        return UNASSIGNED
     return _last_taxon(list(taxa))
 
 

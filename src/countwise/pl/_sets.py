@@ -84,7 +84,7 @@ def sets(
     ]
 
     given = ax is not None
-    ax = _canvas.axes(ax, (4.2 + 0.075 * max(map(len, labels)), 1.5 + 0.24 * len(rows)))
+    ax = _canvas.axes(ax, (4.6 + 0.075 * max(map(len, labels)), 1.5 + 0.24 * len(rows)))
     ax.barh(np.arange(len(rows)), rows["statistic"], color=colors[:n_sets], height=0.75)
     ax.axvline(0.0, color=_canvas.GREY, linewidth=0.6)
     ax.set_yticks(np.arange(len(rows)), labels, fontsize="small")

@@ -13,8 +13,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..arrays import Bools, Ints
+from ..arrays import Array, Bools, Ints
 from ..checks import alternatives, listing
+
+#: What features with no taxon, or no other label by which they are summed, are called.
+UNASSIGNED = "unassigned"
 
 logger = logging.getLogger("countwise")
 
@@ -39,6 +42,10 @@ class Labels:
         # Labels that read the same, such as 1 and "1", are one group.
         merged, names = pd.factorize(np.array(spelled, dtype=object))
         return cls(np.append(merged, -1)[categorical.codes].astype(np.int64), list(names), source)
+
+    def or_unassigned(self) -> Array:
+        """Spell out each label, with a name for the missing ones."""
+        return np.array([*self.names, UNASSIGNED], object)[self.codes]
 
     @property
     def sizes(self) -> Ints:

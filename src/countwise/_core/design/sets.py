@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import gzip
 import logging
 import os
@@ -20,6 +21,7 @@ SetsLike: TypeAlias = Mapping[Any, Iterable[Any]] | pd.DataFrame | str | os.Path
 
 #: If the features hold less than this share of the sets' members, the two are likely to be named differently.
 _FEW_KNOWN = 0.05
+_GZIP_START = b"\x1f\x8b"
 
 logger = logging.getLogger("countwise")
 
@@ -58,7 +60,13 @@ def read_sets(sets: SetsLike, features: pd.Index) -> Sets:
 def _cure(wanted: pd.Index, features: pd.Index) -> str:
     if wanted.str.upper().isin([str(name).upper() for name in features]).mean() >= _FEW_KNOWN:
         return "They differ in case, as human and mouse symbols do: use the sets of your species."
+    if _unversioned(wanted).isin(_unversioned(features)).mean() >= _FEW_KNOWN:
+        return "They differ in the version after the dot: cut it off both, as by .str.split('.').str[0]."
     return "Give the features' names in the sets' terms, such as the column of symbols, as feature_names."
+
+
+def _unversioned(names: pd.Index) -> pd.Index:
+    return pd.Index([str(name).partition(".")[0] for name in names])
 
 
 def _as_pairs(sets: Any) -> tuple[pd.Index, pd.DataFrame]:
@@ -104,9 +112,15 @@ def _checked(table: pd.DataFrame) -> pd.DataFrame:
 
 def _read_gmt(path: Path) -> dict[str, list[str]]:
     """Read lines of a name, a description and members, all parted by tabs."""
-    content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    if not path.exists() or path.is_dir():
+        raise FileNotFoundError(
+            f"sets={str(path)!r} is not a file. No sets come with countwise: download a GMT file, as from MSigDB."
+        )
+    content = path.read_bytes()
+    content = gzip.decompress(content) if content.startswith(_GZIP_START) else content
+    encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     sets: dict[str, list[str]] = {}
-    for number, line in enumerate(content.decode("utf-8-sig", "replace").splitlines(), 1):
+    for number, line in enumerate(content.decode(encoding, "replace").splitlines(), 1):
         if not line.strip():
             continue
         name, *fields = (field.strip() for field in line.split("\t"))

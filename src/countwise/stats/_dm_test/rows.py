@@ -40,6 +40,8 @@ _MOST_PASSES = 4
 _BYTES_PER_BATCH = 352
 #: A group with at most this share of its reference's counts hardly moves the reference's composition.
 _MINOR = 0.1
+#: Batches may cost the groups this share of their rows without a warning.
+_FEW_LOST = 0.1
 
 #: What the first pass sums: counts, samples with a count, the sum of sqrt(depth / count) over those, and with batches
 #: the counts at Mantel and Haenszel's weights. A feature's sums are one vector.
@@ -132,7 +134,7 @@ class _Surveyed:
         """Make the first pass. A group's background is that of the batches that it is in."""
         self.depths = self.matrix.unwidened().map_rows(Block.row_totals).astype(np.int64)
         self._leave_out_empty_rows()
-        self.slots[~self.lines.meet_other_side()] = -1
+        self._leave_out_lone_sides(source)
         self.lines = lines = Lines(self.design, self.slots, self.width, self.depths)
         n_batches = len(lines.batch_strata)
         check_allocation(
@@ -175,6 +177,20 @@ class _Surveyed:
         self.slots[self.depths == 0] = -1
         self.sizes = np.bincount(self.slots + 1, minlength=self.n_slots + 1)[1:].reshape(-1, self.width)
         self.lines = Lines(self.design, self.slots, self.width, self.depths)
+
+    def _leave_out_lone_sides(self, source: str) -> None:
+        """Drop the rows whose batch lacks the other side, and warn if the tested groups lose many."""
+        is_lone, is_target = ~self.lines.meet_other_side(), self.lines.rows.lines >= 0
+        n_lost, n_rows = np.count_nonzero(is_lone & is_target), np.count_nonzero(is_target)
+        if _FEW_LOST * n_rows < n_lost < n_rows:
+            logger.warning(
+                "%d of the groups' %d samples are left out of dm_test, since their batch of %s holds nothing to "
+                "compare them with. Wider batches would keep them.",
+                n_lost,
+                n_rows,
+                source,
+            )
+        self.slots[is_lone] = -1
 
     def check(self, comparison: Comparison) -> None:
         """Refuse a comparison with an empty side, or whose sides are in different batches."""

@@ -33,8 +33,6 @@ from .references import Abundance, Clades, Reference, Usage
 
 #: The columns of ``comparisons`` that hold text.
 _TEXTS = ("coefficients", "variable", "reference")
-#: The sum of the features that have no label.
-UNASSIGNED = "unassigned"
 
 
 @dataclass(frozen=True, eq=False)
@@ -285,8 +283,7 @@ def _read_groups(labels: Any, names: pd.Index, normalize: Any, tables: Any, tree
     groups = labels if isinstance(labels, Labels) else Labels.of(labels, "feature_groups")
     if len(groups.codes) != len(names):
         raise ValueError(f"{groups.source} has {len(groups.codes):,} values, but there are {len(names):,} features.")
-    present = np.array([*groups.names, UNASSIGNED], object)[groups.codes]
-    codes, distinct = pd.factorize(present)
+    codes, distinct = pd.factorize(groups.or_unassigned())
     groups = Labels(codes, list(distinct), groups.source)
     if np.ndim(normalize) == 1 and np.asarray(normalize).dtype.kind in "OU" and pd.Index(normalize).isin(names).all():
         normalize = names.isin(normalize)

@@ -157,7 +157,7 @@ def _test_stratum(
     if not tested.any():
         raise UntestableError(
             f"No set has min_features={min_features} members among the {len(features):,} features that "
-            "have the counts to be tested."
+            "have the counts to be tested. Lower it, or use larger sets."
         )
     members = members[np.flatnonzero(tested)] @ sparse.diags_array(as_if_unchanged(readings[0]))
     tests = reduce(_weaker, (_test(reading, members) for reading in readings))
