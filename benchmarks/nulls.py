@@ -7,9 +7,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from countwise._core.arrays import Ints
+from countwise._core.arrays import Bools, Ints
+from countwise._core.design.sets import read_sets
 
-from .harness import load
+from .harness import data_file, load
 
 #: A data set, the query that picks its rows, and the columns by which rows are summed.
 SOURCES: dict[str, tuple[str, str | None, list[str]]] = {
@@ -33,6 +34,9 @@ SOURCES: dict[str, tuple[str, str | None, list[str]]] = {
 }
 #: The kinds whose data set has a tree.
 TREES = {"microbiome, gums": "hmp_gingival/hmp_gingival.nwk", "microbiome, throat": "throat_smokers/throat_smokers.nwk"}
+HALLMARK, HALLMARK_KIND = "hallmark/h.all.v7.0.symbols.gmt", "`hallmark` sets (`pickrell`)"
+#: Genes in no set that are kept for the library sizes.
+N_OTHER_GENES = 2000
 
 
 @cache
@@ -55,6 +59,23 @@ def null_counts(kind: str, most_features: int | None = None) -> Ints:
     return np.ascontiguousarray(null_table(kind, most_features))
 
 
+@cache
+def hallmark_counts() -> tuple[Ints, Bools]:
+    """Return `pickrell`'s counts of the sets' expressed genes and of some others, and each set's members among them."""
+    adata = load("pickrell")
+    counts = adata.to_df().to_numpy(np.int64)
+    members = read_sets(data_file(HALLMARK), pd.Index(adata.var["symbol"].astype(object))).members.toarray() > 0
+    is_expressed, in_a_set = np.median(counts, axis=0) >= 10, members.any(axis=0)
+    others = np.random.default_rng(0).permutation(np.flatnonzero(is_expressed & ~in_a_set))[:N_OTHER_GENES]
+    kept = np.union1d(np.flatnonzero(is_expressed & in_a_set), others)
+    return np.ascontiguousarray(counts[:, kept]), members[:, kept]
+
+
+def hallmark_sets() -> pd.DataFrame:
+    """Return the sets as a table of their own numbers and those of their members in :func:`hallmark_counts`."""
+    return pd.DataFrame(np.argwhere(hallmark_counts()[1]), columns=["source", "target"])
+
+
 def describe(kind: str) -> str:
     """Name a kind of count with its data set."""
-    return f"{kind} (`{SOURCES[kind][0]}`)"
+    return f"{kind} (`{SOURCES[kind][0]}`)" if kind in SOURCES else kind

@@ -1,4 +1,7 @@
-"""The null grid: how often random labels give any discovery, for every test of groups, on real counts."""
+"""The null grid: how often random labels give any discovery, for every test of groups, on real counts.
+
+This page has the tests of single features. `null_grid_studies` runs the others on the same cells.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,7 @@ import logging
 import os
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -13,10 +17,11 @@ import numpy as np
 import pandas as pd
 
 import countwise as cw
+from countwise._core.arrays import Ints
 from tests.null_grid import ALLOWED, DEPTH_RATIOS, DESIGNS, TESTS, VARIANTS, discoveries, exceeds_allowance, labelling
 
 from ..harness import Table, data_file
-from ..nulls import TREES, describe, null_counts, null_table
+from ..nulls import HALLMARK_KIND, TREES, describe, hallmark_counts, hallmark_sets, null_counts, null_table
 
 KINDS = (
     "droplet, all types",
@@ -31,7 +36,10 @@ KINDS = (
     "microbiome, throat",
     "screen",
     "cell types",
+    HALLMARK_KIND,
 )
+SETS = "followed by `set_test`"
+OF_STUDIES = (SETS, "global_test", "`dm_test`, `batch_key`")
 N_FEATURES = 1000
 #: A cell over the allowance on the first labellings gets the further ones too.
 N_FIRST, N_FURTHER = 50, 100
@@ -52,11 +60,15 @@ def group_sizes(n_samples: int) -> list[tuple[int, int]]:
     return [(3, 3), (balanced, balanced), (5, 495) if n_samples >= 500 else (5, min(n_samples - 5, 40))]
 
 
+def _counts(kind: str) -> Ints:
+    return hallmark_counts()[0] if kind == HALLMARK_KIND else null_counts(kind, N_FEATURES)
+
+
 def cells() -> list[Cell]:
     return [
         Cell(kind, *setting)
         for kind in KINDS
-        for setting in product(group_sizes(len(null_counts(kind, N_FEATURES))), DEPTH_RATIOS, DESIGNS)
+        for setting in product(group_sizes(len(_counts(kind))), DEPTH_RATIOS, DESIGNS)
     ]
 
 
@@ -64,6 +76,10 @@ def applies(test: str, cell: Cell) -> bool:
     """Leave out what would only repeat another cell, or is not what a test is for."""
     if cell.kind == "cell types":
         return test == "composition_test"
+    if cell.kind == HALLMARK_KIND and test != SETS:
+        return False
+    if test == "global_test":
+        return cell.depth_ratio != 3
     if test in VARIANTS:
         is_plain = cell.design == "unpaired" and cell.depth_ratio != 3
         return is_plain or (not test.startswith("normalize") and cell.design == "paired" and cell.depth_ratio == 1)
@@ -73,9 +89,9 @@ def applies(test: str, cell: Cell) -> bool:
     return test != "composition_test" and not (test == "oasis_test" and cell.design == "partly paired")
 
 
-def run_cell(cell: Cell, tests: tuple[str, ...] = tuple(TESTS | VARIANTS)) -> list[dict[str, object]]:
+def run_cell(cell: Cell, tests: tuple[str, ...]) -> list[dict[str, object]]:
     logging.disable(logging.WARNING)
-    counts = null_counts(cell.kind, N_FEATURES)
+    counts = _counts(cell.kind)
     found: dict[str, list[float]] = {test: [] for test in tests if applies(test, cell)}
     running = list(found)
     tree = cw.io.read_newick(data_file(TREES[cell.kind])) if cell.kind in TREES else None
@@ -87,6 +103,8 @@ def run_cell(cell: Cell, tests: tuple[str, ...] = tuple(TESTS | VARIANTS)) -> li
         adata = labelling(counts, cell.sizes, cell.depth_ratio, cell.design, seed)
         if tree is not None:
             adata.var_names, adata.uns["tree"] = null_table(cell.kind, N_FEATURES).columns, tree
+        if cell.kind == HALLMARK_KIND:
+            adata.uns["sets"] = hallmark_sets()
         for test in running:
             found[test].append(discoveries((TESTS | VARIANTS)[test], adata))
     return [
@@ -102,27 +120,38 @@ def run_cell(cell: Cell, tests: tuple[str, ...] = tuple(TESTS | VARIANTS)) -> li
     ]
 
 
-def tables() -> Iterator[Table]:
-    grid = cells()
+def run_grid(tests: tuple[str, ...]) -> pd.DataFrame:
+    """Return a row for each of the tests in each cell where it did not refuse every labelling."""
     with ProcessPoolExecutor(os.cpu_count()) as pool:
-        yield from report(pd.DataFrame([row for rows in pool.map(run_cell, grid) for row in rows]))
+        results = pd.DataFrame([row for rows in pool.map(partial(run_cell, tests=tests), cells()) for row in rows])
+    results = results[results["n"] > 0]
+    return results.assign(
+        share=results["any"] / results["n"],
+        beyond=exceeds_allowance(results["any"], results["n"]),
+        kind=results["kind"].map(describe),
+    )
 
 
-def report(results: pd.DataFrame) -> Iterator[Table]:
-    results = results[results["n"] > 0].assign(share=lambda table: table["any"] / table["n"])
-    results["beyond"] = exceeds_allowance(results["any"], results["n"])
+def tables() -> Iterator[Table]:
+    results = run_grid(tuple(test for test in TESTS | VARIANTS if test not in OF_STUDIES))
     method = (
         f"Each cell of the grid is a kind of count, two group sizes (3 against 3, balanced, and as lopsided as the "
         f"data allow, up to 1% against 99%), a depth ratio of 1, 3 or 30, and an unpaired, paired or partly paired "
         f"design, on at most {N_FEATURES:,} features. A cell gets {N_FIRST} random labellings, and {N_FURTHER} more if "
         f"over {ALLOWED:.0%} of those give a discovery at 5% FDR. It is beyond Monte Carlo error if a true rate of "
         f'{ALLOWED:.0%} would give as many with a chance under 1%. OASIS has `null="dm"` and tables of ten features. '
-        "The variants run on unpaired groups at depth ratios of 1 and 30 and, but for `normalize`, on "
+        "The regression's variants run on unpaired groups at depth ratios of 1 and 30 and, but for `normalize`, on "
         "pairs of equal depth. `tree` is the data set's own for gums and throat, and else joins features in threes. "
         "An unrelated third group is a copy of the samples with the features shuffled. A uniform one has counting "
-        "noise alone, and a fifth of the features 64 times as high. For `batch_key`, 90% of one group and half of "
-        "the other are in a batch with a fifth of the features a quarter as high, and each donor has its own batches."
+        "noise alone, and a fifth of the features 64 times as high."
     )
+    yield by_test("Random labels on real counts", method, results)
+    for title, tests in (("The same by kind of count and design", TESTS), ("The regression's variants", VARIANTS)):
+        yield by_factor(title, results[results["test"].isin(list(tests))])
+    yield from cells_beyond_error(results)
+
+
+def by_test(title: str, method: str, results: pd.DataFrame) -> Table:
     rows = [
         {
             "test": _name(test),
@@ -136,13 +165,10 @@ def report(results: pd.DataFrame) -> Iterator[Table]:
         }
         for test, part in results.groupby("test", sort=False)
     ]
-    yield Table("Random labels on real counts", method, rows)
+    return Table(title, method, rows)
 
-    results["group sizes"] = [_lopsidedness(sizes) for sizes in results["sizes"]]
-    results["kind"] = results["kind"].map(describe)
-    for title, tests in (("The same by kind of count and design", TESTS), ("The variants", VARIANTS)):
-        yield _by_factor(title, results[results["test"].isin(list(tests))])
 
+def cells_beyond_error(results: pd.DataFrame) -> Iterator[Table]:
     rows = [
         {
             "test": _name(row.test),
@@ -159,15 +185,16 @@ def report(results: pd.DataFrame) -> Iterator[Table]:
         yield Table("The cells beyond Monte Carlo error", "", rows)
 
 
-def _by_factor(title: str, results: pd.DataFrame) -> Table:
+def by_factor(title: str, results: pd.DataFrame) -> Table:
+    results = results.assign(lopsidedness=results["sizes"].map(_lopsidedness))
     rows = []
-    for factor in ("kind", "group sizes", "depth_ratio", "design"):
+    for factor in ("kind", "lopsidedness", "depth_ratio", "design"):
         for level, part in results.groupby(factor, sort=False):
             name = f"depth ratio {level}" if factor == "depth_ratio" else level
-            by_test = part.groupby("test", sort=False)
+            of_tests = part.groupby("test", sort=False)
             rows.append(
                 {"cells with": name}
-                | {_name(test).removeprefix("`dm_regression`, "): _summary(own) for test, own in by_test}
+                | {_name(test).removeprefix("`dm_regression`, "): _summary(own) for test, own in of_tests}
             )
     method = "The share of labellings with any discovery, with that of the worst cell and the mean number in brackets."
     return Table(title, method, rows)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cache
 from itertools import product
 from typing import Any
 
@@ -15,19 +14,17 @@ import pandas as pd
 import countwise as cw
 from countwise._core.arrays import Bools, Ints
 from countwise._core.design.comparisons import UntestableError
-from countwise._core.design.sets import read_sets
 from tests.null_grid import by_subject, discoveries, exceeds_allowance, global_test, labelling, set_test
 
 from ..harness import Table, Verdict, data_file, load
-from ..nulls import describe, null_counts
+from ..nulls import HALLMARK, N_OTHER_GENES, describe, hallmark_counts, hallmark_sets, null_counts
 from ..peers import Problem, adjusted, r_with, run_r
 from ..planted import FDR
 from ..subjects import SIMULATED, SOURCES, some_subjects, study
 
 N_LABELLINGS, N_SET_DRAWS, N_TABLE_DRAWS = 40, 20, 100
-HALLMARK = "hallmark/h.all.v7.0.symbols.gmt"
-#: Genes in no set that are kept for the library sizes, and the sets that change in a draw.
-N_OTHER_GENES, N_CHANGED_SETS = 2000, 5
+#: The sets that change in a draw.
+N_CHANGED_SETS = 5
 TESTS = {"sets": set_test, "whole table": global_test}
 
 #: Planted changes of the whole table: the counts, the groups, the share of features changed, and their fold.
@@ -83,22 +80,6 @@ close(output)
 """
 
 
-@cache
-def hallmark_counts() -> tuple[Ints, Bools]:
-    """Return `pickrell`'s counts of the sets' expressed genes and of some others, and each set's members among them."""
-    adata = load("pickrell")
-    counts = adata.to_df().to_numpy(np.int64)
-    members = read_sets(data_file(HALLMARK), pd.Index(adata.var["symbol"].astype(object))).members.toarray() > 0
-    is_expressed, in_a_set = np.median(counts, axis=0) >= 10, members.any(axis=0)
-    others = np.random.default_rng(0).permutation(np.flatnonzero(is_expressed & ~in_a_set))[:N_OTHER_GENES]
-    kept = np.union1d(np.flatnonzero(is_expressed & in_a_set), others)
-    return np.ascontiguousarray(counts[:, kept]), members[:, kept]
-
-
-def _numbered(members: Bools) -> pd.DataFrame:
-    return pd.DataFrame(np.argwhere(members), columns=["source", "target"])
-
-
 def _cell(test: Callable[[ad.AnnData], int], studies: list[ad.AnnData]) -> tuple[str, bool]:
     found = np.array([discoveries(test, adata) for adata in studies], float)
     made = found[~np.isnan(found)]
@@ -122,13 +103,13 @@ def _with_decoupler(adata: ad.AnnData) -> int:
 
 
 def random_hallmarks() -> Table:
-    counts, members = hallmark_counts()
+    counts = hallmark_counts()[0]
     rows = []
     settings = [((3, 3), 1, "unpaired"), ((10, 10), 1, "unpaired"), ((10, 10), 30, "paired"), ((5, 40), 3, "unpaired")]
     for sizes, depth_ratio, design in settings:
         studies = [labelling(counts, sizes, depth_ratio, design, seed) for seed in range(N_LABELLINGS)]
         for adata in studies:
-            adata.uns["sets"] = _numbered(members)
+            adata.uns["sets"] = hallmark_sets()
         row = {"groups": "{} v {}".format(*sizes), "depth ratio": depth_ratio, "design": design}
         row = _row(row, {"`set_test`": _cell(set_test, studies)})
         rows.append(row | {"decoupler's `ulm`": _cell(_with_decoupler, studies)[0] if depth_ratio == 1 else ""})
@@ -214,7 +195,7 @@ def planted_sets() -> Table:
             problems.append(Problem(rng.binomial(drawn, np.where(in_group @ lowered, 1 / fold, 1.0)), treated))
             is_changed.append(np.isin(np.arange(len(members)), chosen))
             is_untouched.append(members @ lowered.any(axis=0).astype(int) < 0.02 * members.sum(axis=1))
-        sets = _numbered(members)
+        sets = hallmark_sets()
         found = {
             "countwise": np.array([cw.stats.set_test(p.counts, sets, p.design).results["pvalue"] for p in problems])
         }

@@ -55,7 +55,8 @@ def global_test(
     term, and its scores are standardised, so that every feature counts alike. The term's share of their variance is
     its R². The test permutes the term among the replicates, or among whole subjects; a term that varies within subjects
     has its sign flipped in each. It uses only what different subjects share, so a group that merely varies more is no
-    discovery. It looks at the table twice, with features that count alike and by their counts, and takes the stronger.
+    discovery. It weights the features in three ways, for many small changes, for a few large ones and for those of the
+    dominant features, and the p-value is that of the strongest.
 
     Parameters
     ----------
@@ -72,7 +73,7 @@ def global_test(
     normalize
         The library sizes, as in :func:`dm_regression`.
     min_counts
-        A feature with fewer counts in all is left out.
+        A feature with fewer counts in all is left out. Lower it for a very sparse table.
     n_perms
         The number of relabellings. The smallest p-value is 1 / (``n_perms`` + 1).
 
