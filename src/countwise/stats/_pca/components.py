@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,26 +12,25 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..._core.arrays import Array, Floats, Ints, MatrixLike, Seed
-from ..._core.checks import check_allocation, check_fraction, check_integer, memory_limit
+from ..._core.checks import check_allocation, check_fraction, check_integer
 from ..._core.design.labels import Labels, LabelsLike, spelled_as_in
 from ..._core.docstrings import documented
 from ..._core.engine.matrix import Matrix, as_matrix
+from ..._core.engine.sample import while_sampling
 from ..._core.engine.threads import serial_blas
-from ..._core.numerics.jit.vectors import WIDTH
 from .._dm.fit import fit_dm
 from .._dm.model import DMFit, batch_labels, pooled_pi, prepare, restricted
-from .covariates import read_design, within_batches
-from .products import tile_bytes
-from .spectrum import basis_size, leading_eigenvectors, noise_edge, signal_shares
-from .standardised import SparsePart, Standardised, measure, project, to_scores
-from .weights import feature_weights
+from .axes import find_axes, sample_limits, solver_bytes, typical_total
+from .covariates import checked_basis, read_design
+from .spectrum import noise_edge, signal_shares
+from .standardised import SparsePart, project, to_scores
 
 logger = logging.getLogger("countwise")
 
 #: Centring in single precision leaves less than this share of the sum of squares where samples do not differ.
 _ROUNDING = 1e-12
-#: Tiles are kept if they take no more than this share of the memory.
-_TILES_SHARE = 0.2
+#: Rows of the scores that are held in double precision at once.
+_ROWS_AT_ONCE = 1 << 12
 #: New samples get a warning if their features carry less than this share of the signal.
 _ENOUGH_SIGNAL = 0.25
 #: A direction of which the features carry less than this is not scaled up in full, since its noise would be too.
@@ -124,9 +124,10 @@ def dm_pca(
     common_depth
         Place every sample where it would lie at one depth. Without it and ``shrink``, the scores are those of the SVD.
     tol
-        The relative residual that the worst component may keep. The leading ones are far more exact.
+        The relative residual that the worst component may keep. The leading ones are far more exact. Large counts are
+        read four times, or more often if that does not reach it.
     rng
-        Seed of the solver's start.
+        Seed of the solver's start, and of the rows that it starts on.
 
     Examples
     --------
@@ -142,47 +143,46 @@ def dm_pca(
     matrix = as_matrix(counts, "dm_pca", n_jobs=n_jobs)
     labels = None if batch is None else batch_labels(batch, matrix.shape[0])
     design = read_design(covariates, obs, counts, matrix)
-    fit = fit_dm(matrix, alpha0=alpha0, batch=labels)
+    fit_counts = partial(fit_dm, alpha0=alpha0, batch=labels)
+    fit, sample, totals = while_sampling(fit_counts, matrix, *sample_limits(), copy.deepcopy(generator))
     features = np.flatnonzero(pooled_pi(fit))
     matrix = matrix.unwidened()
     pi, codes = _composition(fit, matrix, labels)
-    design = within_batches(design, codes, len(pi), np.ones(len(codes), bool)).columns
+    design = checked_basis(design, codes, len(pi), totals > 0).astype(np.float32)
     n_comps = _within_rank(n_comps, matrix.shape[0] - design.shape[1], len(features))
-    solver_bytes = _check_memory(matrix, len(pi), design.shape[1], n_comps, len(features))
+    of_solver = solver_bytes(matrix, sample, len(features), n_comps)
+    _check_memory(matrix, len(pi), design.shape[1], n_comps, of_solver)
 
     part = SparsePart(fit.alpha0, pi)
     with serial_blas():
-        moments, tiles = measure(matrix, part, codes, design, _has_room_for_tiles(matrix, solver_bytes))
-        typical_total = _typical_total(moments.totals)
-        weights = feature_weights(fit.alpha0, pi[-1], moments.column_squares, typical_total)
-        standardised = Standardised(matrix, part, codes, moments, weights, tiles)
-        gram_times = partial(standardised.gram_times, features)
-        eigen = leading_eigenvectors(gram_times, len(features), n_comps, WIDTH, tol, generator)
-    tiles.clear()  # The coordinates need their room.
+        standardised, eigen = find_axes(matrix, sample, part, codes, design, totals, features, n_comps, tol, generator)
     if not eigen.converged:
         logger.warning(
             "dm_pca did not reach tol=%g in %d passes; its last components are rough.", tol, eigen.n_products
         )
     loadings = np.zeros((matrix.shape[1], n_comps), np.float32)
-    largest = eigen.vectors[np.abs(eigen.vectors).argmax(axis=0), np.arange(n_comps)]
-    loadings[features] = eigen.vectors * np.sign(largest)
-
-    common_total = typical_total if common_depth else None
+    loadings[features] = eigen.vectors
+    common_total = typical_total(totals) if common_depth else None
     svd_scores, row_squares, scores, means = standardised.coordinates(loadings, common_total)
+    eigenvalues, rotation = _principal_rotation(svd_scores, eigen.vectors)
+    for along_axes in (loadings, svd_scores, scores):
+        along_axes[:] = along_axes @ rotation
+
+    moments, weights = standardised.moments, standardised.weights
     column_squares = weights**2 * moments.column_squares
     rounding = _ROUNDING * float(weights**2 @ moments.uncentred_squares)
-    edge = max(noise_edge(svd_scores, loadings, row_squares, column_squares, len(moments.slopes)), rounding)
-    shrinkage = np.sqrt(signal_shares(eigen.values, edge)) if shrink else np.ones(n_comps)
+    edge = max(noise_edge(svd_scores, loadings, row_squares, column_squares, design.shape[1]), rounding)
+    shrinkage = np.sqrt(signal_shares(eigenvalues, edge)) if shrink else np.ones(n_comps)
     scores *= shrinkage.astype(np.float32)
     degrees = matrix.shape[0] - 1
     return DMPCA(
         scores=scores,
         loadings=loadings,
-        variance=eigen.values / degrees,
-        variance_ratio=eigen.values / max(column_squares.sum(), rounding),
+        variance=eigenvalues / degrees,
+        variance_ratio=eigenvalues / max(column_squares.sum(), rounding),
         shrinkage=shrinkage,
         noise_edge=edge / degrees,
-        n_signal=int(np.count_nonzero(eigen.values > edge)),
+        n_signal=int(np.count_nonzero(eigenvalues > edge)),
         fit=fit,
         means=means,
         common_total=common_total,
@@ -191,9 +191,17 @@ def dm_pca(
     )
 
 
-def _typical_total(totals: Floats) -> float:
-    """Return the geometric mean over the rows that have counts: the depth that moves them least."""
-    return float(np.exp(np.log(totals[totals > 0]).mean()))
+def _principal_rotation(scores: Array, axes: Array) -> tuple[Floats, Array]:
+    """Return the scores' principal sums of squares, falling, and the rotation that gives them.
+
+    It makes the largest loading of each of the rotated ``axes`` positive.
+    """
+    parts = (scores[first : first + _ROWS_AT_ONCE].astype(np.float64) for first in range(0, len(scores), _ROWS_AT_ONCE))
+    rising, rotation = np.linalg.eigh(sum(part.T @ part for part in parts))
+    rotation = rotation[:, ::-1].astype(np.float32)
+    rotated = axes @ rotation
+    largest = rotated[np.abs(rotated).argmax(axis=0), np.arange(len(rising))]
+    return np.maximum(rising[::-1], 0.0), rotation * np.sign(largest)
 
 
 def _within_rank(n_comps: int, n_samples: int, n_features: int) -> int:
@@ -207,13 +215,10 @@ def _within_rank(n_comps: int, n_samples: int, n_features: int) -> int:
     return min(n_comps, most)
 
 
-def _check_memory(counts: Matrix, n_batches: int, n_covariates: int, n_comps: int, n_solved: int = 0) -> int:
-    """Refuse a call that would not fit, and return the bytes held while the solver works on ``n_solved`` features."""
+def _check_memory(counts: Matrix, n_batches: int, n_covariates: int, n_comps: int, of_solver: int = 0) -> None:
+    """Refuse a call that would not fit, given the bytes that the solver holds."""
     n_samples, n_features = counts.shape
     of_fit = (n_batches + n_covariates) * n_features * (80 + 32 * counts.n_jobs) + 56 * n_samples * n_covariates
-    n_vectors = basis_size(n_solved, n_comps, WIDTH)
-    # The basis, what a step or a restart adds to it, and the projected problem.
-    of_solver = 4 * n_solved * (n_vectors + n_comps + 6 * WIDTH) + 32 * n_vectors**2
     # The coordinates at two depths, each in pieces and joined, and the copies of the axes.
     of_projection = n_samples * (16 * n_comps + 160) + n_features * 20 * n_comps
     check_allocation(
@@ -221,14 +226,6 @@ def _check_memory(counts: Matrix, n_batches: int, n_covariates: int, n_comps: in
         f"{n_comps:,} components of {n_samples:,} samples and {n_features:,} features",
         "Lower n_comps, keep fewer features with mask_var, or fit on some samples and project the rest in parts.",
     )
-    return of_fit + of_solver
-
-
-def _has_room_for_tiles(counts: Matrix, solver_bytes: int) -> bool:
-    if not counts.in_memory or counts.n_nonzero is None:
-        return False
-    limit = memory_limit()
-    return tile_bytes(counts.n_nonzero, counts.shape) <= min(_TILES_SHARE * limit, limit / 2 - solver_bytes)
 
 
 def _composition(fit: DMFit, counts: Matrix, batch: Labels | None) -> tuple[Floats, Ints]:
@@ -279,7 +276,7 @@ def _project(reference: DMPCA, counts: Matrix, batch: Labels | None, design: Flo
         known = reference.means[:-1]
         means = np.vstack([known, projection.means[len(known) : -1], means])
     centred = projection.moved - (means @ axes).astype(np.float32)[codes]
-    covariates = within_batches(design, codes, len(pi), projection.depths > 0).columns.astype(np.float32)
+    covariates = checked_basis(design, codes, len(pi), projection.depths > 0).astype(np.float32)
     return to_scores(centred, covariates, projection.placed_depths) * reference.shrinkage.astype(np.float32)
 
 

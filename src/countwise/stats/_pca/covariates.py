@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,18 +20,6 @@ logger = logging.getLogger("countwise")
 _CONSTANT = 1e-10
 #: A combination of columns of length 1 is no covariate if it is shorter than this. Their values may be float32.
 _COLLINEAR = 1e-5
-
-
-class Basis(NamedTuple):
-    """Orthonormal ``columns``, which are ``(design - batch_means[codes]) @ rotation`` in the rows that are used."""
-
-    columns: Floats
-    batch_means: Floats
-    rotation: Floats
-
-    def sums(self, by_design: Floats, by_batch: Floats) -> Floats:
-        """Return columns' y, given design' y and each batch's sum of y."""
-        return self.rotation.T @ (by_design - self.batch_means.T @ by_batch)
 
 
 def read_design(covariates: Any, obs: pd.DataFrame | None, counts: MatrixLike, matrix: Matrix) -> Floats:
@@ -80,7 +68,7 @@ def _check_levels(table: pd.DataFrame) -> None:
     )
 
 
-def within_batches(design: Floats, codes: Ints, n_batches: int, is_used: Bools) -> Basis:
+def within_batches(design: Floats, codes: Ints, n_batches: int, is_used: Bools) -> Floats:
     """Centre the design in each batch and make it orthonormal, without what is constant or collinear.
 
     The rows that are not used become 0.
@@ -95,15 +83,22 @@ def within_batches(design: Floats, codes: Ints, n_batches: int, is_used: Bools) 
     scales = np.divide(1.0, lengths, out=np.zeros(len(lengths)), where=varies)
     squares, directions = np.linalg.eigh(centred.T @ centred * np.outer(scales, scales))
     kept = squares > _COLLINEAR**2
-    rotation = scales[:, None] * directions[:, kept] / np.sqrt(squares[kept])
-    if kept.any() and kept.sum() >= sizes.sum() - np.count_nonzero(sizes):
+    return centred @ (scales[:, None] * directions[:, kept] / np.sqrt(squares[kept]))
+
+
+def checked_basis(design: Floats, codes: Ints, n_batches: int, is_used: Bools) -> Floats:
+    """Do as :func:`within_batches`, but refuse covariates that leave nothing, and warn of those that take nothing."""
+    basis = within_batches(design, codes, n_batches, is_used)
+    rank = basis.shape[1]
+    sizes = np.bincount(codes[is_used])
+    if rank and rank >= sizes.sum() - np.count_nonzero(sizes):
         raise ValueError(
-            f"The covariates, of rank {kept.sum():,}, explain all differences among {sizes.sum():,} samples"
+            f"The covariates, of rank {rank:,}, explain all differences among {sizes.sum():,} samples"
             f"{' within their batches' * (n_batches > 1)}. Use fewer covariates, or more samples."
         )
-    if design.shape[1] and not kept.any():
+    if design.shape[1] and not rank:
         logger.warning("The covariates do not vary%s, so they remove nothing.", " within a batch" * (n_batches > 1))
-    return Basis(centred @ rotation, batch_means, rotation)
+    return basis
 
 
 def sum_by_batch(columns: Floats, codes: Ints, n_batches: int) -> Floats:

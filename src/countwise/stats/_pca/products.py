@@ -1,7 +1,7 @@
 """Products of sparse rows with panels, which are float32 matrices whose rows are single vector operands.
 
-Rows that are used once stay in CSR form. Rows that are used often are rearranged into tiles, which costs a few
-products and makes each later one faster.
+The solver multiplies each row by many panels, so the rows are first rearranged into tiles. That costs three products
+with e' e, and makes each 1.3 times as fast as in CSR form, or nearly twice with AVX-512.
 """
 
 from __future__ import annotations
@@ -24,7 +24,6 @@ _STRIP = _PANELS * WIDTH
 #: A feature's row of the large panel is requested so many runs, or entries of a CSR row, before it is needed.
 _AHEAD = np.uint64(24)
 _ONE = np.uint64(1)
-_TWO = np.uint64(2)
 
 
 class PlainRows(NamedTuple):
@@ -33,14 +32,6 @@ class PlainRows(NamedTuple):
     indptr: Ints
     indices: Indices
     values: Array
-
-    def add_product(self, by_feature: Array, by_row: Array) -> None:
-        """Add the rows times the panel ``by_feature`` to the panel ``by_row``."""
-        _add_plain_product(self, frozen(by_feature), by_row)
-
-    def add_transposed_product(self, by_row: Array, by_feature: Array) -> None:
-        """Add the rows' transpose times the panel ``by_row`` to the panel ``by_feature``."""
-        _add_plain_transposed_product(self, by_row, by_feature)
 
 
 class Tile(NamedTuple):
@@ -57,26 +48,14 @@ class Tile(NamedTuple):
     rows: Array
     values: Array
 
-    def add_product(self, by_feature: Array, by_row: Array) -> None:
-        """Do as :meth:`PlainRows.add_product`."""
-        _add_tile_product(self, frozen(by_feature), by_row)
 
-    def add_transposed_product(self, by_row: Array, by_feature: Array) -> None:
-        """Do as :meth:`PlainRows.add_transposed_product`."""
-        _add_tile_transposed_product(self, by_row, by_feature)
-
-
-def to_panel(columns: Array) -> Array:
-    """Pad up to ``WIDTH`` columns with zeros."""
-    panel = allocate(len(columns))
-    panel[:, : columns.shape[1]] = columns
-    return panel
-
-
-def tile_bytes(n_nonzero: int, shape: tuple[int, int]) -> int:
-    """Return about what the tiles of a matrix take: 5 bytes an entry and 4 a run."""
-    n_runs = min(n_nonzero, ceil_div(shape[0], TILE_ROWS) * shape[1])
-    return 5 * n_nonzero + 4 * n_runs
+def to_panels(columns: Array, rows: Ints | slice, n_rows: int) -> list[Array]:
+    """Deal ``columns`` out to those ``rows`` of panels, which are otherwise 0."""
+    panels = [allocate(n_rows) for _ in range(ceil_div(columns.shape[1], WIDTH))]
+    for place, panel in enumerate(panels):
+        part = columns[:, place * WIDTH : (place + 1) * WIDTH]
+        panel[rows, : part.shape[1]] = part
+    return panels
 
 
 def to_tile(rows: PlainRows, n_features: int) -> Tile:
@@ -116,37 +95,6 @@ def _upcoming(features: Array, place: np.uint64) -> np.int64:
     return np.int64(features[min(place + _AHEAD, np.uint64(len(features) - 1))])
 
 
-@bare_kernel
-def _add_plain_product(rows: PlainRows, by_feature: Array, by_row: Array) -> None:
-    """Gather each row's features, in two partial sums so that an addition need not wait for the one before."""
-    indptr, indices, values = rows
-    for row in range(len(by_row)):
-        k = np.uint64(indptr[row])
-        length = indptr[row + 1] - indptr[row]
-        first = load(by_row, row)
-        second = zero(by_row)
-        for _ in range(length // 2):
-            prefetch(by_feature, _upcoming(indices, k))
-            prefetch(by_feature, _upcoming(indices, k + _ONE))
-            first = first + load(by_feature, indices[k]) * values[k]
-            second = second + load(by_feature, indices[k + _ONE]) * values[k + _ONE]
-            k += _TWO
-        if length % 2:
-            first = first + load(by_feature, indices[k]) * values[k]
-        store(by_row, row, first + second)
-
-
-@bare_kernel
-def _add_plain_transposed_product(rows: PlainRows, by_row: Array, by_feature: Array) -> None:
-    """Scatter each row to its features."""
-    indptr, indices, values = rows
-    for row in range(len(by_row)):
-        factor = load(by_row, row)
-        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            prefetch(by_feature, _upcoming(indices, k))
-            store(by_feature, indices[k], load(by_feature, indices[k]) + factor * values[k])
-
-
 @kernel
 def _count_runs(indices: Indices, lengths: Array, n_runs: Ints) -> None:
     """Count each feature's entries, and the features that have each positive count."""
@@ -184,8 +132,8 @@ def _fill_tile(plain: PlainRows, cursors: Array, tile: Tile) -> None:
 
 
 @bare_kernel
-def _add_tile_product(tile: Tile, by_feature: Array, by_row: Array) -> None:
-    """Scatter each feature to its rows."""
+def add_product(tile: Tile, by_feature: Array, by_row: Array) -> None:
+    """Add the tile times the panel ``by_feature`` to the panel ``by_row``, by scattering each feature to its rows."""
     n_runs, features, rows, values = tile
     run = np.uint64(0)
     first = np.uint64(0)
@@ -201,8 +149,11 @@ def _add_tile_product(tile: Tile, by_feature: Array, by_row: Array) -> None:
 
 
 @bare_kernel
-def _add_tile_transposed_product(tile: Tile, by_row: Array, by_feature: Array) -> None:
-    """Gather each feature's rows. Runs of one length go in pairs, so that an addition need not wait for the last."""
+def add_transposed_product(tile: Tile, by_row: Array, by_feature: Array) -> None:
+    """Add the tile's transpose times ``by_row`` to ``by_feature``, by gathering each feature's rows.
+
+    Runs of one length go in pairs, so that an addition need not wait for the last.
+    """
     n_runs, features, rows, values = tile
     run = np.uint64(0)
     first = np.uint64(0)

@@ -1,8 +1,12 @@
-"""The leading eigenvectors of an operator, by block Lanczos, and the largest eigenvalue that noise would give."""
+"""The leading eigenvectors of an operator, and the largest eigenvalue that noise would give.
+
+Block Lanczos finds them in many narrow products, and Davidson's method refines a good start in a few wide ones.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +20,8 @@ _BLOCKS_KEPT = 2
 _BLOCKS_HELD = 20
 #: Single-precision products say nothing below this share of the largest eigenvalue.
 _ROUNDING = 1e-6
+#: A correction divides by no less than this share of the eigenvalue, which a feature's own noise may reach.
+_LEAST_GAP = 0.25
 #: The least share of signal that a component is credited with, so that none becomes a column of zeros.
 LEAST_SHARE = 0.01
 #: Variances are pooled in bins of this relative width, so that the cost does not grow with their number.
@@ -37,25 +43,35 @@ def basis_size(size: int, n_wanted: int, width: int) -> int:
 
 
 def leading_eigenvectors(
-    apply: Callable[[Array], Array], size: int, n_wanted: int, width: int, tol: float, generator: np.random.Generator
+    apply: Callable[[Array], Array],
+    size: int,
+    n_wanted: int,
+    width: int,
+    tol: float,
+    generator: np.random.Generator,
+    n_spare: int = 0,
 ) -> Eigen:
     """Search until every wanted pair has ``|A v - value v| <= tol * value``.
 
     ``apply`` multiplies up to ``width`` float32 columns of length ``size`` by A, which is positive semi-definite.
+    Up to ``n_spare`` further pairs are returned as they stand.
     """
     n_kept = n_wanted + _BLOCKS_KEPT * width
     basis = np.empty((size, basis_size(size, n_wanted, width)), np.float32, order="F")
     projected = np.zeros((basis.shape[1], basis.shape[1]))
     block = _orthonormal(generator.standard_normal((size, min(width, size)), np.float32), basis[:, :0], 0.0, generator)
-    end = n_products = 0
+    coupled = end = n_products = 0
     while True:
         start, end = end, end + block.shape[1]
         basis[:, start:end] = block
         product = apply(block)
         n_products += 1
-        overlaps = basis[:, :end].T @ product
-        projected[:end, start:end] = overlaps
-        outside = product - basis[:, :end] @ overlaps
+        # The product overlaps only this block and the one before, or all that a restart has kept.
+        overlaps = basis[:, coupled:end].T @ product
+        projected[:coupled, start:end] = 0.0
+        projected[coupled:end, start:end] = overlaps
+        outside = product - basis[:, coupled:end] @ overlaps
+        coupled = start
         rising, rotation = np.linalg.eigh(projected[:end, :end], UPLO="U")
         values = np.maximum(rising[::-1], 0.0)
         rotation = rotation[:, ::-1].astype(np.float32)
@@ -66,13 +82,64 @@ def leading_eigenvectors(
         floor = _ROUNDING * values[0]
         converged = end == size or (end >= n_wanted and bool((errors <= tol * values[:n_wanted] + floor).all()))
         if converged or (n_products >= MAX_PRODUCTS and end >= n_wanted):
-            return Eigen(values[:n_wanted], basis[:, :end] @ rotation[:, :n_wanted], n_products, converged)
+            found = slice(n_wanted + n_spare)
+            return Eigen(values[found], basis[:, :end] @ rotation[:, found], n_products, converged)
 
         block = _orthonormal(outside, basis[:, :end], floor, generator)
         if end + block.shape[1] > basis.shape[1]:
             basis[:, :n_kept] = basis[:, :end] @ rotation[:, :n_kept]
             projected[:n_kept, :n_kept] = np.diag(values[:n_kept])
-            end = n_kept
+            coupled, end = 0, n_kept
+
+
+def refined_eigenvectors(
+    apply: Callable[[Array], Array],
+    start: Array,
+    product: Array,
+    diagonal: Floats,
+    n_rows: int,
+    n_wanted: int,
+    width: int,
+    tol: float,
+    generator: np.random.Generator,
+) -> Eigen:
+    """Refine the eigenvectors of A = e' e from independent columns ``start`` and their ``product`` with A.
+
+    Beside its leading components, A is nearly its ``diagonal`` if e has many rows. So each pair's residual over
+    ``value - diagonal`` nearly corrects it, and ``apply`` gets ``width`` such corrections at a time. The last ones
+    are added without a product, and their effect is taken to be that of the step before. The search ends when that
+    leaves every wanted pair a residual of ``tol`` times its value, over the root of its share of signal.
+    """
+    squares, directions = np.linalg.eigh(_gram(start))
+    whitening = (directions / np.sqrt(squares)).astype(np.float32)
+    basis, products = start @ whitening, product @ whitening
+    last_error = 0.0
+    for n_products in count(1):
+        rising, rotation = np.linalg.eigh(basis.T.astype(np.float64) @ products)
+        kept = slice(2 * start.shape[1])
+        values = np.maximum(rising[::-1][kept], 0.0)
+        rotation = rotation[:, ::-1][:, kept].astype(np.float32)
+        basis, products = basis @ rotation, products @ rotation
+
+        edge = separable_edge(np.ones(n_rows), diagonal - basis**2 @ values)
+        noise = np.maximum(diagonal - basis**2 @ np.maximum(values - edge, 0.0), 0.0)
+        scales = values[:width] + max(_ROUNDING * values[0] / tol, np.finfo(np.float32).tiny)
+        residuals = products[:, :width] - basis[:, :width] * values[:width].astype(np.float32)
+        gaps = np.maximum(scales - noise[:, None], _LEAST_GAP * scales)
+        corrections = (residuals / gaps).astype(np.float32)
+
+        errors = np.linalg.norm(residuals, axis=0) / scales * np.sqrt(signal_shares(values[:width], edge))
+        error = errors[:n_wanted].max()
+        expected = error * error / last_error if error < last_error else error
+        # One product says too little of what the start has missed altogether.
+        converged = len(values) == len(basis) or (n_products > 1 and bool(expected <= tol))
+        if converged or n_products >= MAX_PRODUCTS:
+            break
+        last_error = error
+        block = _orthonormal(corrections - basis @ (basis.T @ corrections), basis, _ROUNDING, generator)
+        basis, products = np.hstack([basis, block]), np.hstack([products, apply(block)])
+    vectors, _ = np.linalg.qr(basis[:, :n_wanted] + corrections[:, :n_wanted])
+    return Eigen(values[:n_wanted], vectors, n_products, converged)
 
 
 def _orthonormal(vectors: Array, basis: Array, floor: float, generator: np.random.Generator) -> Array:

@@ -2,18 +2,18 @@
 
 t is a feature's saturating rise in its count, over the row's effective depth
 W = alpha0 (digamma(n + alpha0) - digamma(alpha0)). Its fit is its mean in the row's batch, plus its regression on the
-covariates. So e is sparse plus low rank, and is only ever applied to vectors. One pass takes its moments, one for each
-step of the solver multiplies by e' e, and the last projects the rows.
+covariates. So e is sparse plus low rank, and is only ever applied to vectors. One pass takes its moments, others
+multiply by e' e, and the last projects the rows. The first can multiply too.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import chain, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,13 +21,24 @@ from ..._core.arrays import Array, Floats, Indices, Ints, ceil_div, frozen
 from ..._core.engine.block import Block
 from ..._core.engine.executor import add_into
 from ..._core.engine.matrix import Matrix
+from ..._core.engine.sample import Sample
 from ..._core.engine.threads import run_threads
-from ..._core.numerics.jit import kernel, simd_kernel
-from ..._core.numerics.jit.vectors import WIDTH, add_to_row, allocate
+from ..._core.numerics.jit import bare_kernel, kernel, simd_kernel
+from ..._core.numerics.jit.vectors import WIDTH, add_to_row, allocate, load, store
 from ..._core.numerics.special import scaled_digamma_rise
 from .._dm.model import Score
-from .covariates import Basis, sum_by_batch, within_batches
-from .products import TILE_ROWS, PlainRows, Tile, to_panel, to_strips, to_tile, two_products
+from .covariates import sum_by_batch
+from .products import (
+    TILE_ROWS,
+    PlainRows,
+    Tile,
+    add_product,
+    add_transposed_product,
+    to_panels,
+    to_strips,
+    to_tile,
+    two_products,
+)
 
 #: Added to alpha0 pi in a feature's scale. It is below the 1 of the plain scores, so that rare markers count.
 SCALE_FLOOR = 0.1
@@ -47,6 +58,7 @@ class SparsePart:
 
     def __init__(self, alpha0: float, pi: Floats) -> None:
         self.alpha0 = alpha0
+        self.pooled_pi = pi[-1]
         self.shape = (pi.shape[0], pi.shape[1])
         self._score = Score(alpha0, pi, SCALE_FLOOR)
         # W t at a count of 1.
@@ -116,16 +128,17 @@ def _fill_moved(
 
 
 class Moments(NamedTuple):
-    """What the first pass finds. Rows with no counts are left out."""
+    """What :func:`measure` finds. Rows with no counts are left out.
 
-    #: Each row's total count.
-    totals: Floats
-    #: Each batch's rows that have counts, and the mean of t at which they are centred.
+    The terms of the fit are the batches and then the covariates.
+    """
+
+    #: Each batch's rows that have counts.
     n_filled_rows: Ints
-    centres: Floats
-    #: The covariates as orthonormal float32 columns, and each feature's slope on each (n_covariates, n_features).
-    covariates: Array
-    slopes: Floats
+    #: Each feature's coefficient of each term, (n_terms, n_features): its means in the batches, and its slopes.
+    coefficients: Floats
+    #: The products of the terms with W (t - fit of t), (n_terms, n_features).
+    overlaps: Floats
     #: Each feature's sum of e^2.
     column_squares: Floats
     #: Each feature's sum of W t^2, by which rounding is judged.
@@ -133,92 +146,109 @@ class Moments(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """Some rows of t, with the batch and the effective depth of each, and their place in the matrix."""
+    """A tile of t, with the batch, the covariates and the effective depth of each row."""
 
-    values: PlainRows | Tile
+    tile: Tile
     codes: Ints
+    covariates: Array
     depths: Floats
-    span: slice
+
+
+class _Parts(NamedTuple):
+    """A panel v, and the coefficients times v. Or, for a panel y, t' y and the terms' products with y."""
+
+    by_feature: Array
+    by_term: Array
 
 
 def measure(
-    counts: Matrix, part: SparsePart, codes: Ints, design: Floats, keep_tiles: bool
-) -> tuple[Moments, list[_Rows]]:
-    """Take the moments in one pass. With ``keep_tiles`` also return t, so that later passes need not compute it.
+    counts: Matrix | Sample, part: SparsePart, codes: Ints, covariates: Array, factors: Sequence[_Parts] = ()
+) -> tuple[Moments, list[_Rows], Sequence[_Parts]]:
+    """Take the moments in one pass, and return them with the tiles of a sample and the sums for any ``factors``.
 
-    ``design`` is summed against t in single precision, so its columns should be centred and of one length.
+    ``covariates`` are float32, orthonormal, at right angles to the batches, and 0 in the rows with no counts.
     """
-    n_batches = part.shape[0]
-    start = partial(_empty_moments, *part.shape, design.shape[1])
-    add = partial(_measure_block, part, keep_tiles)
-    (sums, *panels), by_block = counts.scan(start, add, codes, design.astype(np.float32))
-    totals, block_depths, tiles = zip(*by_block, strict=True)
+    n_batches, n_features = part.shape
+    n_covariates = covariates.shape[1]
+    start = partial(_empty_moments, n_batches, n_features, n_covariates, len(factors))
+    add = partial(_measure_block, part, factors, isinstance(counts, Sample))
+    (sums, panels, products), by_block = counts.scan(start, add, codes, covariates)
+    block_depths, tiles = zip(*by_block, strict=True)
     depths = np.concatenate(block_depths)
+
     n_filled_rows = np.bincount(codes[depths > 0], minlength=n_batches)
     centres = with_pooled_mean(sums[..., _PLAIN] / np.maximum(n_filled_rows, 1)[:, None], n_filled_rows)
+    by_covariate = np.hstack([np.empty((n_features, 0)), *panels]).T
+    slopes = by_covariate[:n_covariates]
+    coefficients = np.vstack([centres, slopes])
+
+    # The terms' products with W t, and with W times the fit.
+    of_scores = np.vstack([sums[..., _WEIGHTED], by_covariate[n_covariates : 2 * n_covariates]])
+    weighted = covariates * depths[:, None]
+    mixed = sum_by_batch(weighted, codes, n_batches)
     batch_depths = np.bincount(codes, depths, n_batches)[:, None]
-    squares = sums[..., _WEIGHTED_SQUARE] - 2 * centres * sums[..., _WEIGHTED] + centres**2 * batch_depths
-
-    # Only now are the rows with no counts known.
-    basis = within_batches(design, codes, n_batches, depths > 0)
-    slopes, removed = _regress(basis, panels, sums, centres, codes, depths)
-    moments = Moments(
-        totals=np.concatenate(totals),
-        n_filled_rows=n_filled_rows,
-        centres=centres,
-        covariates=basis.columns.astype(np.float32),
-        slopes=slopes,
-        column_squares=np.maximum(squares.sum(axis=0) - removed, 0.0),
-        uncentred_squares=sums[..., _WEIGHTED_SQUARE].sum(axis=0),
-    )
-    return moments, list(chain.from_iterable(tiles))
+    of_fit = np.vstack([batch_depths * centres + mixed @ slopes, mixed.T @ centres + weighted.T @ covariates @ slopes])
+    overlaps = of_scores - of_fit
+    uncentred_squares = sums[..., _WEIGHTED_SQUARE].sum(axis=0)
+    squares = uncentred_squares - np.einsum("tj,tj->j", coefficients, of_scores + overlaps)
+    moments = Moments(n_filled_rows, coefficients, overlaps, np.maximum(squares, 0.0), uncentred_squares)
+    return moments, list(chain.from_iterable(tiles)), products
 
 
-def _regress(
-    basis: Basis, panels: list[Array], sums: Floats, centres: Floats, codes: Ints, depths: Floats
-) -> tuple[Floats, Floats]:
-    """Return the features' slopes B on the basis Q, and what Q B takes from each one's sum of W (t - centre)^2."""
-    n_columns = len(basis.rotation)
-    by_design = np.hstack([np.empty((sums.shape[1], 0)), *panels]).T
-    slopes = basis.sums(by_design[:n_columns], sums[..., _PLAIN])
-    weighted = basis.columns * depths[:, None]
-    overlaps = basis.sums(by_design[n_columns : 2 * n_columns], sums[..., _WEIGHTED])
-    overlaps -= sum_by_batch(weighted, codes, len(centres)).T @ centres
-    return slopes, (slopes * (2 * overlaps - weighted.T @ basis.columns @ slopes)).sum(axis=0)
+def measure_and_multiply(
+    counts: Matrix, part: SparsePart, codes: Ints, covariates: Array, centres: Floats, features: Ints, vectors: Array
+) -> tuple[Moments, Array]:
+    """Return the moments and, from the same pass, the unweighted e' e times ``vectors``, both on ``features`` alone.
+
+    The fit of t is known only afterwards. So the pass takes rough ``centres`` for it, and the difference is made up.
+    """
+    rough = np.vstack([centres, np.zeros((covariates.shape[1], part.shape[1]))])
+    moments, _, sums = measure(counts, part, codes, covariates, _factors(rough, features, vectors))
+    shortfall = (moments.coefficients - rough)[:, features] @ vectors
+    made_up = (moments.overlaps[:, features].T @ shortfall).astype(np.float32)
+    return moments, _less_fit(sums, moments.coefficients, features)[:, : vectors.shape[1]] - made_up
 
 
 def with_pooled_mean(means: Floats, n_rows: Ints) -> Floats:
     """Replace the last of the batches' means, which is for rows with no label, by that of all the others' rows."""
     if len(means) == 1:
         return means
-    return np.vstack([means[:-1], np.average(means[:-1], axis=0, weights=n_rows[:-1])])
+    return np.vstack([means[:-1], n_rows[:-1] @ means[:-1] / max(n_rows[:-1].sum(), 1)])
 
 
-def _empty_moments(n_batches: int, n_features: int, n_columns: int) -> tuple[Array, ...]:
-    """Make room for the sums of :func:`_add_moments`, and panels for t' [design, W design]."""
-    panels = (allocate(n_features) for _ in range(ceil_div(2 * n_columns, WIDTH)))
-    return np.zeros((n_batches, n_features, 4)), *panels
+def _empty_moments(n_batches: int, n_features: int, n_covariates: int, n_factors: int) -> tuple[Any, ...]:
+    """Make room for the sums of :func:`_add_moments`, for t' [covariates, W covariates], and for the products."""
+    panels = tuple(allocate(n_features) for _ in range(ceil_div(2 * n_covariates, WIDTH)))
+    return np.zeros((n_batches, n_features, 4)), panels, _empty_sums(n_features, n_batches + n_covariates, n_factors)
 
 
 def _measure_block(
-    part: SparsePart, keep: bool, summary: tuple[Array, ...], block: Block, codes: Ints, design: Array
-) -> tuple[Floats, Floats, list[_Rows]]:
-    sums, *panels = summary
-    values, totals, depths = part.of(block, codes)
-    _add_moments(block.indptr, block.indices, values, frozen(codes), depths, sums)
-    columns = np.hstack([design, design * depths[:, None]])
-    for place, panel in enumerate(panels):
-        by_row = to_panel(columns[:, place * WIDTH : (place + 1) * WIDTH])
-        PlainRows(block.indptr, block.indices, values).add_transposed_product(by_row, panel)
-    return totals, depths, list(_tiles(block, values, codes, depths)) if keep else []
+    part: SparsePart,
+    factors: Sequence[_Parts],
+    keep: bool,
+    summary: tuple[Any, ...],
+    block: Block,
+    codes: Ints,
+    covariates: Array,
+) -> tuple[Floats, list[_Rows]]:
+    sums, panels, products = summary
+    values = part.of(block, codes)
+    _add_moments(block.indptr, block.indices, values.entries, frozen(codes), values.depths, sums)
+    tiles = list(_tiles(block, values, codes, covariates))
+    _add_products(factors, products, tiles)
+    for rows in tiles if panels else ():
+        columns = np.hstack([rows.covariates, rows.covariates * rows.depths[:, None]])
+        for by_row, panel in zip(to_panels(columns, slice(None), len(columns)), panels, strict=True):
+            add_transposed_product(rows.tile, by_row, panel)
+    return values.depths, tiles if keep else []
 
 
-def _tiles(block: Block, values: Array, codes: Ints, depths: Floats) -> Iterator[_Rows]:
+def _tiles(block: Block, values: Values, codes: Ints, covariates: Array) -> Iterator[_Rows]:
     n_tiles = ceil_div(block.n_rows, TILE_ROWS)
+    codes, covariates = frozen(codes), frozen(np.ascontiguousarray(covariates))
     for first, last in pairwise(np.arange(n_tiles + 1) * block.n_rows // n_tiles):
-        rows = PlainRows(block.indptr[first : last + 1], block.indices, values)
-        span = slice(block.start + first, block.start + last)
-        yield _Rows(to_tile(rows, block.n_columns), codes[first:last], depths[first:last], span)
+        tile = to_tile(PlainRows(block.indptr[first : last + 1], block.indices, values.entries), block.n_columns)
+        yield _Rows(tile, codes[first:last], covariates[first:last], values.depths[first:last])
 
 
 @kernel
@@ -230,14 +260,6 @@ def _add_moments(indptr: Ints, indices: Indices, values: Array, codes: Ints, dep
         for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             value = np.float64(values[k])
             add_to_row(batch_sums, indices[k], (value, depth * value, depth * value * value, 0.0))
-
-
-class _Terms(NamedTuple):
-    """e times vectors, or e' times them, in its three terms: of t, of the centres and of the slopes."""
-
-    by_feature: Array
-    by_batch: Array
-    by_covariate: Array
 
 
 class Coordinates(NamedTuple):
@@ -258,87 +280,106 @@ class Standardised:
     counts: Matrix
     part: SparsePart
     codes: Ints
+    covariates: Array
     moments: Moments
     weights: Floats
-    tiles: list[_Rows]
+    tiles: Sequence[_Rows] = ()
 
     def gram_times(self, features: Ints, vectors: Array) -> Array:
-        """Return e' e times up to ``WIDTH`` vectors, both on ``features`` alone, in one pass."""
+        """Return e' e times ``vectors``, both on ``features`` alone, in one pass."""
         weights = self.weights[features, None].astype(np.float32)
-        panel = allocate(self.counts.shape[1])
-        panel[features, : vectors.shape[1]] = weights * vectors
-        centres = self.moments.centres.astype(np.float32)
-        slopes = self.moments.slopes.astype(np.float32)
-        covariates = self.moments.covariates
-        factors = _Terms(panel, centres @ panel, slopes @ panel)
-        start = partial(_empty_sums, *self.part.shape, len(slopes))
-
-        def add_tiles(tiles: Iterator[_Rows]) -> _Terms:
-            sums = start()
-            for rows in tiles:
-                _add_gram_product(factors, sums, rows, covariates[rows.span])
-            return sums
-
+        coefficients = self.moments.coefficients
+        factors = _factors(coefficients, features, weights * vectors)
+        start = partial(_empty_sums, self.part.shape[1], len(coefficients), len(factors))
         if self.tiles:
             n_threads = min(self.counts.n_jobs, len(self.tiles))
             shares = [self.tiles[first::n_threads] for first in range(n_threads)]
+
+            def add_tiles(tiles: Iterator[_Rows]) -> Sequence[_Parts]:
+                return _add_products(factors, start(), tiles)
+
             sums = reduce(add_into, run_threads(add_tiles, shares, len(self.tiles), self.counts.origin.caller))
         else:
-            sums, _ = self.counts.scan(start, partial(_add_block, self.part, factors), self.codes, covariates)
-        of_fit = np.vstack([centres, slopes]).T @ np.vstack([sums.by_batch, sums.by_covariate], dtype=np.float32)
-        return weights * (sums.by_feature - of_fit)[features, : vectors.shape[1]]
+            sums, _ = self.counts.scan(start, partial(_add_block, self.part, factors), self.codes, self.covariates)
+        return weights * _less_fit(sums, coefficients, features)[:, : vectors.shape[1]]
 
     def coordinates(self, loadings: Array, common_total: float | None) -> Coordinates:
         """Place the rows along ``loadings``, in one pass."""
         moments, codes, weights = self.moments, self.codes, self.weights[:, None]
         n_comps = loadings.shape[1]
-        slopes = weights * moments.slopes.T
+        centres, slopes = np.split(moments.coefficients, [self.part.shape[0]])
+        slopes = weights * slopes.T
         # The rows' products with the slopes say what the covariates take from their sums of squares.
         axes = np.hstack([weights * loadings, weights * slopes], dtype=np.float32)
-        found = project(self.counts, self.part, codes, axes, common_total, moments.centres, self.weights)
+        found = project(self.counts, self.part, codes, axes, common_total, centres, self.weights)
         own = found.own
-        own -= (moments.centres @ axes).astype(np.float32)[codes]
-        overlaps = 2 * own[:, n_comps:] - moments.covariates @ (slopes.T @ slopes)
-        row_squares = found.depths * (found.squares - (moments.covariates * overlaps).sum(axis=1))
+        own -= (centres @ axes).astype(np.float32)[codes]
+        overlaps = 2 * own[:, n_comps:] - self.covariates @ (slopes.T @ slopes)
+        row_squares = found.depths * (found.squares - (self.covariates * overlaps).sum(axis=1))
 
         means = with_pooled_mean(found.means, moments.n_filled_rows)
         placed = np.ascontiguousarray(found.moved[:, :n_comps])
         placed -= (means @ axes[:, :n_comps]).astype(np.float32)[codes]
         return Coordinates(
-            to_scores(own[:, :n_comps], moments.covariates, found.depths),
+            to_scores(own[:, :n_comps], self.covariates, found.depths),
             row_squares,
-            to_scores(placed, moments.covariates, found.placed_depths),
+            to_scores(placed, self.covariates, found.placed_depths),
             means,
         )
 
 
-def _empty_sums(n_batches: int, n_features: int, n_covariates: int) -> _Terms:
-    return _Terms(allocate(n_features), np.zeros((n_batches, WIDTH)), np.zeros((n_covariates, WIDTH)))
+def _factors(coefficients: Floats, features: Ints, vectors: Array) -> list[_Parts]:
+    """Lay out vectors on ``features`` for :func:`_add_products`."""
+    single = coefficients.astype(np.float32)
+    return [_Parts(panel, single @ panel) for panel in to_panels(vectors, features, coefficients.shape[1])]
 
 
-def _add_block(part: SparsePart, factors: _Terms, sums: _Terms, block: Block, codes: Ints, covariates: Array) -> None:
-    values, _, depths = part.of(block, codes)
-    rows = _Rows(PlainRows(block.indptr, block.indices, values), codes, depths, slice(None))
-    _add_gram_product(factors, sums, rows, covariates)
+def _empty_sums(n_features: int, n_terms: int, n_factors: int) -> tuple[_Parts, ...]:
+    return tuple(_Parts(allocate(n_features), np.zeros((n_terms, WIDTH))) for _ in range(n_factors))
 
 
-def _add_gram_product(factors: _Terms, sums: _Terms, rows: _Rows, covariates: Array) -> None:
-    """Find W (t - fit) v for some rows, and add its products with t, the batches and the covariates to ``sums``."""
-    by_row = to_panel(-covariates @ factors.by_covariate)
-    rows.values.add_product(factors.by_feature, by_row)
-    _centre_and_weigh(frozen(rows.codes), rows.depths, frozen(factors.by_batch), by_row, sums.by_batch)
-    rows.values.add_transposed_product(by_row, sums.by_feature)
-    sums.by_covariate[:] += covariates.T @ by_row
+def _less_fit(sums: Sequence[_Parts], coefficients: Floats, features: Ints) -> Array:
+    """Return (t - fit of t)' y on ``features``, given the sums of :func:`_add_products`."""
+    by_term = np.hstack([part.by_term for part in sums], dtype=np.float32)
+    of_fit = coefficients.take(features, axis=1).astype(np.float32).T @ by_term
+    return np.hstack([part.by_feature.take(features, axis=0) for part in sums]) - of_fit
 
 
-@simd_kernel
-def _centre_and_weigh(codes: Ints, depths: Floats, offsets: Array, by_row: Array, by_batch: Floats) -> None:
-    """Take its batch's offsets from each row, multiply it by W, and add it to its batch's sum."""
+def _add_block(
+    part: SparsePart, factors: Sequence[_Parts], sums: Sequence[_Parts], block: Block, codes: Ints, covariates: Array
+) -> None:
+    _add_products(factors, sums, _tiles(block, part.of(block, codes), codes, covariates))
+
+
+def _add_products(factors: Sequence[_Parts], sums: Sequence[_Parts], tiles: Iterable[_Rows]) -> Sequence[_Parts]:
+    by_row = allocate(TILE_ROWS)
+    # Frozen here, since arrays thaw on their way to a Dask worker.
+    factors = [_Parts(*map(frozen, factor)) for factor in factors]
+    for rows in tiles:
+        for factor, own_sums in zip(factors, sums, strict=True):
+            _add_gram_product(rows, factor, by_row, own_sums)
+    return sums
+
+
+@bare_kernel
+def _add_gram_product(rows: _Rows, factor: _Parts, by_row: Array, sums: _Parts) -> None:
+    """Set ``by_row`` to y = W (t - fit of t) v for a tile, and add y's products with t and the terms to ``sums``."""
+    tile, codes, covariates, depths = rows
+    n_batches = len(factor.by_term) - covariates.shape[1]
     for row in range(len(codes)):
-        batch = codes[row]
-        for column in range(WIDTH):
-            by_row[row, column] = depths[row] * (by_row[row, column] - offsets[batch, column])
-            by_batch[batch, column] += by_row[row, column]
+        fitted = load(factor.by_term, codes[row])
+        for covariate in range(covariates.shape[1]):
+            fitted = fitted + load(factor.by_term, n_batches + covariate) * covariates[row, covariate]
+        store(by_row, row, 0.0 - fitted)
+    add_product(tile, factor.by_feature, by_row)
+    for row in range(len(codes)):
+        store(by_row, row, load(by_row, row) * depths[row])
+        for lane in range(WIDTH):
+            sums.by_term[codes[row], lane] += by_row[row, lane]
+        for covariate in range(covariates.shape[1]):
+            for lane in range(WIDTH):
+                sums.by_term[n_batches + covariate, lane] += by_row[row, lane] * covariates[row, covariate]
+    add_transposed_product(tile, by_row, sums.by_feature)
 
 
 class Projection(NamedTuple):
