@@ -1,6 +1,7 @@
 import csv
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import anndata as ad
 import numpy as np
@@ -70,6 +71,24 @@ def test_normalize_adds_the_components_of_the_library(study, extra, tmp_path):
         assert_same(getattr(written, slot), getattr(study, slot), 1e-3)
     assert written.uns["dm_pca"]["params"] == study.uns["dm_pca"]["params"]
     assert (tmp_path / "pca.png").exists() == bool(extra)
+
+
+@pytest.mark.parametrize("extra", ["", "--tsv out.tsv"], ids=["streamed", "in memory"])
+@pytest.mark.parametrize("options", [{}, {"use": "raw", "batch_key": "arm", "alpha0": 500.0}])
+def test_normalize_fits_once_for_values_and_components(study, extra, options, monkeypatch):
+    from countwise.stats._dm import fit
+
+    study.raw = study.copy()
+    cw.pp.dm_residuals(study, alpha0=1.0)  # A stale fit, which must not be applied.
+    study.write_h5ad("fitted.h5ad")
+    cw.pp.dm_residuals(study, **options)
+    monkeypatch.setattr(fit, "summarise", summarise := Mock(wraps=fit.summarise))
+    flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in options.items())
+    run(f"normalize fitted.h5ad --pca --n-comps 3 {flags} {extra} -o out.h5ad")
+    assert summarise.call_count == 1
+    written = ad.read_h5ad("out.h5ad")
+    assert_same(written.layers["dm_residuals"], study.layers["dm_residuals"], 1e-5)
+    assert written.uns["dm_residuals"]["params"] == study.uns["dm_residuals"]["params"]
 
 
 @pytest.mark.parametrize(

@@ -47,9 +47,10 @@ def test_files_and_dask_give_the_same(adata, how, tmp_path):
 
 
 @pytest.mark.compiled
-def test_a_cluster_gives_the_same(adata, tmp_path):
+def test_a_cluster_gives_the_same(adata, tmp_path, monkeypatch):
     from distributed import Client
 
+    monkeypatch.setattr("countwise.stats._pca.axes.MOST_ROWS", 20)  # Or else the driver would do the solving.
     options = {"batch_key": "batch", "covariates": "~ share"}
     expected, held = run(adata, **options), out_of_core(adata, "dask_csr", tmp_path)
     with Client(n_workers=1, threads_per_worker=2, host="127.0.0.1", memory_limit=0, dashboard_address=None):
@@ -119,6 +120,14 @@ def test_a_new_batch_gets_its_own_centre(adata, batch_key):
     again.X = sparse.csr_matrix(again.X.toarray() * np.where(np.arange(55) % 2, 4, 1))
     own, pooled = (run(again, fit_from=reference, batch_key=key).obsm["X_pca"] for key in ("batch", None))
     assert np.linalg.norm(own.mean(axis=0)) < np.linalg.norm(pooled.mean(axis=0)) / 2
+
+
+def test_residuals_can_take_the_fit_of_components_of_all_features(adata):
+    expected = cw.pp.dm_residuals(adata, batch_key="batch", out=True)
+    found = cw.pp.dm_residuals(adata, batch_key="batch", fit_from=run(adata, batch_key="batch"), out=True)
+    assert_same(found, expected, 1e-6)
+    with pytest.raises(KeyError, match="dm_residuals"):
+        cw.pp.dm_residuals(adata, fit_from=run(adata, mask_var=np.arange(55) > 4))
 
 
 def test_a_mask_is_a_subset(adata):

@@ -163,11 +163,8 @@ def test_fitted_samples_project_onto_their_scores(common_depth):
 
 
 @pytest.mark.compiled
-def test_tiles_and_plain_rows_give_the_same_components(monkeypatch):
+def test_more_components_than_a_panel_holds_on_several_tiles():
     counts = clusters(700, 90)
-    tiled = cw.stats.dm_pca(counts, n_comps=70, tol=1e-3, common_depth=False)
-    assert_is_the_svd(tiled, counts, 3)
-    monkeypatch.setattr("countwise.stats._pca.components._TILES_SHARE", 0)
     assert_is_the_svd(cw.stats.dm_pca(counts, n_comps=70, tol=1e-3, common_depth=False), counts, 3)
 
 

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
 _FUNCTION = "pp.dm_pca"
+_NORMALISERS = ("pp.dm_residuals", "pp.dm_scores")
 _OPTIONS = ("n_comps", "shrink", "common_depth", "alpha0", "tol")
 _ARRAYS = ("variance", "variance_ratio", "shrinkage")
 
@@ -101,22 +102,22 @@ def read_fit(
     fit_from: AnnData,
     names: pd.Index,
     key: str = "dm_residuals",
-    functions: tuple[str, ...] = ("pp.dm_residuals", "pp.dm_scores"),
+    functions: tuple[str, ...] = _NORMALISERS,
 ) -> DMFit:
     """Fetch the flat fit stored in ``fit_from``, preferably under ``key``, for the features ``names``."""
     key = fit_key(fit_from, key, *functions)
     entry = find_fit(fit_from, key, *functions)
     features = fitted_features(fit_from, entry)
-    return restricted(stored_fit(features, key, entry), match_features(names, features.var_names))
+    return restricted(_fit_for_new_samples(features, key, entry), match_features(names, features.var_names))
 
 
-def stored_fit(fit_from: AnnData, key: str, entry: Mapping[str, Any]) -> DMFit:
+def stored_fit(fit_from: AnnData | Outputs, key: str, entry: Mapping[str, Any]) -> DMFit:
     """Undo :func:`fit_slots`, given its ``entry`` of ``uns`` and the `_slots.fitted_features` of that."""
     batches = tuple(map(str, entry["batches"])) if "batches" in entry else None
     slot = "var" if batches is None else "varm"
     if f"{key}_pi" not in getattr(fit_from, slot):
         raise KeyError(f"The fitted object's {slot} has lost '{key}_pi', the fitted composition. Fit it again.")
-    fit = DMFit(
+    return DMFit(
         alpha0=float(entry["alpha0"]),
         pi=np.array(getattr(fit_from, slot)[f"{key}_pi"], np.float64).T,
         log_likelihood=float(entry["log_likelihood"]),
@@ -125,6 +126,10 @@ def stored_fit(fit_from: AnnData, key: str, entry: Mapping[str, Any]) -> DMFit:
         n_counts=np.array(entry["n_counts"], np.float64),
         batches=batches,
     )
+
+
+def _fit_for_new_samples(fit_from: AnnData, key: str, entry: Mapping[str, Any]) -> DMFit:
+    fit = stored_fit(fit_from, key, entry)
     if np.isinf(fit.alpha0) and entry["params"].get("alpha0") is None:
         logger.warning(
             "fit_from found no overdispersion, as one sample or one per batch never can, so the new samples are held "
@@ -157,20 +162,21 @@ class Normaliser:
         fit_from: AnnData | None,
         dtype: FloatType,
         n_jobs: int | None,
+        fit: DMFit | None = None,
         **options: Any,
     ) -> Normaliser:
-        """Fit the flat model with the ``options`` of ``fit_dm``, or take it from ``fit_from``."""
+        """Fit the flat model with the ``options`` of ``fit_dm``, unless ``fit`` or ``fit_from`` has it."""
         params = {"layer": layer, **options, "batch_key": batch_key}
         params |= {"fit_from": fit_from is not None, "dtype": check_float_type(dtype).name}
         counts = read_matrix(adata, f"dm_{kind}", layer=layer, n_jobs=n_jobs)
         if key == layer:
             raise ValueError(f"key_added={key!r} would overwrite the counts. Choose another name.")
         batch = optional_labels(adata, batch_key, "batch_key")
-        if fit_from is None:
-            fit = fit_dm(counts, batch=batch, **options)
-        else:
+        if fit_from is not None:
             refuse_fitting_options(fit_dm, options)
-            fit = read_fit(fit_from, adata.var_names, key)
+            fit = read_fit(fit_from, adata.var_names, key, _fitted_by(fit_from, key))
+        elif fit is None:
+            fit = fit_dm(counts, batch=batch, **options)
         return cls(kind, counts, fit, batch, dtype, fit_slots(fit, key, f"pp.dm_{kind}", params))
 
     def values(self) -> MatrixLike:
@@ -180,6 +186,14 @@ class Normaliser:
     def pieces(self) -> Iterator[sparse.csr_matrix]:
         """Yield it a few rows at a time."""
         return stream_rows(self.fit, self.kind, self.counts, self.batch, self.dtype)
+
+
+def _fitted_by(fit_from: AnnData, key: str) -> tuple[str, ...]:
+    """Name the functions whose fit normalises. Failing its own, that is ``pp.dm_pca``, if it saw all features."""
+    if not hasattr(fit_from, "uns") or stored_keys(fit_from, *_NORMALISERS) or not stored_keys(fit_from, _FUNCTION):
+        return _NORMALISERS
+    is_masked = find_fit(fit_from, key, _FUNCTION)["params"].get("mask_var") is not None
+    return _NORMALISERS if is_masked else (_FUNCTION,)
 
 
 class FitSlots(TypedDict):
@@ -316,7 +330,7 @@ def _read_components(fit_from: AnnData, key: str, names: pd.Index, covariates: s
         noise_edge=float(entry["noise_edge"]),
         n_signal=int(entry["n_signal"]),
         common_total=float(entry["common_total"]) or None,
-        fit=stored_fit(features, key, entry),
+        fit=_fit_for_new_samples(features, key, entry),
         means=np.array(features.varm[f"{key}_means"], np.float64).T,
         converged=bool(entry["solver_converged"]),
         feature_weights=_stored_weights(features, key, entry),

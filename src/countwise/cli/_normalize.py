@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -17,6 +18,7 @@ from ._options import EXISTING, given, refuse_without, with_job
 from ._scheduler import ClusterJob, with_scheduler
 
 if TYPE_CHECKING:
+    from anndata import AnnData
     from pandas import DataFrame
 
 _ENTRIES_AT_ONCE = 1 << 20
@@ -89,14 +91,29 @@ def normalize(
         components = "Stored the principal components in obsm['X_pca']\n" if pca else ""
         return job.say(f"alpha0 = {fit.alpha0:.6g}\n{components}Wrote {job.output}")
     adata = job.read()
-    getattr(cw.pp, key)(adata, **options)
-    job.say(f"alpha0 = {adata.uns[key]['alpha0']:.6g}")
     if pca:
         cw.pp.dm_pca(adata, n_comps=n_comps, rng=job.seed, **options)
+        getattr(cw.pp, key)(adata, **options | {"alpha0": None, "fit_from": _fit_of_components(adata)})
+        adata.uns[key]["params"] |= {"fit_from": False} | ({} if alpha0 is None else {"alpha0": alpha0})
+    else:
+        getattr(cw.pp, key)(adata, **options)
+    job.say(f"alpha0 = {adata.uns[key]['alpha0']:.6g}")
+    if pca:
         job.say(f"{adata.uns['dm_pca']['n_signal']} of {adata.obsm['X_pca'].shape[1]} components stand above the noise")
     features = adata.var_names if job.values_slot == "layers" else adata.uns[key]["var"].index
     table = partial(_nonzeros, getattr(adata, job.values_slot)[key], adata.obs_names, features, "feature", key)
     return job.save(adata, table, figures)
+
+
+def _fit_of_components(adata: AnnData) -> AnnData:
+    """Return the fit that ``pp.dm_pca`` has just stored, apart from any that the input came with."""
+    from anndata import AnnData
+
+    entry = adata.uns["dm_pca"]
+    # As a given alpha0, an infinite one gets no warning, which is meant for other samples than the fitted ones.
+    entry = entry | {"params": entry["params"] | {"alpha0": entry["alpha0"]}}
+    with warnings.catch_warnings(action="ignore"):  # Of repeated names, which the reader has reported.
+        return AnnData(var=adata.var, varm=dict(adata.varm), uns={"dm_pca": entry})
 
 
 def _figures(job: Job, key: str, pca: bool, batch_key: str | None) -> dict[str, Callable[..., Any]]:

@@ -57,7 +57,8 @@ def dm_residuals(
         Column of ``obs``. Each batch gets its own composition; all share the concentration. Samples with no
         label are left out of the fit and compared with the pooled composition.
     fit_from
-        Apply the fit stored in this AnnData instead of fitting. Features and batches are matched by name.
+        Apply the fit stored in this AnnData instead of fitting. Features and batches are matched by name. If it
+        has none of this function or of :func:`dm_scores`, one of :func:`dm_pca` on all features serves.
     out
         ``True`` returns the residuals and writes nothing. Or the place for them:
         ``"layers.<name>"``, ``"obsm.<name>"`` or ``"X"``. The other outputs take the same name.

@@ -58,7 +58,7 @@ def dm_pca(
     Parameters
     ----------
     adata
-        Raw counts: in memory, backed, or a Dask array. They are read about twenty times.
+        Raw counts: in memory, backed, or a Dask array. They are read twice, or four times if they are large.
     n_comps
         How many components. Small data give fewer: one less than the cells, or than the genes with counts.
     mask, mask_var
@@ -79,9 +79,10 @@ def dm_pca(
         Features and batches are matched by name, and a new batch gets its own composition and centre. Use this
         in place of :func:`scanpy.tl.ingest`, which would multiply the raw counts by the axes.
     tol
-        The relative residual that the worst component may keep. The leading ones are far more exact.
+        The relative residual that the worst component may keep. The leading ones are far more exact. Large counts are
+        read more often if four times do not reach it.
     rng
-        Seed of the solver's start.
+        Seed of the solver's start, and of the cells that it starts on.
     out
         ``True`` returns the coordinates and writes nothing.
         ``"obsm.<name>"`` is the place for the coordinates; the other outputs take the same name.

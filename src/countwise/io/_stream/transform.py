@@ -34,7 +34,7 @@ from ..._slots import (
     source_of,
     take_columns,
 )
-from ..._slots.fits import Normaliser, component_outputs
+from ..._slots.fits import Normaliser, component_outputs, stored_fit
 from ...stats import DMFit
 from . import stores
 from .stores import outside_parts
@@ -85,7 +85,7 @@ def transform_file(
         Base name of every output; ``transform`` by default.
     n_comps
         Also store this many components of :func:`countwise.pp.dm_pca`, with the same counts, ``alpha0`` and
-        ``batch_key``. The counts are then read about twenty times more.
+        ``batch_key``. The counts are then read up to three times more.
     rng
         Seed of that solver's start.
     overwrite
@@ -115,6 +115,8 @@ def transform_file(
         raise ValueError(f"key_added={key!r} would overwrite the counts. Choose another name.")
     if n_comps is not None:
         check_integer("n_comps", n_comps)
+        check_choice("method", method, FitMethod)
+        check_float_type(dtype)
         if fit_from is not None:
             raise ValueError("n_comps finds new components, so it cannot be combined with fit_from.")
         if key in ("dm_pca", "pca", "X_pca"):
@@ -133,12 +135,13 @@ def transform_file(
         shared: dict[str, Any] = {"layer": layer, "alpha0": alpha0, "n_jobs": n_jobs}
         shared |= {"batch_key": batch_key} | plain_names(adata, {"batch_key": batch_key})
         with _copying(source, draft, as_zarr=as_zarr):
+            components = [] if n_comps is None else [component_outputs(adata, n_comps=n_comps, rng=rng, **shared)]
+            if components and method == "newton" and not joint:  # The components rest on the same fit.
+                shared["fit"] = stored_fit(components[0], "dm_pca", components[0].uns["dm_pca"])
             normaliser = Normaliser.of(
                 adata, _KINDS[transform], key, method=method, joint=joint, fit_from=fit_from, dtype=dtype, **shared
             )
-            outputs = [Outputs(normaliser.fit, **normaliser.slots)]
-            if n_comps is not None:
-                outputs.append(component_outputs(adata, n_comps=n_comps, rng=rng, **shared))
+            outputs = [Outputs(normaliser.fit, **normaliser.slots), *components]
             outputs = [part.listed() for part in outputs]
             if isinstance(adata, StandIn):
                 outputs = [part.for_owner(adata) for part in outputs]
