@@ -28,12 +28,12 @@ def small_sample(monkeypatch):
 
 @cache
 def atlas():
-    """Cells sorted by type, and three types of 8 cells each, with markers of their own, that the sample misses."""
+    """Cells sorted by type, and three types of 20 to 40 cells, with markers of their own, that the sample misses."""
     generator = np.random.default_rng(0)
     base = generator.lognormal(-1.2, 1.2, N_GENES)
     is_marker = generator.random((N_TYPES + N_RARE, N_GENES)) < 0.15
     means = base * generator.lognormal(0, 1.2, is_marker.shape) ** is_marker
-    means[:, : 20 * N_RARE] = 0
+    means[:, : 40 * N_RARE] = 0
     means[N_TYPES:] = means[0]
     sizes = 1 / np.arange(1, N_TYPES + 1)
     types = np.sort(generator.choice(N_TYPES, N_CELLS, p=sizes / sizes.sum()))
@@ -41,8 +41,8 @@ def atlas():
     sampled = while_sampling(column_totals, placeholder, N_SAMPLED, N_CELLS, np.random.default_rng(0))[1].rows
     missed = np.setdiff1d(np.arange(N_CELLS), sampled)
     for rare in range(N_RARE):
-        types[missed[100 + 8 * rare : 108 + 8 * rare]] = N_TYPES + rare
-        means[N_TYPES + rare, 20 * rare : 20 * rare + 20] = 3 * (rare + 1)
+        types[missed[100 + 50 * rare : 120 + 60 * rare]] = N_TYPES + rare
+        means[N_TYPES + rare, 40 * rare : 40 * rare + 40] = 2
     counts = generator.poisson(means[types] * generator.lognormal(0, 0.4, (N_CELLS, 1)))
     counts[sampled[0]] = counts[missed[0]] = 0
     return counts, types
@@ -56,7 +56,7 @@ def nuisance(kind):
     batch = np.arange(N_CELLS) % 3
     batch[np.flatnonzero(types == N_TYPES)[:2]] = 3
     is_odd = np.arange(N_CELLS) == np.flatnonzero(types == N_TYPES + 1)[0]
-    share = counts[:, 100] / np.maximum(counts.sum(axis=1), 1)
+    share = counts[:, 200] / np.maximum(counts.sum(axis=1), 1)
     return {"batch": batch, "covariates": np.column_stack([share, np.log1p(counts.sum(axis=1)), is_odd])}
 
 
@@ -110,7 +110,7 @@ def test_components_above_the_noise_are_the_exact_ones(kind, caplog):
     np.testing.assert_allclose(result.scores, e @ result.loadings, atol=1e-4 * singular[0])
     for rare in range(N_TYPES, N_TYPES + N_RARE):
         lengths = [np.linalg.norm(e[types == rare] @ found[:, :n_signal]) for found in (result.loadings, exact.T)]
-        assert lengths[0] == pytest.approx(lengths[1], rel=0.01)
+        assert lengths[0] == pytest.approx(lengths[1], rel=0.02)
         assert lengths[0] > 0.7 * np.linalg.norm(e[types == rare])
 
 

@@ -12,8 +12,9 @@ from ..._core.engine.matrix import Matrix
 from ..._core.engine.sample import Sample
 from ..._core.numerics.jit.vectors import WIDTH
 from .covariates import within_batches
+from .outliers import MOST_OUTLIERS
 from .spectrum import Eigen, basis_size, leading_eigenvectors, refined_eigenvectors
-from .standardised import Moments, SparsePart, Standardised, measure, measure_and_multiply
+from .standardised import Moments, SparsePart, Standardised, measure_and_keep, measure_and_multiply
 from .weights import feature_weights
 
 #: The most rows of the sample. It may have so many entries for each of them, which take up to so many bytes.
@@ -44,9 +45,11 @@ def solver_bytes(counts: Matrix, sample: Sample, n_solved: int, n_comps: int) ->
     of_lanczos = 4 * n_solved * (n_vectors + n_comps + 6 * WIDTH) + 32 * n_vectors**2
     if len(sample.rows) == counts.shape[0]:
         return of_lanczos
-    # The basis and its product, each rotated too, and the panels of a pass.
     width = _in_panels(n_comps + _SPARE_AT_FIRST)
-    return max(of_lanczos, 4 * width * (14 * n_solved + (2 + counts.n_jobs) * counts.shape[1]))
+    # The basis and its product, each rotated too, and the outliers.
+    of_davidson = n_solved * (56 * width + 16 * MOST_OUTLIERS)
+    of_pass = 4 * width * (2 + counts.n_jobs) * counts.shape[1]
+    return max(of_lanczos, of_davidson + of_pass)
 
 
 def typical_total(totals: Floats) -> float:
@@ -76,7 +79,7 @@ def find_axes(
     if not is_whole:
         design = covariates[sample.rows].astype(np.float64)
         own_covariates = within_batches(design, own_codes, part.shape[0], totals[sample.rows] > 0).astype(np.float32)
-    rough, tiles, _ = measure(sample, part, own_codes, own_covariates)
+    rough, tiles = measure_and_keep(sample, part, own_codes, own_covariates)
     rough_weights = weights_for(rough)
     of_sample = Standardised(counts, part, own_codes, own_covariates, rough, rough_weights, tiles)
     search = partial(leading_eigenvectors, partial(of_sample.gram_times, features), len(features), n_comps, WIDTH)
@@ -88,8 +91,7 @@ def find_axes(
     n_spare = _in_panels(n_comps + _SPARE_AT_FIRST) - n_comps
     start = search(max(tol, _SAMPLE_TOL), generator, n_spare).vectors * rough_weights[features, None].astype(np.float32)
     tiles.clear()
-    centres = rough.coefficients[: part.shape[0]]
-    moments, product = measure_and_multiply(counts, part, codes, covariates, centres, features, start)
+    moments, product, outliers = measure_and_multiply(counts, of_sample, codes, covariates, features, start)
 
     weights = weights_for(moments)
     of_all = Standardised(counts, part, codes, covariates, moments, weights)
@@ -98,6 +100,7 @@ def find_axes(
         partial(of_all.gram_times, features),
         start / scales,
         product * scales,
+        hints=outliers * scales,
         diagonal=(weights**2 * moments.column_squares)[features],
         n_rows=int(moments.n_filled_rows.sum()),
         n_wanted=n_comps,

@@ -96,6 +96,7 @@ def refined_eigenvectors(
     apply: Callable[[Array], Array],
     start: Array,
     product: Array,
+    hints: Array,
     diagonal: Floats,
     n_rows: int,
     n_wanted: int,
@@ -109,6 +110,9 @@ def refined_eigenvectors(
     ``value - diagonal`` nearly corrects it, and ``apply`` gets ``width`` such corrections at a time. The last ones
     are added without a product, and their effect is taken to be that of the step before. The search ends when that
     leaves every wanted pair a residual of ``tol`` times its value, over the root of its share of signal.
+
+    Among the first corrections, those beyond ``n_wanted`` give way to the main directions of the columns of ``hints``
+    that the start lacks.
     """
     squares, directions = np.linalg.eigh(_gram(start))
     whitening = (directions / np.sqrt(squares)).astype(np.float32)
@@ -136,6 +140,9 @@ def refined_eigenvectors(
         if converged or n_products >= MAX_PRODUCTS:
             break
         last_error = error
+        if n_products == 1:
+            lacking = _whitened(hints - basis @ (basis.T @ hints), 0.0)[:, : width - n_wanted]
+            corrections = np.hstack([corrections[:, :n_wanted], lacking])
         block = _orthonormal(corrections - basis @ (basis.T @ corrections), basis, _ROUNDING, generator)
         basis, products = np.hstack([basis, block]), np.hstack([products, apply(block)])
     vectors, _ = np.linalg.qr(basis[:, :n_wanted] + corrections[:, :n_wanted])

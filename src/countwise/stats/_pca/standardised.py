@@ -9,7 +9,7 @@ multiply by e' e, and the last projects the rows. The first can multiply too.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import chain, pairwise
@@ -19,7 +19,7 @@ import numpy as np
 
 from ..._core.arrays import Array, Floats, Indices, Ints, ceil_div, frozen
 from ..._core.engine.block import Block
-from ..._core.engine.executor import add_into
+from ..._core.engine.executor import add_into, assemble
 from ..._core.engine.matrix import Matrix
 from ..._core.engine.sample import Sample
 from ..._core.engine.threads import run_threads
@@ -28,6 +28,7 @@ from ..._core.numerics.jit.vectors import WIDTH, add_to_row, allocate, load, sto
 from ..._core.numerics.special import scaled_digamma_rise
 from .._dm.model import Score
 from .covariates import sum_by_batch
+from .outliers import Outliers
 from .products import (
     TILE_ROWS,
     PlainRows,
@@ -128,7 +129,7 @@ def _fill_moved(
 
 
 class Moments(NamedTuple):
-    """What :func:`measure` finds. Rows with no counts are left out.
+    """What :func:`_measure` finds. Rows with no counts are left out.
 
     The terms of the fit are the batches and then the covariates.
     """
@@ -161,19 +162,84 @@ class _Parts(NamedTuple):
     by_term: Array
 
 
-def measure(
-    counts: Matrix | Sample, part: SparsePart, codes: Ints, covariates: Array, factors: Sequence[_Parts] = ()
-) -> tuple[Moments, list[_Rows], Sequence[_Parts]]:
-    """Take the moments in one pass, and return them with the tiles of a sample and the sums for any ``factors``.
+def measure_and_keep(sample: Sample, part: SparsePart, codes: Ints, covariates: Array) -> tuple[Moments, list[_Rows]]:
+    """Take the moments of a sample, and return its t as tiles."""
+    moments, _, tiles = _measure(sample, part, codes, covariates, type(None), lambda _, block, values, tiles: tiles)
+    return moments, list(chain.from_iterable(tiles))
+
+
+def measure_and_multiply(
+    counts: Matrix, of_sample: Standardised, codes: Ints, covariates: Array, features: Ints, axes: Array
+) -> tuple[Moments, Array, Array]:
+    """Take the moments of all rows, and in the same pass try a sample's weighted ``axes`` on them.
+
+    Returns also e' e times those, and the rows of e that they explain least, as columns. Both are unweighted and on
+    ``features`` alone. The fit of t is known only afterwards. So the pass takes the sample's means for it, and the
+    difference is made up.
+    """
+    part = of_sample.part
+    n_batches, n_features = part.shape
+    centres = of_sample.moments.coefficients[:n_batches]
+    rough = np.vstack([centres, np.zeros((covariates.shape[1], n_features))])
+    factors = _factors(rough, features, axes)
+    start = partial(_empty_trial, n_features, len(rough), len(factors))
+    squared_weights = of_sample.weights**2
+    add = partial(_try_axes, factors, centres, squared_weights, centres**2 @ squared_weights)
+    moments, (sums, far), _ = _measure(counts, part, codes, covariates, start, add)
+
+    shortfall = (moments.coefficients - rough)[:, features] @ axes
+    made_up = (moments.overlaps[:, features].T @ shortfall).astype(np.float32)
+    product = _less_fit(sums, moments.coefficients, features)[:, : axes.shape[1]] - made_up
+    coefficients = moments.coefficients[:, features].astype(np.float32)
+    outliers = far.values[:, features].toarray() - coefficients[codes[far.rows]]
+    outliers -= covariates[far.rows] @ coefficients[n_batches:]
+    return moments, product, outliers.T * np.sqrt(far.depths, dtype=np.float32)
+
+
+def _empty_trial(n_features: int, n_terms: int, n_factors: int) -> tuple[Sequence[_Parts], Outliers]:
+    return _empty_sums(n_features, n_terms, n_factors), Outliers.empty(n_features)
+
+
+def _try_axes(
+    factors: Sequence[_Parts],
+    centres: Floats,
+    squared_weights: Floats,
+    centres_squares: Floats,
+    summary: tuple[Sequence[_Parts], Outliers],
+    block: Block,
+    values: Values,
+    tiles: list[_Rows],
+) -> None:
+    sums, outliers = summary
+    along_axes = np.concatenate(_add_products(factors, sums, tiles))
+    codes = np.concatenate([rows.codes for rows in tiles])
+    changes = np.empty(block.n_rows)
+    plain = PlainRows(block.indptr, block.indices, values.entries)
+    unused = np.zeros(centres.shape)
+    _add_sums(plain, values.entries, frozen(codes), frozen(centres), frozen(squared_weights), unused, changes)
+    depths = values.depths
+    left = depths * (centres_squares[codes] + changes) - along_axes / np.maximum(depths, 1.0)
+    scores = assemble(np.diff(block.indptr), block.indices, values.entries, block.n_columns)
+    outliers.take_in(Outliers(left, block.start + np.arange(block.n_rows), scores, depths))
+
+
+def _measure(
+    counts: Matrix | Sample,
+    part: SparsePart,
+    codes: Ints,
+    covariates: Array,
+    start: Callable[[], Any],
+    add: Callable[[Any, Block, Values, list[_Rows]], Any],
+) -> tuple[Moments, Any, Sequence[Any]]:
+    """Take the moments in one pass, and make a further scan with ``start`` and ``add`` on the way.
 
     ``covariates`` are float32, orthonormal, at right angles to the batches, and 0 in the rows with no counts.
     """
     n_batches, n_features = part.shape
     n_covariates = covariates.shape[1]
-    start = partial(_empty_moments, n_batches, n_features, n_covariates, len(factors))
-    add = partial(_measure_block, part, factors, isinstance(counts, Sample))
-    (sums, panels, products), by_block = counts.scan(start, add, codes, covariates)
-    block_depths, tiles = zip(*by_block, strict=True)
+    start_all = partial(_empty_moments, n_batches, n_features, n_covariates, start)
+    (sums, panels, further), by_block = counts.scan(start_all, partial(_measure_block, part, add), codes, covariates)
+    block_depths, returned = zip(*by_block, strict=True)
     depths = np.concatenate(block_depths)
 
     n_filled_rows = np.bincount(codes[depths > 0], minlength=n_batches)
@@ -192,21 +258,7 @@ def measure(
     uncentred_squares = sums[..., _WEIGHTED_SQUARE].sum(axis=0)
     squares = uncentred_squares - np.einsum("tj,tj->j", coefficients, of_scores + overlaps)
     moments = Moments(n_filled_rows, coefficients, overlaps, np.maximum(squares, 0.0), uncentred_squares)
-    return moments, list(chain.from_iterable(tiles)), products
-
-
-def measure_and_multiply(
-    counts: Matrix, part: SparsePart, codes: Ints, covariates: Array, centres: Floats, features: Ints, vectors: Array
-) -> tuple[Moments, Array]:
-    """Return the moments and, from the same pass, the unweighted e' e times ``vectors``, both on ``features`` alone.
-
-    The fit of t is known only afterwards. So the pass takes rough ``centres`` for it, and the difference is made up.
-    """
-    rough = np.vstack([centres, np.zeros((covariates.shape[1], part.shape[1]))])
-    moments, _, sums = measure(counts, part, codes, covariates, _factors(rough, features, vectors))
-    shortfall = (moments.coefficients - rough)[:, features] @ vectors
-    made_up = (moments.overlaps[:, features].T @ shortfall).astype(np.float32)
-    return moments, _less_fit(sums, moments.coefficients, features)[:, : vectors.shape[1]] - made_up
+    return moments, further, returned
 
 
 def with_pooled_mean(means: Floats, n_rows: Ints) -> Floats:
@@ -216,31 +268,24 @@ def with_pooled_mean(means: Floats, n_rows: Ints) -> Floats:
     return np.vstack([means[:-1], n_rows[:-1] @ means[:-1] / max(n_rows[:-1].sum(), 1)])
 
 
-def _empty_moments(n_batches: int, n_features: int, n_covariates: int, n_factors: int) -> tuple[Any, ...]:
-    """Make room for the sums of :func:`_add_moments`, for t' [covariates, W covariates], and for the products."""
+def _empty_moments(n_batches: int, n_features: int, n_covariates: int, start: Callable[[], Any]) -> tuple[Any, ...]:
+    """Make room for the sums of :func:`_add_moments`, for t' [covariates, W covariates], and for the further scan."""
     panels = tuple(allocate(n_features) for _ in range(ceil_div(2 * n_covariates, WIDTH)))
-    return np.zeros((n_batches, n_features, 4)), panels, _empty_sums(n_features, n_batches + n_covariates, n_factors)
+    return np.zeros((n_batches, n_features, 4)), panels, start()
 
 
 def _measure_block(
-    part: SparsePart,
-    factors: Sequence[_Parts],
-    keep: bool,
-    summary: tuple[Any, ...],
-    block: Block,
-    codes: Ints,
-    covariates: Array,
-) -> tuple[Floats, list[_Rows]]:
-    sums, panels, products = summary
+    part: SparsePart, add: Callable[..., Any], summary: tuple[Any, ...], block: Block, codes: Ints, covariates: Array
+) -> tuple[Floats, Any]:
+    sums, panels, further = summary
     values = part.of(block, codes)
     _add_moments(block.indptr, block.indices, values.entries, frozen(codes), values.depths, sums)
     tiles = list(_tiles(block, values, codes, covariates))
-    _add_products(factors, products, tiles)
     for rows in tiles if panels else ():
         columns = np.hstack([rows.covariates, rows.covariates * rows.depths[:, None]])
         for by_row, panel in zip(to_panels(columns, slice(None), len(columns)), panels, strict=True):
             add_transposed_product(rows.tile, by_row, panel)
-    return values.depths, tiles if keep else []
+    return values.depths, add(further, block, values, tiles)
 
 
 def _tiles(block: Block, values: Values, codes: Ints, covariates: Array) -> Iterator[_Rows]:
@@ -296,7 +341,9 @@ class Standardised:
             shares = [self.tiles[first::n_threads] for first in range(n_threads)]
 
             def add_tiles(tiles: Iterator[_Rows]) -> Sequence[_Parts]:
-                return _add_products(factors, start(), tiles)
+                own_sums = start()
+                _add_products(factors, own_sums, tiles)
+                return own_sums
 
             sums = reduce(add_into, run_threads(add_tiles, shares, len(self.tiles), self.counts.origin.caller))
         else:
@@ -351,19 +398,22 @@ def _add_block(
     _add_products(factors, sums, _tiles(block, part.of(block, codes), codes, covariates))
 
 
-def _add_products(factors: Sequence[_Parts], sums: Sequence[_Parts], tiles: Iterable[_Rows]) -> Sequence[_Parts]:
+def _add_products(factors: Sequence[_Parts], sums: Sequence[_Parts], tiles: Iterable[_Rows]) -> list[Array]:
+    """Add each factor's products to its sums. Return, tile by tile, each row's sum of y^2 over all factors."""
     by_row = allocate(TILE_ROWS)
     # Frozen here, since arrays thaw on their way to a Dask worker.
     factors = [_Parts(*map(frozen, factor)) for factor in factors]
+    squares = []
     for rows in tiles:
+        squares.append(np.zeros(len(rows.codes)))
         for factor, own_sums in zip(factors, sums, strict=True):
-            _add_gram_product(rows, factor, by_row, own_sums)
-    return sums
+            _add_gram_product(rows, factor, by_row, own_sums, squares[-1])
+    return squares
 
 
 @bare_kernel
-def _add_gram_product(rows: _Rows, factor: _Parts, by_row: Array, sums: _Parts) -> None:
-    """Set ``by_row`` to y = W (t - fit of t) v for a tile, and add y's products with t and the terms to ``sums``."""
+def _add_gram_product(rows: _Rows, factor: _Parts, by_row: Array, sums: _Parts, squares: Floats) -> None:
+    """Set ``by_row`` to y = W (t - fit of t) v. Add its products with t and the terms to ``sums``, and its squares."""
     tile, codes, covariates, depths = rows
     n_batches = len(factor.by_term) - covariates.shape[1]
     for row in range(len(codes)):
@@ -376,6 +426,7 @@ def _add_gram_product(rows: _Rows, factor: _Parts, by_row: Array, sums: _Parts) 
         store(by_row, row, load(by_row, row) * depths[row])
         for lane in range(WIDTH):
             sums.by_term[codes[row], lane] += by_row[row, lane]
+            squares[row] += np.float64(by_row[row, lane]) ** 2
         for covariate in range(covariates.shape[1]):
             for lane in range(WIDTH):
                 sums.by_term[n_batches + covariate, lane] += by_row[row, lane] * covariates[row, covariate]
