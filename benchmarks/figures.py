@@ -101,11 +101,12 @@ def races() -> list[Race]:
     regression = recorded("speed-regression", "dm_regression against edgeR 4's method and PyDESeq2")
     fastest = regression.loc[regression["times as fast"].map(number).idxmin()]
     pca = recorded("speed-dm_pca", "dm_pca against scanpy's usual route")
+    closest = pca.loc[pca["ratio"].map(number).idxmax()]
     found = [
         Race("OASIS, 10,000 tables", "oasis-stat", number(oasis["ratio"][0])),
         Race("V test, 500 x 500", "flintypy", number(vtest["times faster"][0])),
         Race("dm_regression, bulk counts", fastest["peer"], number(fastest["times as fast"])),
-        Race("dm_pca, 50,000 cells", "scanpy", 1 / pca["ratio"].map(number).max()),
+        Race("dm_pca, 50,000 cells", closest.get("peer", "scanpy").split()[0], 1 / number(closest["ratio"])),
     ]
     for design, rows in recorded("speed-dm_test", "dm_test against Wilcoxon").groupby("design", sort=False):
         found.append(Race(f"dm_test, {design}", "illico", 1 / rows["`dm_test` / peer"].map(number).max()))

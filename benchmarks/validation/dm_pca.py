@@ -18,11 +18,13 @@ from sklearn.model_selection import StratifiedKFold, cross_val_score
 from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 
 import countwise as cw
+from countwise._core.engine.executor import ThreadEngine
 from countwise.stats._pca.spectrum import noise_edge, signal_shares
 
 from ..harness import Table, Verdict, load
 
 N_COMPS, N_NEIGHBOURS, N_GENES = 50, 15, 2000
+SMALL_SAMPLE = 1800
 LABELS = {
     "pbmc3k": "cell_type",
     "pbmc_facs": "cell_type",
@@ -294,9 +296,35 @@ def fewer_genes() -> Table:
     return Table("A query with fewer genes", method, rows)
 
 
+def beyond_the_sample() -> Table:
+    rows = []
+    for name in ("papalexi", "pbmc_facs", "worm_neurons", "visium_dlpfc"):
+        counts = load(name).X
+        exact = cw.stats.dm_pca(counts, tol=1e-3)
+        with (
+            patch("countwise.stats._pca.axes.MOST_ROWS", SMALL_SAMPLE),
+            patch.object(ThreadEngine, "scan", autospec=True, side_effect=ThreadEngine.scan) as scan,
+        ):
+            refined = cw.stats.dm_pca(counts)
+        row = {"data": f"`{name}`", "cells": f"{counts.shape[0]:,}", "reads": scan.call_count}
+        errors = np.abs(refined.variance / exact.variance - 1)
+        cosines = np.linalg.norm(exact.loadings.T @ refined.loadings, axis=1)
+        for factor, heading in ((1.5, "1.5 times the edge or more"), (1.0, "above the edge")):
+            own = exact.variance > factor * exact.noise_edge
+            row[heading] = f"{own.sum()}; {errors[own].max():.2%}; {cosines[own].min():.3f}"
+        rows.append(row)
+    method = (
+        f"The route for large counts, with its sample cut to {SMALL_SAMPLE:,} cells, against the solution on all cells "
+        "at `tol=0.001`. Each entry gives the number of exact components, the largest error of their variances, and "
+        f"the least cosine of one's axis with the span of the {N_COMPS} found."
+    )
+    return Table("Components refined from a sample", method, rows)
+
+
 def tables() -> Iterator[Table]:
     yield label_transfer()
     yield bulk()
     yield fewer_genes()
     yield depth()
     yield batches()
+    yield beyond_the_sample()
