@@ -4,7 +4,7 @@ from .._core.engine.matrix import restrict
 from .arguments import plain_names, shared_arguments, takes_accessors
 from .columns import optional_labels, read_column, read_labels, read_mask
 from .containers import refuse_container
-from .matrices import read_matrix, stored_matrix
+from .matrices import read_matrix, stored_embedding, stored_matrix
 from .outputs import Outputs, check_key, take_columns, write
 from .records import FORMAT_VERSION, current_keys, read_result, record, stored_keys, was_written
 from .settings import scanpy_jobs, scanpy_verbosity
@@ -41,6 +41,7 @@ __all__ = [
     "scanpy_verbosity",
     "shared_arguments",
     "source_of",
+    "stored_embedding",
     "stored_keys",
     "stored_matrix",
     "take_columns",

@@ -40,6 +40,17 @@ def stored_matrix(adata: AnnData, caller: str, layer: str | None) -> Any:
     return data
 
 
+def stored_embedding(adata: AnnData, key: str) -> Any:
+    """Fetch the entry of ``obsm`` that the user named in ``use_rep``, as it is stored."""
+    embeddings = owner_of(adata).obsm
+    if not isinstance(key, str):
+        raise TypeError(f"use_rep must be the name of an entry of adata.obsm, not {type(key).__name__}.")
+    if key not in embeddings:
+        cure = " countwise.pp.dm_pca(adata) makes it." if key == "X_pca" else ""
+        raise KeyError(f"use_rep={key!r} is not in adata.obsm. {alternatives(key, embeddings)}{cure}")
+    return embeddings[key]
+
+
 def _layer_names(adata: AnnData) -> list[str]:
     return [name for name in adata.layers if name is not None]  # anndata 0.14 lists X as the layer None.
 

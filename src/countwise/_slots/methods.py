@@ -158,6 +158,11 @@ def _of_terms(entry: Entry, rows: pd.DataFrame) -> dict[str, Any]:
     return {"group": rows["term"], "feature": constant("all", len(rows))}
 
 
+def _of_clusters(entry: Entry, rows: pd.DataFrame) -> dict[str, Any]:
+    """Name each row, which is about all features of a cluster. Its p-value is already corrected."""
+    return {"group": rows["cluster"], "feature": constant("all", len(rows)), "pvalue_adj": rows["pvalue"]}
+
+
 _REGRESSION = Method(
     {"pvalue": "DM regression"}, compares="design", derived=_of_regression, plots=("pvalue_ecdf", "volcano", "features")
 )
@@ -197,6 +202,7 @@ METHODS: dict[str, Method] = {
         plots=("sets",),
     ),
     "tl.global_test": Method({"pvalue": "Global test"}, unit="groups", compares=None, derived=_of_terms, is_aside=True),
+    "tl.cluster_test": Method({}, unit="groups", compares=None, derived=_of_clusters, is_aside=True),
     "tl.oasis_test": Method(
         {"pvalue": "OASIS bound", "chi2_pvalue": "Pearson's χ²"}, unit="tables", compares=None, derived=_of_oasis
     ),

@@ -40,8 +40,8 @@ def results(
 
     It reads :func:`~countwise.tl.dm_test`, :func:`~countwise.tl.clipper`, :func:`~countwise.tl.dm_regression`,
     :func:`~countwise.tl.composition_test`, :func:`~countwise.tl.screen_test`, :func:`~countwise.tl.set_test`,
-    :func:`~countwise.tl.global_test`, :func:`~countwise.tl.oasis_test` and :func:`~countwise.tl.exchangeability_test`.
-    Filters choose rows; they do not repeat the correction.
+    :func:`~countwise.tl.global_test`, :func:`~countwise.tl.cluster_test`, :func:`~countwise.tl.oasis_test` and
+    :func:`~countwise.tl.exchangeability_test`. Filters choose rows; they do not repeat the correction.
 
     Parameters
     ----------

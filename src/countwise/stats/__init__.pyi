@@ -1,6 +1,7 @@
 from ._clipper.analysis import clipper
 from ._clipper.groups import ClipperGroupsResult, clipper_groups
 from ._clipper.result import ClipperResult
+from ._clusters.api import ClusterTestResult, cluster_test
 from ._deviance import DMDeviance, dm_deviance
 from ._dm.fit import fit_dm
 from ._dm.model import DMFit
@@ -32,6 +33,7 @@ __all__ = [
     "AlphaProfile",
     "ClipperGroupsResult",
     "ClipperResult",
+    "ClusterTestResult",
     "CountSplit",
     "DMDeviance",
     "DMEValues",
@@ -58,6 +60,7 @@ __all__ = [
     "alpha_profile",
     "clipper",
     "clipper_groups",
+    "cluster_test",
     "compare_nulls",
     "counts_aggregation",
     "dm_deviance",

@@ -1,6 +1,7 @@
 from ._aggregation import counts_aggregation, embedding_aggregation
 from ._alpha_profile import alpha_profile
 from ._clipper import clipper
+from ._clusters import cluster_test
 from ._compare_nulls import compare_nulls
 from ._deviance import dm_deviance
 from ._dm_test import dm_test
@@ -16,6 +17,7 @@ from ._sets import set_test
 __all__ = [
     "alpha_profile",
     "clipper",
+    "cluster_test",
     "compare_nulls",
     "composition_test",
     "counts_aggregation",

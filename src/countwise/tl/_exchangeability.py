@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import stats
 from .._core.arrays import Ints, Seed
-from .._core.checks import alternatives, check_integer, listing
+from .._core.checks import check_integer, listing
 from .._core.design.choices import VTestMethod
 from .._core.engine.matrix import Matrix
 from .._core.numerics.pvalues import Correction
@@ -26,6 +26,7 @@ from .._slots import (
     record,
     restrict,
     shared_arguments,
+    stored_embedding,
 )
 
 if TYPE_CHECKING:
@@ -181,11 +182,9 @@ def _read_features(
 
 
 def _read_representation(adata: AnnData, key: str, n_comps: int | None, n_jobs: int | None) -> Matrix:
-    if key not in adata.obsm:
-        raise KeyError(f"use_rep={key!r} is not in adata.obsm. {alternatives(key, adata.obsm)}")
+    width = np.shape(stored_embedding(adata, key))[-1]
     source, layer = locate(adata, _CALLER, None, f"obsm.{key}")
     matrix = read_matrix(source, _CALLER, layer=layer, n_jobs=n_jobs, domain="real")
-    width = matrix.shape[1]
     if n_comps is not None and check_integer("n_comps", n_comps, 2) > width:
         raise ValueError(f"n_comps={n_comps}, but adata.obsm[{key!r}] has only {width} columns.")
     return restrict(matrix, np.arange(width) < (n_comps or width))
