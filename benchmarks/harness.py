@@ -126,7 +126,7 @@ def in_turns(*trials: Callable[[], T], runs: int, warm_up: bool = True) -> list[
 def median_times(*jobs: Callable[[], object] | Prepared, runs: int = 5) -> list[float]:
     """Return each job's median seconds, all warmed and run alike. Pass both sides of a ratio in one call."""
     reuse_freed_memory()
-    trials = [partial(_seconds, job) for job in jobs]
+    trials = [partial(seconds_of, job) for job in jobs]
     return [statistics.median(seconds) for seconds in in_turns(*trials, runs=runs)]
 
 
@@ -153,7 +153,8 @@ def timing(runs: int = 5) -> str:
     return f"Median of {runs} runs taken in turns, after one run of every job to warm it."
 
 
-def _seconds(job: Callable[[], object] | Prepared) -> float:
+def seconds_of(job: Callable[[], object] | Prepared) -> float:
+    """Time one run."""
     run = partial(job.run, job.prepare()) if isinstance(job, Prepared) else job
     gc.collect()
     start = time.perf_counter()

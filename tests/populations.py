@@ -26,6 +26,12 @@ def _trajectory(rng, n_cells, n_genes):
     return heights * np.exp(-0.5 * (from_peak / rng.uniform(0.1, 0.3)) ** 2)
 
 
+def _cycle(rng, n_cells, n_genes):
+    """Each gene peaks at its own phase, as in the cell cycle, so that the cells lie on a ring."""
+    heights = rng.normal(size=n_genes) * (rng.random(n_genes) < 0.2) * rng.uniform(0.3, 1.2)
+    return heights * np.cos(2 * np.pi * (rng.random((n_cells, 1)) - rng.random(n_genes)))
+
+
 #: For each kind of population, what it adds to the log mean of each cell and gene.
 KINDS = {
     "independent genes": lambda rng, n_cells, n_genes: np.zeros((n_cells, n_genes)),
@@ -34,6 +40,7 @@ KINDS = {
     "heavy-tailed factors": _factors(lambda rng, shape: rng.standard_t(3, shape) / np.sqrt(3)),
     "straight gradient": _gradient,
     "curved trajectory": _trajectory,
+    "cycle": _cycle,
 }
 #: Each cell's depth over the typical one.
 DEPTHS = {

@@ -32,6 +32,7 @@ ARGUMENTS = {
     "highly_deviant_genes": {"n_top_genes": 5, "batch_key": "batch"},
     "spatial_residuals": {"n_comps": 2, "spatial_key": "spatial"},
     "clipper": {"groupby": "strain", "group": "A", "fdr": 0.3, "region_key": "anchor"},
+    "cluster_test": {"groupby": "batch", "use_rep": "spatial", "sample_key": "strain"},
     "compare_nulls": {"n_splits": 1},
     "composition_test": {"design": "~ batch"},
     "counts_aggregation": {"min_counts": 10},

@@ -44,6 +44,7 @@ def every_result():
     cw.tl.dm_regression(adata, "~ batch", key_added="abundance")
     cw.tl.set_test(adata, {"a/1": adata.var_names[:8], "$b$": adata.var_names[8:]}, "abundance")
     cw.tl.global_test(adata, "~ batch", n_perms=19)
+    cw.tl.cluster_test(adata, "batch", sample_key="strain")
     return adata
 
 

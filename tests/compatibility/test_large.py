@@ -59,6 +59,7 @@ def many_groups():
     some = list(adata.obs["guide"].cat.categories[: MANY // 10 + 1])
     cw.tl.dm_test(adata, "guide", groups=some[1:], reference=some[0], alpha0=10.0)
     cw.tl.composition_test(adata, "guide", "~ arm", sample_key="library", min_counts=1)
+    cw.tl.cluster_test(adata, "library", sample_key="guide")
     return adata
 
 

@@ -21,6 +21,7 @@ NEED_OPTIONS = {
     "discoveries",
     "time_course",
     "sets",
+    "cluster_tree",
 }
 PLOTS = [
     *((name, {}) for name in cw.pl.__all__ if name not in NEED_OPTIONS),
@@ -100,6 +101,12 @@ def test_a_released_regression_can_be_drawn_over_time():
 def test_released_screens_can_be_plotted(name):
     stored = ad.read_h5ad(Path(__file__).with_name("format-1b.h5ad"))
     assert getattr(cw.pl, name)(stored, key="screen_test", group="a/1", show=False).has_data()
+
+
+def test_released_clusters_and_sets_can_be_plotted():
+    stored = ad.read_h5ad(Path(__file__).with_name("format-1c.h5ad"))
+    assert cw.pl.cluster_tree(stored, split=0, show=False).figure.axes[0].has_data()
+    assert cw.pl.sets(stored, show=False).has_data()
 
 
 def test_released_results_can_be_used_again(stored):

@@ -65,6 +65,7 @@ def _markers(adata: AnnData) -> None:
     cw.tl.dm_test(adata, "group", sample_key="library")
     cw.tl.dm_test(adata, "group", null="dm")
     cw.tl.clipper(adata, "group", group="a")
+    cw.stats.cluster_test(adata.X, adata.X, adata.obs["group"])
 
 
 def _checks(adata: AnnData) -> None:

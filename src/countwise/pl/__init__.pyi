@@ -1,5 +1,6 @@
 from ._alpha_profile import alpha_profile
 from ._clipper import clipper
+from ._cluster_tree import cluster_tree
 from ._composition import composition
 from ._depth_coupling import depth_coupling
 from ._discoveries import discoveries
@@ -23,6 +24,7 @@ from ._volcano import volcano
 __all__ = [
     "alpha_profile",
     "clipper",
+    "cluster_tree",
     "composition",
     "depth_coupling",
     "discoveries",

@@ -176,7 +176,7 @@ def _checked_embedding(embedding: Any, is_labelled: Bools) -> Array:
 
 
 def _shuffled_ranks(codes: Ints, generator: np.random.Generator) -> Ints:
-    """Number the cells of each cluster from 0, in a random order."""
+    """Rank the cells of each cluster from 0, in a random order."""
     order = np.lexsort((generator.random(len(codes)), codes))
     ranks = np.empty(len(codes), np.int64)
     ranks[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])

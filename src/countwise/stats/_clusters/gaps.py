@@ -25,6 +25,8 @@ _STARTS, _STOPS = (np.array(np.triu_indices(7, 2)) + 1) / 8
 _FLANK_REACH = 0.25
 #: The tube is as wide as this share of the wider side's cells.
 _TUBE_SHARE = 0.9
+#: A side takes the clusters within this share of the link's length.
+_SIDE_REACH = 2 / 3
 #: A cluster is the slope of a neighbour that is this many times as dense.
 _SLOPE = 2.0
 #: Each link is tested between its two clusters, and between the sides grown around them.
@@ -88,20 +90,23 @@ class Cloud:
         tree = minimum_spanning_tree(np.triu(looseness - looseness.min() + 1, 1)).tocoo()
         return np.column_stack([tree.row, tree.col]).astype(np.int64)[np.argsort(-tree.data, kind="stable")]
 
-    def side(self, cluster: int, links: Ints) -> Bools:
+    def side(self, cluster: int, opposite: int, links: Ints) -> Bools:
         """Grow a side around a cluster, among those that ``links`` join to it.
 
-        It takes the clusters whose centres lie within this one's radius: all pieces of a ball, but only a short,
-        straight stretch of a trajectory. It also climbs to the nearest peak, so that a thin bridge, such as a cluster
-        of doublets, does not hide the gap between the two types that it touches.
+        It takes the clusters whose centres lie within this one's radius, or much nearer than the opposite one: all
+        pieces of a ball, but only a short, straight stretch of a trajectory. It also climbs to the nearest peak, so
+        that a thin bridge, such as a cluster of doublets, does not hide the gap between the two types that it touches.
         """
         groups = join(links, len(self.sizes))
-        side = (groups == groups[cluster]) & (self.squared_distances[cluster] <= self.squared_radii[cluster])
+        squared_reach = max(self.squared_radii[cluster], _SIDE_REACH**2 * self.squared_distances[cluster, opposite])
+        side = (groups == groups[cluster]) & (self.squared_distances[cluster] <= squared_reach)
         path = [cluster]
         while True:
             last = path[-1]
             near = np.setdiff1d(links[(links == last).any(axis=1)], path)
-            rises = self.sizes[near] / self.sizes[last] * np.sqrt(self.variances[last, near] / self.variances[near, last])
+            rises = (
+                self.sizes[near] / self.sizes[last] * np.sqrt(self.variances[last, near] / self.variances[near, last])
+            )
             if rises.max(initial=0.0) <= _SLOPE:
                 side[path] = True
                 return side
@@ -110,7 +115,7 @@ class Cloud:
     def project(self, first: Bools, second: Bools) -> tuple[Floats, Floats]:
         """Place each fold by the ridge discriminant of two sets of cells in the other folds.
 
-        Return each cell's position, with the two centres at 0 and 1, and its squared distance from the line through them.
+        Return each cell's position, with the two centres at 0 and 1, and its squared distance from their line.
         """
         positions, offsets = np.empty((2, len(self.codes)))
         moments = zip(self.folds, self._training_moments(first), self._training_moments(second), strict=True)
@@ -197,7 +202,7 @@ def _test_sorting(first: Floats, second: Floats, cuts: Floats) -> Floats:
 
 
 def join(links: Ints, n_clusters: int) -> Ints:
-    """Number the groups of clusters that some links hold together."""
+    """Return the group of each cluster, among the groups that some links hold together."""
     graph = sparse.coo_matrix((np.ones(len(links)), tuple(links.T)), shape=(n_clusters, n_clusters))
     return connected_components(graph, directed=False)[1].astype(np.int64)
 
@@ -219,7 +224,8 @@ def cut_links(cloud: Cloud, links: Ints, level: float) -> tuple[Bools, list[Gap]
             groups = join(links[~is_cut], len(clusters))
             population = groups == groups[link[0]]
             rest = links[~is_cut & (np.arange(len(links)) != place)]
-            first, second = (cloud.side(end, rest) if sweep else clusters == end for end in link)
+            ends = zip(link, link[::-1], strict=True)
+            first, second = (cloud.side(end, opposite, rest) if sweep else clusters == end for end, opposite in ends)
             question = tuple(np.packbits(mask).tobytes() for mask in (first, second, population))
             if question not in known:
                 known[question] = cloud.gap(link, (first, second), population)

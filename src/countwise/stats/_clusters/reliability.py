@@ -37,7 +37,7 @@ def pair_reliabilities(matrix: Matrix, codes: Ints, ranks: Ints) -> Floats:
     depths = np.log1p(np.ravel(counts.sum(axis=1, dtype=np.float64)))
     depth_terms = np.vander(depths - depths.mean(), _DEPTH_TERMS)
 
-    # For the row's cells against the column's cluster: the mean products of depth's terms, both placements and the label.
+    # For the row's cells against the column's cluster: mean products of depth's terms, both placements and the label.
     products = np.empty((len(sizes), len(sizes), _DEPTH_TERMS + 3, _DEPTH_TERMS + 3))
     for cluster in range(len(sizes)):
         own = codes == cluster
