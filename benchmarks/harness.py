@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import gc
+import logging
+import multiprocessing
 import os
 import platform
 import statistics
@@ -12,7 +14,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -171,6 +173,12 @@ def peak_memory(job: Callable[[], object]) -> int:
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def on_all_cores(job: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> list[T]:
+    """Call ``job`` on each tuple of arguments, in new processes that log nothing. OpenMP does not survive a fork."""
+    with multiprocessing.get_context("spawn").Pool(initializer=logging.disable) as pool:
+        return pool.starmap(job, arguments, chunksize=1)
 
 
 def in_new_process(code: str, **environment: str) -> str:

@@ -10,7 +10,8 @@ import countwise as cw
 from tests.null_grid import DESIGNS, TESTS, VARIANTS, discoveries, exceeds_allowance, labelling
 
 #: These take groups to describe them or to look inside each, and compare none.
-NOT_COMPARISONS = {"dm_deviance"}
+#: `cluster_test` has another null, one mode, under which `tests/tl/test_clusters.py` tries it.
+NOT_COMPARISONS = {"dm_deviance", "cluster_test"}
 #: These drop cells until both sides have as many. Of a few single shallow cells, too few counts can be left to test.
 LEVELLING = {"global_test", "followed by `set_test`"}
 

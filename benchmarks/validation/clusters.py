@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import logging
-import os
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from itertools import cycle, islice
 
 import anndata as ad
@@ -17,7 +14,7 @@ from sklearn.metrics import adjusted_rand_score
 import countwise as cw
 from tests.populations import DEPTHS, KINDS, population
 
-from ..harness import Table, Verdict, load
+from ..harness import Table, Verdict, load, on_all_cores
 
 RESOLUTIONS = (0.5, 1, 2, 3)
 #: The runs of each simulated kind, by their number of cells.
@@ -72,7 +69,6 @@ def route(adata: ad.AnnData, resolutions: Sequence[float], seed: int = 0) -> Ite
 
 
 def _simulated_run(kind: str, n_cells: int, depths: str, resolution: float, seed: int) -> dict[str, object]:
-    logging.disable(logging.WARNING)
     (results,) = route(population(kind, n_cells, depths=depths, seed=seed), [resolution], seed)
     return {
         "kind": kind,
@@ -91,8 +87,7 @@ def simulated() -> Table:
         for number, kind in enumerate(KINDS, 1)
         for run, (n_cells, setting) in enumerate(zip(sizes, islice(cycle(settings), 4 * number, None), strict=False))
     ]
-    with ProcessPoolExecutor(os.cpu_count()) as pool:
-        runs = pd.DataFrame(pool.map(_simulated_run, *zip(*jobs, strict=True)))
+    runs = pd.DataFrame(on_all_cores(_simulated_run, jobs))
     rows = [
         {
             "the population has": kind,

@@ -5,11 +5,7 @@ This page has the tests of single features. `null_grid_studies` runs the others 
 
 from __future__ import annotations
 
-import logging
-import os
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -20,7 +16,7 @@ import countwise as cw
 from countwise._core.arrays import Ints
 from tests.null_grid import ALLOWED, DEPTH_RATIOS, DESIGNS, TESTS, VARIANTS, discoveries, exceeds_allowance, labelling
 
-from ..harness import Table, data_file
+from ..harness import Table, data_file, on_all_cores
 from ..nulls import HALLMARK_KIND, TREES, describe, hallmark_counts, hallmark_sets, null_counts, null_table
 
 KINDS = (
@@ -90,7 +86,6 @@ def applies(test: str, cell: Cell) -> bool:
 
 
 def run_cell(cell: Cell, tests: tuple[str, ...]) -> list[dict[str, object]]:
-    logging.disable(logging.WARNING)
     counts = _counts(cell.kind)
     found: dict[str, list[float]] = {test: [] for test in tests if applies(test, cell)}
     running = list(found)
@@ -122,8 +117,7 @@ def run_cell(cell: Cell, tests: tuple[str, ...]) -> list[dict[str, object]]:
 
 def run_grid(tests: tuple[str, ...]) -> pd.DataFrame:
     """Return a row for each of the tests in each cell where it did not refuse every labelling."""
-    with ProcessPoolExecutor(os.cpu_count()) as pool:
-        results = pd.DataFrame([row for rows in pool.map(partial(run_cell, tests=tests), cells()) for row in rows])
+    results = pd.DataFrame([row for rows in on_all_cores(run_cell, product(cells(), [tests])) for row in rows])
     results = results[results["n"] > 0]
     return results.assign(
         share=results["any"] / results["n"],

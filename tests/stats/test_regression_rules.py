@@ -256,6 +256,15 @@ def missed_trends_among_subjects_who_drop_out(rng):
     return 1 - n_found(of_visits(adata, "~ center(time)")[adata.var["sign"].to_numpy() != 0]) / 100
 
 
+def missed_among_taxa_that_bloom_in_single_visits(rng):
+    adata = longitudinal(60, 1200, visits=(5, 5))
+    means = np.exp(rng.normal(0, 0.5, (60, 1200))[adata.obs["subject"]] + rng.normal(0, 4, adata.shape))
+    means[(adata.obs["arm"] == "b").to_numpy(), :300] /= 5
+    adata.X = rng.poisson(means)
+    found = cw.tl.dm_regression(adata, "~ arm + (1 | subject)", normalize=np.ones(adata.n_obs), out=True)
+    return 1 - n_found(found[:300]) / 300
+
+
 def unchanged(first, *_):
     return first
 
@@ -315,6 +324,7 @@ RULES = {
     "majority": (wrong_way_when_everything_changes, 0.5, references, "MAJORITY", 0.0),
     "setting aside": (false_when_the_commonest_type_grows, 3, references, "CHANGED_BELOW", 1e-300),
     "working model": (missed_trends_among_subjects_who_drop_out, 0.36, fitting, "MOST_CORRELATION", 0.0),
+    "typical size": (missed_among_taxa_that_bloom_in_single_visits, 0.455, subjects.Subjects, "typical_size", 1.0),
     "sandwich": (
         tail_when_the_smaller_arm_is_followed_for_longer,
         2,

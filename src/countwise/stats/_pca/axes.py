@@ -21,7 +21,7 @@ from .weights import feature_weights
 MOST_ROWS = 1 << 17
 _ENTRIES_PER_ROW = 1 << 10
 _BYTES_PER_ENTRY = 14
-#: It takes no more than this share of the memory, unless that leaves it fewer rows than this.
+#: It takes no more than this share of the memory, unless that leaves it the entries of fewer rows than this.
 _SAMPLE_SHARE = 0.25
 _LEAST_ROWS = 1 << 11
 #: A sample's axes differ from those of all rows by more than this residual, so it is not solved more exactly.
@@ -35,7 +35,7 @@ def sample_limits() -> tuple[int, int]:
     """Return the most rows and the most entries of the sample."""
     affordable = int(_SAMPLE_SHARE * memory_limit()) // (_BYTES_PER_ENTRY * _ENTRIES_PER_ROW)
     n_rows = min(MOST_ROWS, max(affordable, _LEAST_ROWS))
-    return n_rows, n_rows * _ENTRIES_PER_ROW
+    return MOST_ROWS, n_rows * _ENTRIES_PER_ROW
 
 
 def solver_bytes(counts: Matrix, sample: Sample, n_solved: int, n_comps: int) -> int:

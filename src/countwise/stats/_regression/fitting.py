@@ -114,12 +114,16 @@ class Regression:
         sample = whole.sample(_TREND_FEATURES)
         bins = abundance_bins(sample.abundance, _TREND_BIN)
 
+        # Whether there is a count, asked of each of a subject's replicates, still tells much from little.
+        most = MOST_DISPERSION * (1.0 if subjects is None else subjects.typical_size)
+
         def trend(log_dispersions: Floats, at: Floats) -> Floats:
             return np.exp(through_bins(bins, sample.abundance, log_dispersions, at))
 
         for _ in range(_TREND_ROUNDS):
             residuals = sample._fit().compared
-            by_bin = np.log([_typical_dispersion(residuals, sample.dispersions, members) for members in bins])
+            typical = [_typical_dispersion(residuals, sample.dispersions, members) for members in bins]
+            by_bin = np.log(np.clip(typical, _LEAST_DISPERSION, most))
             sample = replace(sample, dispersions=trend(by_bin, sample.abundance))
         return replace(whole, dispersions=trend(by_bin, abundance), subjects=subjects)
 
@@ -285,8 +289,7 @@ def _typical_dispersion(residuals: Residuals, dispersions: Floats, members: Ints
         return _FIRST_DISPERSION
     capped = np.minimum(scale, np.sort(scale)[int(0.9 * len(scale))])
     information = residuals.typical_information[members]
-    dispersion = (dispersions[members] @ information + (capped - 1.0).sum()) / information.sum()
-    return min(max(dispersion, _LEAST_DISPERSION), MOST_DISPERSION)
+    return (dispersions[members] @ information + (capped - 1.0).sum()) / information.sum()
 
 
 def scales_under_the_null(residuals: Residuals, scores: Scores) -> Scales:

@@ -171,6 +171,11 @@ class Subjects:
         return np.unique(self.codes, return_counts=True)[1]
 
     @property
+    def typical_size(self) -> float:
+        """The number of replicates that a replicate's subject has, on average."""
+        return float(self.sizes @ self.sizes / self.sizes.sum())
+
+    @property
     def n_tested(self) -> int:
         """The number of tested columns."""
         return self.restated.model.n_tested
