@@ -8,8 +8,8 @@ import logging
 import pkgutil
 import sys
 
-from . import figures
-from .harness import ROOT, MissingDataError, processor
+from . import figures, machine
+from .harness import EVIDENCE, ROOT, MissingDataError
 
 
 def main() -> int:
@@ -24,18 +24,18 @@ def main() -> int:
         parser.error(f"no such module: {', '.join(sorted(unknown))}. Choose from {', '.join(known)}.")
     skipped = 0
     for name in arguments.names or known:
-        pages = []
+        parts = []
         try:
             for table in importlib.import_module(f"benchmarks.{arguments.suite}.{name}").tables():
-                pages.append(table.markdown())
+                parts.append(table.publish())
                 print(table.markdown(verdicts=True), flush=True)
         except MissingDataError as error:
             print(f"{name} skipped: {error}", file=sys.stderr)
             skipped += 1
         else:
-            if arguments.suite == "speed":
-                pages.append(processor())
-            (ROOT / "docs" / "evidence" / f"{arguments.suite}-{name}.md").write_text("\n".join(pages))
+            (EVIDENCE / f"{arguments.suite}-{name}.md").write_text("\n".join(filter(None, parts)))
+    if arguments.suite == "speed":
+        machine.record(is_whole_run=not arguments.names)
     figures.draw()
     return 1 if skipped else 0
 

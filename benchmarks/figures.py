@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from .harness import ROOT
+from .harness import EVIDENCE, table_file
 
-EVIDENCE = ROOT / "docs" / "evidence"
 OURS = "#D55E00"
 GREY = "#777777"
 #: The colour and marker of each peer.
@@ -30,6 +29,8 @@ NOMINAL_FDR = 0.05
 
 def recorded(page: str, title: str) -> pd.DataFrame:
     """Read one table back, as text."""
+    if table_file(title).exists():
+        return pd.read_csv(table_file(title), dtype=str, keep_default_na=False)
     text = (EVIDENCE / f"{page}.md").read_text()
     grid = text[text.index(f"**{title}.**") :].split("\n\n")[1]
     heading, _, *rows = ([cell.strip() for cell in re.split(r"(?<!\\)\|", line)[1:-1]] for line in grid.splitlines())
@@ -100,13 +101,13 @@ def races() -> list[Race]:
     vtest = recorded("speed-vtest", "V test against flintypy")
     regression = recorded("speed-regression", "dm_regression against edgeR 4's method and PyDESeq2")
     fastest = regression.loc[regression["times as fast"].map(number).idxmin()]
-    pca = recorded("speed-dm_pca", "dm_pca against scanpy's usual route")
+    pca = recorded("speed-dm_pca", "dm_pca against scanpy and brisc")
     closest = pca.loc[pca["ratio"].map(number).idxmax()]
     found = [
         Race("OASIS, 10,000 tables", "oasis-stat", number(oasis["ratio"][0])),
         Race("V test, 500 x 500", "flintypy", number(vtest["times faster"][0])),
         Race("dm_regression, bulk counts", fastest["peer"], number(fastest["times as fast"])),
-        Race("dm_pca, 50,000 cells", closest.get("peer", "scanpy").split()[0], 1 / number(closest["ratio"])),
+        Race("dm_pca, 50,000 cells", closest["peer"].split()[0], 1 / number(closest["ratio"])),
     ]
     for design, rows in recorded("speed-dm_test", "dm_test against Wilcoxon").groupby("design", sort=False):
         found.append(Race(f"dm_test, {design}", "illico", 1 / rows["`dm_test` / peer"].map(number).max()))

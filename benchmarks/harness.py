@@ -4,34 +4,39 @@ from __future__ import annotations
 
 import ctypes
 import gc
+import io
 import logging
 import multiprocessing
 import os
 import platform
+import re
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
+import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import anndata as ad
 import h5py
-import llvmlite.binding
 import numpy as np
 import pandas as pd
 from anndata.io import sparse_dataset, write_elem
 from scipy import sparse
 
 ROOT = Path(__file__).parents[1]
+EVIDENCE = ROOT / "docs" / "evidence"
 SHARED = Path(os.environ.get("COUNTWISE_SHARED", ROOT.parent / "shared"))
 #: The share of its counts that each copy of a stacked data set keeps.
 KEPT = 0.9
+LAST_RELEASE = "ee78f9c"
 
 T = TypeVar("T")
 
@@ -58,21 +63,41 @@ class Table:
     title: str
     method: str
     rows: Sequence[Mapping[str, Any]]
+    #: A long table goes to a file that the page links to. One that only checks a target stays on the console.
+    place: Literal["page", "file", "console"] = "page"
 
-    def markdown(self, *, verdicts: bool = False) -> str:
-        """Render the table. Columns of verdicts are for the console, and stay off the evidence page."""
+    def cells(self, *, verdicts: bool) -> pd.DataFrame:
+        """Return the cells as text. Columns of verdicts are for the console."""
         columns = list(dict.fromkeys(column for row in self.rows for column in row))
         if not verdicts:
             columns = [c for c in columns if not any(isinstance(row.get(c), Verdict) for row in self.rows)]
-        lines = [columns, ["---"] * len(columns), *([row.get(c, "") for c in columns] for row in self.rows)]
-        grid = "\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines)
+        return pd.DataFrame([[_cell(row.get(c, "")) for c in columns] for row in self.rows], columns=columns)
+
+    def markdown(self, *, verdicts: bool = False) -> str:
+        """Render the method and the whole table."""
+        cells = self.cells(verdicts=verdicts)
+        lines = [cells.columns, ["---"] * cells.shape[1], *cells.to_numpy()]
+        grid = "\n".join("| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines)
         return f"**{self.title}.** {self.method}\n\n{grid}\n"
+
+    def publish(self) -> str:
+        """Return the table's part of its page, and write its file if it has one."""
+        if self.place != "file":
+            return self.markdown() if self.place == "page" else ""
+        path = table_file(self.title)
+        self.cells(verdicts=False).to_csv(path, index=False)
+        return f"**{self.title}.** {self.method} [All {len(self.rows)} rows](evidence/{path.name}).\n"
+
+
+def table_file(title: str) -> Path:
+    """Return where a long table is kept."""
+    return EVIDENCE / ("-".join(re.findall(r"[\w']+", title.lower())).replace("'", "") + ".csv")
 
 
 def _cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
-    return str(value).replace("|", r"\|")
+    return str(value)
 
 
 def data_file(name: str) -> Path:
@@ -143,18 +168,6 @@ def reuse_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, value)
 
 
-def processor() -> str:
-    """Say what the times were taken on. Ratios move with AVX-512, which some of numpy's functions need to vectorise."""
-    has_avx512 = llvmlite.binding.get_host_cpu_features().get("avx512f", False)
-    name = llvmlite.binding.get_host_cpu_name()
-    return f"Processor: {os.cpu_count()} cores of `{name}`, {'with' if has_avx512 else 'without'} AVX-512.\n"
-
-
-def timing(runs: int = 5) -> str:
-    """Say how :func:`median_times` timed a table."""
-    return f"Median of {runs} runs taken in turns, after one run of every job to warm it."
-
-
 def seconds_of(job: Callable[[], object] | Prepared) -> float:
     """Time one run."""
     run = partial(job.run, job.prepare()) if isinstance(job, Prepared) else job
@@ -188,38 +201,28 @@ def in_new_process(code: str, **environment: str) -> str:
     return subprocess.run(command, env=env, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-_FIRST_CALL = """
-import time, anndata, numba, countwise as cw
-adata = {data}
-start = time.perf_counter()
-cw.{call}
-print(time.perf_counter() - start)
-"""
+@contextmanager
+def last_release() -> Iterator[str]:
+    """Take 0.2.0's source from the repository's history, and yield where it is imported from.
+
+    Ratios to it are for the console: the pages describe the present version alone.
+    """
+    archive = subprocess.run(["git", "archive", "--format=zip", LAST_RELEASE, "src"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        raise MissingDataError(f"Commit {LAST_RELEASE} was not found: run this in a clone with its whole history.")
+    with tempfile.TemporaryDirectory() as folder:
+        zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
+        yield str(Path(folder, "src"))
 
 
-def first_calls(*calls: str, data: str = "cw.datasets.simulate_dm()", most: tuple[float, float] = (15, 1)) -> Table:
-    """Time calls such as ``"pp.dm_residuals(adata)"`` as the first of a process, against the seconds in ``most``."""
-    rows = []
-    for call in calls:
-        code = _FIRST_CALL.format(data=data, call=call)
-        with tempfile.TemporaryDirectory() as cache:
-            for kernels, limit in zip(("compiled", "read from the cache"), most, strict=True):
-                seconds = float(in_new_process(code, NUMBA_CACHE_DIR=cache))
-                target = Verdict(seconds < limit, f"under {limit:g} s")
-                rows.append(
-                    {"call": f"`{call}`", "its kernels are": kernels, "time": f"{seconds:.2f} s", "target": target}
-                )
-    return Table("First call", "One run in a new process, with anndata and numba already imported.", rows)
-
-
-def in_measured_process(job: str, imports: str = "anndata, countwise as cw") -> tuple[float, float]:
+def in_measured_process(job: str, imports: str = "anndata, countwise as cw", **environment: str) -> tuple[float, float]:
     """Run code in a fresh interpreter; return its seconds after the imports, and its peak resident memory in GB."""
     code = (
         f"import time, {imports}\nstart = time.perf_counter()\n{job}\n"
         "print(time.perf_counter() - start)\n"
         "print(next(line.split()[1] for line in open('/proc/self/status') if line.startswith('VmHWM')))"
     )
-    seconds, kibibytes = map(float, in_new_process(code).splitlines()[-2:])
+    seconds, kibibytes = map(float, in_new_process(code, **environment).splitlines()[-2:])
     return seconds, kibibytes * 1024 / 1e9
 
 

@@ -125,4 +125,4 @@ def limits(folder: Path) -> Table:
             }
         )
     method = "One run each, after the imports, in a process whose address space is capped at 2 GB as by `ulimit -v`."
-    return Table("Files beyond the limits", method, rows)
+    return Table("Files beyond the limits", method, rows, "console")

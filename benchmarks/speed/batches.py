@@ -50,7 +50,7 @@ def tables() -> Iterator[Table]:
         ratios = {f"{key} / none": f"{seconds / plain:.2f}" for key, seconds in zip(keys, batched, strict=True)}
         rows.append({"design": design, "without batches (s)": plain, **ratios})
     method = (
-        f"`pbmc3k` stacked and thinned to {cells.n_obs:,} cells of {cells.n_vars:,} genes, in random batches. CPU time "
-        f"on one thread; median of {RUNS} runs taken in turns, after one to warm each."
+        f"`pbmc3k` stacked to {cells.n_obs:,} cells of {cells.n_vars:,} genes, in random batches. CPU time "
+        "on one thread."
     )
     yield Table("dm_test within batches", method, rows)

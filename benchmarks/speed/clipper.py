@@ -12,7 +12,7 @@ import scanpy as sc
 
 import countwise as cw
 
-from ..harness import Prepared, Table, Verdict, load, median_times, peak_memory, stacked, timing
+from ..harness import Prepared, Table, Verdict, load, median_times, peak_memory, stacked
 
 FEATURES, CELLS = 1_000_000, 50_000
 
@@ -40,8 +40,8 @@ def _many_features() -> Table:
         rows.append({"job": name, "seconds": seconds, "np.argsort": sort, "ratio": seconds / sort})
         if target:
             rows[-1] |= {"target": Verdict(seconds <= target * sort, f"at most {target}")}
-    method = f"The whole `stats.clipper` call on Gaussian values, against sorting as many uniform floats. {timing()}"
-    return Table("Clipper on a million features", method, rows)
+    method = "The whole `stats.clipper` call on Gaussian values, against sorting as many uniform floats."
+    return Table("Clipper on a million features", method, rows, "console")
 
 
 def _t_test(adata: ad.AnnData) -> None:
@@ -69,9 +69,8 @@ def _many_cells() -> Table:
     never_dense = rows[0]["peak MB"] * 1e6 < adata.X.data.nbytes
     rows[0] |= {"target": Verdict(rows[0]["seconds"] < peer and never_dense, "faster; never dense")}
     method = (
-        f"`tl.clipper` on `pbmc3k` stacked and thinned to {adata.n_obs:,} x {adata.n_vars:,} with "
+        f"`tl.clipper` on `pbmc3k` stacked to {adata.n_obs:,} x {adata.n_vars:,} with "
         f"{adata.X.nnz / 1e6:.0f}M nonzeros ({4e-6 * adata.n_obs * adata.n_vars:,.0f} MB if dense), T cells against "
-        'the others. scanpy runs `normalize_total`, `log1p` and `rank_genes_groups(method="t-test")` in place. '
-        + timing(3)
+        'the others. scanpy runs `normalize_total`, `log1p` and `rank_genes_groups(method="t-test")` in place.'
     )
     return Table("Clipper on single cells", method, rows)

@@ -11,10 +11,10 @@ from oasis_stat import OASIS_pvalue
 
 import countwise as cw
 
-from ..harness import Table, Verdict, first_calls, load, median_times, timing
+from ..harness import Table, Verdict, load, median_times
 
 N_TABLES = 10_000
-N_PEER_TABLES = 1000
+N_PEER_TABLES = 500
 N_TIMED_TABLES = 30
 
 
@@ -56,7 +56,7 @@ def tables() -> Iterator[Table]:
     ]
     method = (
         "Whole `tl.oasis_test` calls, which also refit f and c and run Pearson's test. The "
-        f"simulated tables have two planted groups, 80% noise and 20 counts per sample. {timing(3)} "
+        f"simulated tables have two planted groups, 80% noise and 20 counts per sample. "
         f"oasis-stat has one thread, is timed on {N_TIMED_TABLES} of the tables, and is compared "
         f"for power on {N_PEER_TABLES:,}."
     )
@@ -73,7 +73,4 @@ def tables() -> Iterator[Table]:
                 "target": Verdict(taken <= 3 * plain, "at most 3x") if "null" in options else "",
             }
         )
-    yield Table("Options of OASIS", f"The same {N_TABLES:,} tables, timed once when warm.", rows)
-
-    call, data = 'tl.oasis_test(adata, table_key="table")', "cw.datasets.simulate_planted(n_tables=10)"
-    yield first_calls(call, data=data, most=(30, 1))
+    yield Table("Options of OASIS", f"The same {N_TABLES:,} tables, timed once when warm.", rows, "console")

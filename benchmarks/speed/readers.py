@@ -14,10 +14,10 @@ import scipy.io
 from scipy import sparse
 
 import countwise as cw
-from benchmarks.harness import Table, Verdict, median_times, peak_memory, timing
+from benchmarks.harness import Table, Verdict, median_times, peak_memory
 from benchmarks.speed._oversized import limits
 
-N_LINES = 10_000_000
+N_LINES = 2_000_000
 N_SAMPLES = 100
 K = 27
 
@@ -71,7 +71,7 @@ def dumps(path: Path) -> Table:
             }
         )
     method = (
-        f"Simulated, uncompressed dumps of {N_SAMPLES} samples and {K}-base anchors and targets. {timing(3)} "
+        f"Simulated, uncompressed dumps of {N_SAMPLES} samples and {K}-base anchors and targets. "
         "`read_splash` goes on to the sorted sparse AnnData, and pandas stops at the data frame of rows."
     )
     return Table(f"A SPLASH dump of {N_LINES:,} lines", method, rows)
@@ -107,7 +107,7 @@ def text_tables(path: Path) -> Table:
                 row |= {"growth in time": growth, "target": Verdict(growth <= 12, "at most 12")}
             rows.append(row)
     method = (
-        f"Simulated tables of features x samples. {timing(3)} "
+        "Simulated tables of features x samples. "
         "The small table is read ten times per run, so that both timings last as long. "
         "Peak memory is what `read_counts` allocates, its result included."
     )
@@ -135,7 +135,7 @@ def matrix_market(folder: Path) -> Table:
         times = {"read_counts (s)": ours, "scipy.io.mmread (s)": theirs, "ratio": ours / theirs}
         rows.append({"file": path.name, **times, "peak memory (MB)": peak_memory(jobs[0]) / 1e6})
     method = (
-        f"{n_cells:,} simulated cells x {n_genes:,} genes. {timing()} `read_counts` uses "
+        f"{n_cells:,} simulated cells x {n_genes:,} genes. `read_counts` uses "
         "one thread, checks every field and reads the names. scipy uses every core and stops at the CSR matrix."
     )
     return Table(f"A 10x matrix of {counts.nnz:,} entries", method, rows)

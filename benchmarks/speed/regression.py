@@ -12,7 +12,7 @@ import pandas as pd
 
 import countwise as cw
 
-from ..harness import Table, in_new_process, load, median_times, timing
+from ..harness import Table, Verdict, in_new_process, load, median_times
 from ..peers import Problem, edgepython, pydeseq2
 
 N_RUNS = 3
@@ -39,17 +39,19 @@ def against_peers() -> Table:
         adata = load(name)
         adata = adata[:, adata.X.sum(axis=0) >= 20].copy()
         problem = Problem(np.asarray(adata.X, np.int64), (adata.obs[column] == adata.obs[column].iloc[0]).to_numpy())
-        peers = {"edgepython": partial(edgepython, problem)}
+        own, of_edger = median_times(
+            partial(cw.tl.dm_regression, adata, f"~ {column}"), partial(edgepython, problem), runs=9
+        )
+        peers = {"edgepython": of_edger}
         if name == "yeast_snf2":  # It takes a minute a run on the other.
-            peers["PyDESeq2"] = partial(pydeseq2, problem, n_cpus=2)
-        own, *others = median_times(partial(cw.tl.dm_regression, adata, f"~ {column}"), *peers.values(), runs=N_RUNS)
-        for peer, seconds in zip(peers, others, strict=True):
+            (peers["PyDESeq2"],) = median_times(partial(pydeseq2, problem, n_cpus=2), runs=1)
+        for peer, seconds in peers.items():
             data = f"`{name}`, {adata.n_obs} x {adata.n_vars:,}"
             times = {"its time": f"{seconds:.1f} s", "dm_regression": f"{own:.2f} s", "times as fast": seconds / own}
-            rows.append({"data": data, "peer": peer} | times)
+            rows.append({"data": data, "peer": peer} | times | {"at least 10": Verdict(seconds >= 10 * own)})
     method = (
-        "Two groups, on the genes with 20 counts. Whole calls with both cores. edgepython takes edgeR 4's route, "
-        f"in which the quasi-likelihood fit needs no `estimateDisp`. {timing(N_RUNS)}"
+        "Two groups, on the genes with 20 counts. edgepython takes edgeR 4's route, "
+        "in which the quasi-likelihood fit needs no `estimateDisp`. PyDESeq2 is timed once."
     )
     return Table("dm_regression against edgeR 4's method and PyDESeq2", method, rows)
 

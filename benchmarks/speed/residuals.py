@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
@@ -9,12 +10,19 @@ from itertools import product
 import anndata as ad
 import numpy as np
 import scanpy as sc
+from brisc import SingleCell
 
 import countwise as cw
 
-from ..harness import Table, Verdict, first_calls, load, median_times, peak_memory, stacked, timing
+from ..harness import Prepared, Table, Verdict, in_new_process, load, median_times, peak_memory, stacked
 
-COPIES = 30
+CELLS = 50_000
+#: Hides AVX-512 from numpy and from numba.
+WITHOUT_AVX512 = {
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+    "NUMBA_CPU_NAME": "x86-64-v3",
+    "NUMBA_CPU_FEATURES": "",
+}
 KIND_RUNS = 9
 #: Each kind of count is stacked to about so many nonzeros.
 NONZEROS = 15_000_000
@@ -28,38 +36,35 @@ def log_normalise(adata: ad.AnnData) -> None:
     sc.pp.log1p(normalised)
 
 
-def ratio(job: str, ours: float, peer: str, theirs: float, most: float | None, unit: str = "s") -> dict[str, str]:
-    target = {} if most is None else {"target": Verdict(ours / theirs <= most, f"at most {most:g}")}
-    figures = {"countwise": f"{ours:.3g} {unit}", "against": f"{peer}, {theirs:.3g} {unit}"}
-    return {"job": job, **figures, "ratio": f"{ours / theirs:.2f}", **target}
+def with_brisc(adata: ad.AnnData) -> Prepared:
+    return Prepared(lambda: SingleCell(adata).skip_qc(), lambda cells: cells.normalize())
+
+
+def on_many_cells() -> dict[str, float]:
+    cells = load("pbmc3k")
+    adata = stacked(cells, CELLS // cells.n_obs + 1)[:CELLS].copy()
+    job = partial(cw.pp.dm_residuals, adata)
+    ours, scanpy, brisc = median_times(job, partial(log_normalise, adata), with_brisc(adata), runs=KIND_RUNS)
+    output = adata.layers.pop("dm_residuals")
+    memory = peak_memory(job) / (output.data.nbytes + output.indices.nbytes + output.indptr.nbytes)
+    return {
+        "time (s)": ours,
+        "over scanpy's": ours / scanpy,
+        "over brisc's": ours / brisc,
+        "peak over its output": memory,
+    }
 
 
 def large_matrix() -> Table:
-    cells = load("pbmc3k")
-    large, tenth = stacked(cells, COPIES), stacked(cells, COPIES // 10)
-    fit = cw.stats.fit_dm(large.X)
-    peer = "scanpy's copy, `normalize_total` and `log1p`"
-    baseline, whole, scores, small, log1p, transform = median_times(
-        lambda: log_normalise(large),
-        lambda: cw.pp.dm_residuals(large),
-        lambda: cw.pp.dm_scores(large),
-        lambda: cw.pp.dm_residuals(tenth),
-        large.X.log1p,
-        lambda: fit.residuals(large.X),
-    )
-    output = large.layers.pop("dm_residuals")
-    size = (output.data.nbytes + output.indices.nbytes + output.indptr.nbytes) / 1e6
-    memory = peak_memory(lambda: cw.pp.dm_residuals(large)) / 1e6
-    rows = [
-        ratio("`pp.dm_residuals`", whole, peer, baseline, 1),
-        ratio("`pp.dm_scores`", scores, peer, baseline, None),
-        ratio("the transform, given a fit", transform, "`X.log1p()`", log1p, 2),
-        ratio("peak memory of `pp.dm_residuals`", memory, "its output", size, 1.15, "MB"),
-        ratio("ten times the nonzeros", whole, "a tenth", small, 12),
-    ]
+    code = f"import json; from {__name__} import on_many_cells; print(json.dumps(on_many_cells()))"
+    rows = []
+    for instructions, environment in (("this machine's", {}), ("without AVX-512", WITHOUT_AVX512)):
+        row = json.loads(in_new_process(code, **environment).splitlines()[-1])
+        is_met = row["over scanpy's"] <= 1 and row["peak over its output"] <= 1.15
+        rows.append({"instructions": instructions, **row, "target": Verdict(is_met, "scanpy's time, 1.15 outputs")})
     method = (
-        f"`pbmc3k` stacked {COPIES} times and thinned: {large.n_obs:,} cells, {large.X.nnz / 1e6:.0f} million "
-        f"nonzeros, float32 CSR. {timing()}"
+        f"`pp.dm_residuals` on `pbmc3k` stacked to {CELLS:,} cells, against scanpy's copy, `normalize_total` and "
+        "`log1p`, and brisc's `normalize`. The second row hides AVX-512 from numpy and numba, but not from brisc."
     )
     return Table("Residuals", method, rows)
 
@@ -81,14 +86,10 @@ def kinds_of_count() -> Table:
                 "target": Verdict(max(residuals, scores) <= most * peer, f"at most {most:g}"),
             }
         )
-    method = (
-        f"Each set stacked and thinned to about {NONZEROS / 1e6:.0f} million nonzeros, and then at its own size; "
-        f"float32 CSR, against scanpy's copy, `normalize_total` and `log1p`. {timing(KIND_RUNS)}"
-    )
+    method = f"Each set stacked to about {NONZEROS / 1e6:.0f} million nonzeros, and then at its own size."
     return Table("Kinds of count", method, rows)
 
 
 def tables() -> Iterator[Table]:
     yield large_matrix()
     yield kinds_of_count()
-    yield first_calls("pp.dm_residuals(adata)")

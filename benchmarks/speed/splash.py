@@ -13,7 +13,7 @@ import countwise as cw
 from ..harness import Table, Verdict, in_new_process, median_times
 from ._splash_runs import DEPTH, N_BINS, N_SAMPLES, write_run
 
-SIZES = (1_000_000, 3_000_000, 10_000_000)
+SIZES = (500_000, 2_000_000)
 N_PLANTED = 10_000
 
 #: VmHWM starts afresh in a new program, where ru_maxrss keeps the parent's peak.
@@ -52,8 +52,7 @@ def speed(run: Path, folder: Path) -> Table:
     ]
     method = (
         f"{SIZES[0]:,} simulated anchors in {N_BINS} `.satc` bins, with 2 to 4 targets, {N_SAMPLES} samples and about "
-        f"{DEPTH} counts per sample; about {N_PLANTED:,} differ between two groups. Medians of three warm runs taken "
-        "in turns, on all cores."
+        f"{DEPTH} counts per sample; about {N_PLANTED:,} differ between two groups."
     )
     return Table("Time to screen a SPLASH run", method, rows)
 

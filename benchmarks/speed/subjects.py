@@ -12,7 +12,7 @@ import numpy as np
 import countwise as cw
 from tests.null_grid import longitudinal
 
-from ..harness import Table, Verdict, load, median_times, timing
+from ..harness import Table, Verdict, load, median_times
 from ..peers import r_with, run_r
 from ..subjects import IN_R, columns_for_r, study
 
@@ -48,7 +48,7 @@ def with_subjects() -> Table:
     growth = seconds["simulated, 300 subjects"] / seconds["simulated, 30 subjects"]
     rows[-1]["growth"] = Verdict(growth <= 12, "at most 12")
     method = (
-        f"`{MIXED}`. {timing(3)} lme4 refits one model to each feature's log ratios, on one core, and is timed on 200 "
+        f"`{MIXED}`. lme4 refits one model to each feature's log ratios, on one core, and is timed on 200 "
         f"features and scaled. Ten times the subjects take {growth:.1f} times as long."
     )
     return Table("Subjects", method, rows)
@@ -70,7 +70,7 @@ def many_contrasts() -> Table:
         one, ten = median_times(partial(call, contrast=(column, *pairs[0])), partial(call, contrast=contrasts), runs=3)
         row = {"counts": f"`{name}`", "one contrast, seconds": f"{one:.3f}", "ten over one": f"{ten / one:.1f}"}
         rows.append(row | {"at most 4": Verdict(ten <= 4 * one)})
-    return Table("Several contrasts", f"Pairs of times, of knocked-out genes and of cell types. {timing(3)}", rows)
+    return Table("Several contrasts", "Pairs of times, of knocked-out genes and of cell types.", rows)
 
 
 def tables() -> Iterator[Table]:

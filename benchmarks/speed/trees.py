@@ -13,7 +13,7 @@ from scipy.special import gammaln
 
 import countwise as cw
 
-from ..harness import Table, Verdict, median_times, peak_memory, timing
+from ..harness import Table, Verdict, median_times, peak_memory
 
 N_SAMPLES, N_LEAVES, N_TIMED_NODES = 5000, 20_000, 300
 
@@ -93,7 +93,7 @@ def tables() -> Iterator[Table]:
         f"The whole `pp.dtm_residuals` call on {N_SAMPLES:,} simulated samples x {N_LEAVES:,} leaves of a random "
         "binary tree. The loop runs scipy's bounded `minimize_scalar` and the residual formula at each node, on one "
         f"core, given only the samples that reach the node. It is timed on {N_TIMED_NODES} random nodes and scaled up; "
-        f"summing counts up the tree is not charged to it. {timing()}",
+        f"summing counts up the tree is not charged to it.",
         [{"counts": name, **against_the_loop(adata, tree)} for name, adata in data.items()],
     )
 
@@ -110,7 +110,9 @@ def tables() -> Iterator[Table]:
                 "samples x nodes in float32 (MB)": 4 * N_SAMPLES * tree.n_nodes / 1e6,
             }
         )
-    yield Table("Memory of tree residuals", "The most that the same call holds at once, its result included.", rows)
+    yield Table(
+        "Memory of tree residuals", "The most that the same call holds at once, its result included.", rows, "console"
+    )
 
     from skbio import TreeNode
 
@@ -120,4 +122,4 @@ def tables() -> Iterator[Table]:
         lambda: TreeNode.read(io.StringIO(text), format="newick", convert_underscores=False),
     )
     row = {"countwise (s)": ours, "scikit-bio (s)": peer, "ratio": f"{peer / ours:.1f}x"}
-    yield Table("Parsing Newick", f"{N_LEAVES:,} tips with branch lengths. {timing()}", [row])
+    yield Table("Parsing Newick", f"{N_LEAVES:,} tips with branch lengths.", [row], "console")

@@ -12,7 +12,7 @@ import numpy as np
 import countwise as cw
 from countwise.stats._vtest import api, resample
 
-from ..harness import Table, Verdict, load, median_times, peak_memory, stacked, timing
+from ..harness import Table, Verdict, load, median_times, peak_memory, stacked
 
 
 def against_peer() -> Table:
@@ -38,7 +38,7 @@ def against_peer() -> Table:
                 "target": Verdict(theirs / ours >= target, f"{target}x"),
             }
         )
-    method = f"Simulated data, whole calls, flintypy 0.0.0. {timing(3)}"
+    method = "Simulated data."
     return Table("V test against flintypy", method, rows)
 
 
@@ -87,7 +87,7 @@ def fast_paths() -> Table:
         fast, general = median_times(*calls, runs=3)
         times = {"seconds": fast, "general path (s)": general, "times faster": general / fast}
         rows.append({"path": path, "job": job, **times, "target": Verdict(general >= 2 * fast, "2x")})
-    return Table("Fast paths of the V test", f"Whole calls on one thread. {timing(3)}", rows)
+    return Table("Fast paths of the V test", "Whole calls on one thread.", rows, "console")
 
 
 def tables() -> Iterator[Table]:

@@ -92,7 +92,7 @@ def _simulations() -> Table:
         f"analysis, a tenth lowered. Default variant; mean and standard error over {SIMULATIONS} data sets, or "
         f"{TIGHT_SIMULATIONS:,} for homogeneous Gaussian values, where the FDR lies closest to its target."
     )
-    return Table("Clipper on the paper's simulations", method, rows)
+    return Table("Clipper on the paper's simulations", method, rows, "file")
 
 
 def _variants() -> Table:
@@ -104,7 +104,7 @@ def _variants() -> Table:
         for analysis, m, procedure, score, h in variants
     ]
     method = "The same, for negative binomial values on a heterogeneous background. aBH has no guarantee."
-    return Table("Clipper's other variants", method, rows)
+    return Table("Clipper's other variants", method, rows, "file")
 
 
 def _thin(generator: np.random.Generator, counts: Any, share: float) -> Any:
@@ -190,4 +190,4 @@ def _seeds(yeast: Any, monocytes: Any) -> Table:
         f"`tl.clipper` against the untreated condition at 5% FDR, under {SEEDS} seeds. Overlap is the mean "
         "Jaccard index of two seeds' discoveries. At 3v3, 9 permutations are all there are; with 4 pairs, 7."
     )
-    return Table("How Clipper's discoveries move with the seed", method, rows)
+    return Table("How Clipper's discoveries move with the seed", method, rows, "file")

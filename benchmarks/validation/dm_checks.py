@@ -119,32 +119,6 @@ def nulls() -> Table:
     )
 
 
-def splitting() -> Table:
-    pbmc = load("pbmc3k")
-    cases = {
-        "simulated DM": cw.datasets.simulate_dm(1000, 500, alpha0=1000, depth=2000),
-        "ercc_droplets": load("ercc_droplets"),
-        "pbmc3k, largest cell type": pbmc[pbmc.obs["cell_type"] == pbmc.obs["cell_type"].mode()[0]].copy(),
-    }
-    rows = []
-    for name, adata in cases.items():
-        row: dict[str, Any] = {"data": name}
-        common = np.asarray(adata.X.mean(axis=0)).ravel() >= 0.5
-        for null in ("multinomial", "dm"):
-            cw.pp.split_counts(adata, null=null)
-            parts = [adata.layers[part] for part in ("train", "test")]
-            shares = [part[:, common].toarray() / np.asarray(part.sum(axis=1)) for part in parts]
-            low, middle, high = np.quantile(stats.pearsonr(*shares, axis=0).statistic, [0.05, 0.5, 0.95])
-            row[f"null={null!r}"] = f"{middle:.2f} ({low:.2f} to {high:.2f})"
-        rows.append(row)
-    return Table(
-        "Dependence between the parts of a split",
-        "Correlation over samples of a feature's share in the two halves: the median (5th to 95th percentile) over "
-        "features with a mean count of 0.5 or more. Independent parts give 0.",
-        rows,
-    )
-
-
 def label_transfer(adata: ad.AnnData, chosen: Any, labels: Any) -> float:
     scores = ad.AnnData(adata.layers["dm_scores"][:, np.asarray(chosen)])
     sc.pp.pca(scores, n_comps=30)
@@ -180,5 +154,5 @@ def gene_selection() -> Table:
 
 
 def tables() -> Iterator[Table]:
-    for table in (evalue_power, few_samples, real_evalues, nulls, splitting, gene_selection):
+    for table in (evalue_power, few_samples, real_evalues, nulls, gene_selection):
         yield table()

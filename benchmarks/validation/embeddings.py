@@ -164,7 +164,7 @@ def aggregations_without_depth() -> Table:
         "thinned to a tenth of their counts. With so few samples, one that changes cluster moves the index by 0.3 or "
         "more."
     )
-    return Table("Aggregations without depth", method, rows)
+    return Table("Aggregations without depth", method, rows, "console")
 
 
 def tables() -> Iterator[Table]:

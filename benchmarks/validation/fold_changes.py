@@ -45,7 +45,7 @@ def simulated() -> Table:
         "distribution is its dispersion or its log's standard deviation. Figures are for the changed features, and "
         "an interval is 1.96 standard errors each way."
     )
-    return Table("Fold changes and intervals on simulated counts", method, rows)
+    return Table("Fold changes and intervals on simulated counts", method, rows, "file")
 
 
 def thinned() -> Table:

@@ -140,7 +140,10 @@ def tables() -> Iterator[Table]:
         "noise alone, and a fifth of the features 64 times as high."
     )
     yield by_test("Random labels on real counts", method, results)
-    for title, tests in (("The same by kind of count and design", TESTS), ("The regression's variants", VARIANTS)):
+    for title, tests in (
+        ("Random labels by kind of count and design", TESTS),
+        ("The same for the regression's variants", VARIANTS),
+    ):
         yield by_factor(title, results[results["test"].isin(list(tests))])
     yield from cells_beyond_error(results)
 
@@ -191,7 +194,7 @@ def by_factor(title: str, results: pd.DataFrame) -> Table:
                 | {_name(test).removeprefix("`dm_regression`, "): _summary(own) for test, own in of_tests}
             )
     method = "The share of labellings with any discovery, with that of the worst cell and the mean number in brackets."
-    return Table(title, method, rows)
+    return Table(title, method, rows, "file")
 
 
 def _name(test: str) -> str:

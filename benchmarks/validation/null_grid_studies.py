@@ -18,5 +18,5 @@ def tables() -> Iterator[Table]:
         "high, and each donor has its own batches. A labelling is refused if too few counts are left to test."
     )
     yield by_test("Sets, the whole table and batches", method, results)
-    yield by_factor("These by kind of count and design", results)
+    yield by_factor("Sets and batches by kind of count and design", results)
     yield from cells_beyond_error(results)

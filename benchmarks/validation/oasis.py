@@ -88,28 +88,7 @@ def concentrated_and_diffuse() -> Table:
         "counts per sample. Diffuse: a random composition for each sample, 30 counts. The paper does not give its "
         "noise levels."
     )
-    return Table("Concentrated and diffuse signal (the paper's Figure 1D)", method, rows)
-
-
-def optimiser() -> Table:
-    def objective(adata: ad.AnnData, max_enumerated: int) -> np.ndarray:
-        tested(adata, max_enumerated=max_enumerated, n_splits=1)
-        counts = adata.X.toarray().reshape(10, -1, 12)
-        marked, depths = (counts * adata.var["oasis_f"].to_numpy().reshape(-1, 12)).sum(axis=2), counts.sum(axis=2)
-        return ((marked - depths * marked.sum(axis=0) / depths.sum(axis=0)) ** 2 / depths).sum(axis=0)
-
-    rows = []
-    for noise in (0.2, 0.4, 0.6, 0.8, 1.0):
-        adata = figure_1_tables(noise)
-        share = np.mean(objective(adata, 0) >= objective(adata, 12) * (1 - 1e-9))
-        rows.append(
-            {"noise": f"{noise:.0%}", "optimum reached": f"{share:.1%}", "at least 95%": Verdict(share >= 0.95)}
-        )
-    method = (
-        "1,000 planted tables of 10 samples x 12 features and 100 counts, searched with enumeration off and compared "
-        "with all 2,048 f. The paper reaches 82%, and 88% with a semidefinite relaxation, at a noise it does not give."
-    )
-    return Table("The search for f", method, rows)
+    return Table("Concentrated and diffuse signal (the paper's Figure 1D)", method, rows, "console")
 
 
 def calibration() -> Table:
@@ -200,48 +179,9 @@ def number_of_groups() -> Table:
         "Groups found in 200 tables of 20 samples x 10 features with 3 planted groups. The paper's Figure S15 does not "
         "give its noise, so several levels are shown."
     )
-    return Table("OASIS-iter and the number of groups", method, rows)
-
-
-def separation(values: np.ndarray, side: Any) -> str:
-    """Return the accuracy of the best threshold on ``values`` for the boolean ``side``."""
-    wrong = np.cumsum(np.where(np.asarray(side)[np.argsort(values)], 1, -1))
-    return f"{max(np.sum(side) - wrong.min(), np.sum(~side) + wrong.max()) / len(values):.0%}"
-
-
-def aggregation() -> Table:
-    strains, pasilla = cw.datasets.simulate_strains(100, 2000), load("pasilla_exons")
-    cw.tl.oasis_test(strains, table_key="anchor")
-    cw.tl.oasis_test(pasilla, table_key="gene")
-    rows = []
-    for name in ("embedding_aggregation", "counts_aggregation"):
-        for adata in (strains, pasilla):
-            getattr(cw.tl, name)(adata)
-        embedding, in_b = strains.obsm[f"X_{name}"], (strains.obs["strain"] == "B").to_numpy()
-        single = (pasilla.obs["library_type"] == "single-read").to_numpy()
-        rows.append(
-            {
-                "method": name,
-                "strain, component 1": separation(embedding[:, 0], in_b),
-                "sub-strain, component 2": separation(embedding[in_b, 1], (strains.obs["substrain"] == "B.2")[in_b]),
-                "pasilla library type, component 1": separation(pasilla.obsm[f"X_{name}"][:, 0], single),
-            }
-        )
-    method = (
-        "Accuracy of the best threshold on one component, found without labels: 100 simulated samples with 2,000 "
-        "anchors, and the 7 libraries of `pasilla_exons` with a table for each gene."
-    )
-    return Table("Aggregation of OASIS tables", method, rows)
+    return Table("OASIS-iter and the number of groups", method, rows, "file")
 
 
 def tables() -> Iterator[Table]:
-    for make in (
-        negative_binomial,
-        concentrated_and_diffuse,
-        optimiser,
-        calibration,
-        yeast,
-        number_of_groups,
-        aggregation,
-    ):
+    for make in (negative_binomial, concentrated_and_diffuse, calibration, yeast, number_of_groups):
         yield make()

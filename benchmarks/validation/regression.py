@@ -118,7 +118,7 @@ def planted() -> Iterator[Table]:
         figures = {row.test: f"{row.fdp:.2f} / {row.power:.2f}" for row in part.itertuples()}
         rows.append(dict(zip(keys, setting, strict=True)) | figures)
     method = f"Mean false-discovery proportion / power. `{OURS}` gets {MORE_DRAWS} times the peers' draws."
-    yield Table("Planted changes in each setting", method, rows)
+    yield Table("Planted changes in each setting", method, rows, "file")
 
 
 def fitted(adata: ad.AnnData, design: str, **options: Any) -> pd.DataFrame:

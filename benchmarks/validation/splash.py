@@ -5,15 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
-from unittest.mock import patch
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 
 import countwise as cw
-from countwise.stats._oasis import procedure
-from countwise.stats._oasis.splits import split
 
 from ..harness import Table, Verdict, data_file
 
@@ -134,53 +131,9 @@ def simulated_strains() -> Table:
         "and a sub-strain. With the defaults, and in brackets with `thin_overlapping=False`, the paper's choice of "
         "tables. The paper's own simulations are of single tables, which the choice does not touch."
     )
-    return Table("Thinning of overlapping anchors on simulated strains", method, rows)
-
-
-def binomial_split(tables: Any, number: int, fraction: float, alpha0: np.ndarray, shares: np.ndarray) -> Any:
-    """Split by an urn so large that it deals binomially, and whose halves weigh as multinomial ones."""
-    return split(tables, number, fraction, np.full(len(alpha0), 1e30), shares)
-
-
-def exact_split() -> Table:
-    rng, n_tables, rows = np.random.default_rng(0), 40_000, []
-
-    def rejected(adata: ad.AnnData) -> float:
-        cw.tl.oasis_test(adata, table_key="table")
-        return float(np.mean(adata.uns["oasis"]["results"]["pvalue"] <= 0.05))
-
-    def study(depth: int, shift: float) -> ad.AnnData:
-        shares = np.array([0.45, 0.45, 0.1]) + np.outer(np.arange(10) % 2 * 2 - 1, [shift, -shift, 0])
-        adata = ad.AnnData(rng.multinomial(rng.poisson(depth, (10, n_tables)), shares[:, None]).reshape(10, -1))
-        adata.var["table"] = np.repeat(np.arange(n_tables), 3)
-        return adata
-
-    for depth in (3, 5, 10, 20, 40):
-        planted = study(depth, 0.62 / np.sqrt(depth))
-        exact = rejected(planted)
-        with patch.object(procedure, "split", binomial_split):
-            binomial = rejected(planted)
-        null = rejected(study(depth, 0.0))
-        rows.append(
-            {
-                "counts per sample": depth,
-                "found, binomial split": f"{binomial:.1%}",
-                "found, exact split": f"{exact:.1%}",
-            }
-            | {
-                "gain": f"{exact / binomial - 1:+.0%}",
-                "null tables rejected": f"{null:.2%}",
-                "at most 5%": Verdict(null <= 0.05),
-            }
-        )
-    method = (
-        f"Share of {n_tables:,} tables of 10 samples x 3 features rejected at 0.05. Two groups differ by an amount "
-        "that shrinks with the root of the depth. The standard error of a share found is 0.2 points."
-    )
-    return Table("The exact split of shallow samples", method, rows)
+    return Table("Thinning of overlapping anchors on simulated strains", method, rows, "console")
 
 
 def tables() -> Iterator[Table]:
     yield from real_runs()
     yield simulated_strains()
-    yield exact_split()

@@ -231,7 +231,9 @@ def false_warnings() -> Table:
                 warned[f"`{null}`"] += split(rng.multinomial(totals, shares), rng, null=null)[2]
         row = {"samples": n_samples, "features": f"{n_features:,}", "depth": f"{depth:,}", "sd of log depth": depth_sd}
         rows.append(row | {"alpha0": f"{alpha0:,}"} | {null: f"{times} of {n_runs}" for null, times in warned.items()})
-    return Table("Warnings on counts that follow the null", "Runs that warn, of counts drawn from each null.", rows)
+    return Table(
+        "Warnings on counts that follow the null", "Runs that warn, of counts drawn from each null.", rows, "console"
+    )
 
 
 def tables() -> Iterator[Table]:

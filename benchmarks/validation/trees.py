@@ -52,28 +52,7 @@ def recovery() -> Table:
     method = (
         "Simulated: 127 nodes with log-normal concentrations (median 20), 10,000 counts per sample; relative errors."
     )
-    return Table("Recovery of node concentrations", method, rows)
-
-
-def training(pictures: ad.AnnData, phylogeny: Tree) -> Table:
-    simulated = cw.datasets.simulate_tree(alpha0=lambda depth: 2000 / 2**depth)
-    cases = {
-        "simulated": (simulated, simulated.uns["tree"]),
-        "`moving_pictures`, phylogeny": (pictures, phylogeny),
-        "`moving_pictures`, taxonomy": (pictures, "Taxon"),
-        "`pasilla_exons`, exons in genes": (load("pasilla_exons"), "gene"),
-        "`crispr_hap1`, guides in genes": (load("crispr_hap1"), "gene"),
-        **{f"`{name}`, quadtree": genes_over_spots(load(name)) for name in SLIDES},
-    }
-    rows = []
-    for name, (adata, tree) in cases.items():
-        scores = {}
-        for concentration in CONCENTRATIONS:
-            cw.pp.dtm_residuals(adata, tree, concentration=concentration)
-            scores[concentration] = adata.uns["dtm_residuals"]["log_likelihood"] / adata.X.sum()
-        ordered = scores["node"] >= scores["depth"] >= scores["global"]
-        rows.append({"data": name, **{k: f"{v:.4f}" for k, v in scores.items()}, "in that order": Verdict(ordered)})
-    return Table("Training likelihood", "Log-likelihood per count, by how the concentration is shared.", rows)
+    return Table("Recovery of node concentrations", method, rows, "console")
 
 
 def microbiome(pictures: ad.AnnData, phylogeny: Tree) -> Table:
@@ -137,7 +116,9 @@ def new_samples(pictures: ad.AnnData, phylogeny: Tree) -> Table:
             samples = f"{n_fitted} and {adata.n_obs - n_fitted}"
             row = {"data": f"`{name}`", "fitted and new samples": samples, "model": model}
             rows.append(row | {"largest among the fitted": in_fitted, "largest among the new": in_new})
-    return Table("Residuals of new samples", "The largest absolute residual with `fit_from`, over ten splits.", rows)
+    return Table(
+        "Residuals of new samples", "The largest absolute residual with `fit_from`, over ten splits.", rows, "console"
+    )
 
 
 def describe(embedding: np.ndarray, slide: ad.AnnData) -> dict[str, str]:
@@ -226,13 +207,12 @@ def order() -> Table:
         f"Held-out log-likelihood of the true order less the mean of {n_shuffles} shuffled ones, on {n_sets} simulated "
         f"data sets of 400 samples x {n_features} features; Student's interval."
     )
-    return Table("Order (the paper's section B.6)", method, rows)
+    return Table("Order (the paper's section B.6)", method, rows, "console")
 
 
 def tables() -> Iterator[Table]:
     pictures, phylogeny = load("moving_pictures"), cw.io.read_newick(data_file("moving_pictures/tree.nwk"))
     yield recovery()
-    yield training(pictures, phylogeny)
     yield microbiome(pictures, phylogeny)
     yield new_samples(pictures, phylogeny)
     yield spatial()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -167,7 +168,7 @@ def real_data() -> Table:
 
 def tables() -> Iterator[Table]:
     yield paper_nulls()
-    yield dependent_blocks()
-    yield sparse_features()
+    yield replace(dependent_blocks(), place="file")
+    yield replace(sparse_features(), place="file")
     yield power()
     yield real_data()
