@@ -37,7 +37,7 @@ def log_normalise(adata: ad.AnnData) -> None:
 
 
 def with_brisc(adata: ad.AnnData) -> Prepared:
-    return Prepared(lambda: SingleCell(adata).skip_qc(), lambda cells: cells.normalize())
+    return Prepared(lambda: SingleCell(ad.AnnData(adata.X)).skip_qc(), lambda cells: cells.normalize())
 
 
 def on_many_cells() -> dict[str, float]:

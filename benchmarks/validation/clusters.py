@@ -18,7 +18,7 @@ from ..harness import Table, Verdict, load, on_all_cores
 
 RESOLUTIONS = (0.5, 1, 2, 3)
 #: The runs of each simulated kind, by their number of cells.
-RUNS = {200: 72, 500: 64, 2000: 48, 5000: 12, 20_000: 4}
+RUNS = {200: 72, 500: 68, 2000: 50, 5000: 8, 20_000: 2}
 ROUTE = "`pp.dm_pca`, scanpy's neighbours, Leiden and `tl.cluster_test`, at their defaults"
 #: Real cells of one kind: the data set, and the labels of its cells.
 HOMOGENEOUS = [
@@ -79,6 +79,10 @@ def _simulated_run(kind: str, n_cells: int, depths: str, resolution: float, seed
     }
 
 
+def _splits(runs: pd.DataFrame) -> str:
+    return f"{runs['split'].sum()} of {len(runs)}"
+
+
 def simulated() -> Table:
     sizes = np.repeat(list(RUNS), list(RUNS.values())).tolist()
     settings = [(depths, resolution) for resolution in RESOLUTIONS for depths in DEPTHS]
@@ -91,10 +95,9 @@ def simulated() -> Table:
     rows = [
         {
             "the population has": kind,
-            "runs that split it": f"{own['split'].sum()} of {len(own)}",
-            "of those with 5,000 cells or more": "{} of {}".format(
-                *own.query("cells >= 5000")["split"].agg(["sum", len])
-            ),
+            "runs that split it": _splits(own),
+            "with 200 cells": _splits(own.query("cells == 200")),
+            "with more": _splits(own.query("cells > 200")),
             "Leiden's clusters, mean": float(own["clusters"].mean()),
             "clusters called graded": f"{own['graded'].sum() / own['clusters'].sum():.0%}",
             "at most 7%": Verdict(own["split"].mean() <= 0.07),
@@ -160,7 +163,7 @@ def continua() -> Table:
         commonest = adata.obs.groupby("leiden", observed=True)["label"].agg(lambda own: own.mode()[0])
         given = cw.tl.cluster_test(adata, "label", out=True).set_index("cluster")
         for label in labels or given.index:
-            verdicts = of_leiden["verdict"][commonest.to_numpy() == label].tolist()
+            verdicts = of_leiden["verdict"][commonest.to_numpy() == label].unique().tolist()
             rows.append(
                 {
                     "cells": f"`{name}`, {label}",

@@ -96,6 +96,21 @@ def test_a_continuum_is_graded_and_noise_is_unsupported():
 
 
 @pytest.mark.compiled
+def test_many_small_clusters_of_noise_are_unsupported():
+    """The cells of two such clusters agree between the halves, because they were clustered on both."""
+    adata = clustered(population("independent genes", 600, seed=3), 15)
+    assert cw.tl.cluster_test(adata, "cluster", out=True)["reliability"].max() < 0.2
+
+
+@pytest.mark.compiled
+def test_random_clusters_take_no_credit_for_a_gradient_that_runs_through_them():
+    adata = population("straight gradient", 600, seed=1)
+    cw.pp.dm_pca(adata, n_comps=20)
+    adata.obs["random"] = np.arange(600) % 4
+    assert cw.tl.cluster_test(adata, "random", out=True)["reliability"].max() < 0.2
+
+
+@pytest.mark.compiled
 def test_clusters_that_differ_only_in_depth_are_unsupported():
     adata = population("independent genes", 600, depths="two levels", seed=2)
     cw.pp.dm_pca(adata, n_comps=20)

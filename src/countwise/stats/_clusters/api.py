@@ -17,7 +17,7 @@ from ..._core.docstrings import documented
 from ..._core.engine.matrix import as_matrix
 from ..._core.numerics.pvalues import neg_log10
 from .gaps import BIN_EDGES, N_FOLDS, Cloud, cut_links, join
-from .reliability import pair_reliabilities
+from .reliability import Halves
 
 VERDICTS = ("distinct", "graded", "unsupported")
 #: The reliability from which a cluster is graded.
@@ -26,7 +26,8 @@ GRADED = 0.3
 _SUPPORTING_CELLS, _SUPPORTING_SHARE = 3, 0.2
 #: A discriminant inverts a matrix of this many columns squared, thousands of times.
 _MOST_COLUMNS = 1000
-_BYTES_PER_PAIR = 1200
+#: Each cluster keeps at least 40 cells, and each of those is placed along every cluster.
+_BYTES_PER_PAIR = 4000
 
 logger = logging.getLogger("countwise")
 
@@ -93,11 +94,12 @@ def cluster_test(
     points = _checked_embedding(aligned(embedding, counts, "index"), labels.codes >= 0)
 
     ranks = _shuffled_ranks(labels.codes, np.random.default_rng(rng))
-    reliabilities = pair_reliabilities(matrix, labels.codes, ranks)
+    halves = Halves.read(matrix, labels.codes, ranks)
     cloud = Cloud(points, labels.codes, ranks % N_FOLDS)
     links = cloud.links()
     is_cut, gaps = cut_links(cloud, links, level)
     population = _largest_first(join(links[~is_cut], len(labels.names)), labels.sizes)
+    reliabilities = _reliabilities(halves, population, links[is_cut])
 
     from_root = np.argsort(~is_cut, kind="stable")
     links, is_cut, gaps = links[from_root], is_cut[from_root], [gaps[place] for place in from_root]
@@ -186,6 +188,14 @@ def _shuffled_ranks(codes: Ints, generator: np.random.Generator) -> Ints:
 def _largest_first(groups: Ints, sizes: Ints) -> Ints:
     """Renumber groups of clusters by their falling number of cells."""
     return np.argsort(np.argsort(-np.bincount(groups, sizes), kind="stable"))[groups]
+
+
+def _reliabilities(halves: Halves, population: Ints, cut_links: Ints) -> Floats:
+    """Return the reliability of each pair of clusters within a population or across a gap, and NaN for the others."""
+    found = np.full((len(population), len(population)), np.nan)
+    for clusters in (*cut_links, *(np.flatnonzero(population == number) for number in np.unique(population))):
+        found[np.ix_(clusters, clusters)] = halves.reliabilities(clusters)
+    return found
 
 
 def _named(codes: Ints, names: Any) -> pd.Categorical:
