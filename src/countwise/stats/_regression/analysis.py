@@ -118,7 +118,9 @@ class Procedure:
             question.first_reference(counts, given_sizes, restated) if isinstance(question, Abundance) else question
         )
         data = reference.counts(counts)
-        tested = data.have_counts(self.min_counts) & data.have_counts(1, restated.is_compared)
+        tested = data.have_counts(self.min_counts)
+        if not restated.is_compared.all():
+            tested &= data.have_counts(1, restated.is_compared)
         if not tested.any():
             return None
 
@@ -155,7 +157,7 @@ class Procedure:
         tests = Tests._make(figures[is_estimable] for figures in tests)
         changes = Changes._make(figures[is_estimable] for figures in changes)
         hits, misses = data.hits_and_misses()
-        share = hits[tested] / np.minimum(hits + misses, counts.sum())[tested]
+        share = hits[tested] / np.minimum(hits + misses, replicates.depths[members].sum())[tested]
         concentration = 1.0 / (changes.dispersion * share * np.maximum(1.0 - share, 1e-12))
         return Answer(
             tested, hits, tests, changes, concentration, reference.name, reference.sizes(counts), of_any_change

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from ..._core.arrays import Bools, Floats, Ints, frozen
+from ..._core.arrays import Bools, Floats, Ints, ceil_div, frozen
 from ..._core.engine.threads import map_tasks
 from ..._core.numerics.jit import bare_kernel
 from ..._core.numerics.pvalues import log_f_tail, log_gamma_tail, rising_order
@@ -22,8 +22,8 @@ from .model import Restated
 from .newton import TINY, Coefficients, Counts, Fits, Job, Residuals, Scores, Workspace, fit_features, score_features
 from .subjects import BySubject, Subjects
 
-#: Counts that one task fits.
-_TASK_ENTRIES = 1 << 16
+#: The most counts that one task fits, and too few to repay a thread.
+_TASK_ENTRIES, _FEW_ENTRIES = 1 << 16, 1 << 14
 #: The dispersion's trend is fitted on this many features, in bins of at least this many, in this many rounds.
 _TREND_FEATURES, _TREND_BIN, _TREND_ROUNDS = 600, 60, 3
 _FIRST_DISPERSION, _LEAST_DISPERSION = 0.1, 1e-4
@@ -273,7 +273,10 @@ class Regression:
         kept = self._empty_scores(False) if kept is None else kept
         job = Job(self.data, frozen(self.features), frozen(self.dispersions), model, is_compared, offsets, kept)
         n_features = len(self.features)
-        step = max(_TASK_ENTRIES // len(is_compared), 1)
+        n_entries = n_features * len(is_compared)
+        # Equal tasks, as many for each thread, so that none waits for a remainder.
+        n_tasks = self.n_jobs * ceil_div(n_entries, self.n_jobs * _TASK_ENTRIES) if n_entries > _FEW_ENTRIES else 1
+        step = max(ceil_div(n_features, n_tasks), 1)
 
         def task(first: int) -> None:
             run(job, first, min(first + step, n_features), Workspace.of(model))
