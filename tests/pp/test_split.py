@@ -235,3 +235,11 @@ def test_the_warning_does_not_depend_on_storage(how, tmp_path, caplog):
     cw.pp.split_counts(out_of_core(ad.AnnData(counts), how, tmp_path, rows=500))
     in_memory, stored = (record.args for record in caplog.records if "do not follow" in record.msg)
     assert stored == pytest.approx(in_memory)
+
+
+def test_sizes_fitted_about_tiny_batches_get_a_warning(caplog):
+    counts = np.random.default_rng(0).negative_binomial(2, 0.2, (40, 30))
+    cw.stats.split_counts(counts, null="negative_binomial", batch=np.arange(40) // 20)
+    assert not caplog.text
+    cw.stats.split_counts(counts, null="negative_binomial", batch=np.arange(40) // 2)
+    assert "Use larger batches" in caplog.text

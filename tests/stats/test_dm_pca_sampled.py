@@ -170,6 +170,12 @@ def test_samples_without_a_batch_are_centred_alike_with_and_without_a_sample(mon
     np.testing.assert_allclose(cw.stats.dm_pca(counts, n_comps=3, tol=1e-4, **options).scores, whole.scores, atol=0.01)
 
 
+def test_identical_rows_are_not_refined(monkeypatch):
+    monkeypatch.setattr(axes, "MOST_ROWS", 50)
+    found = cw.stats.dm_pca(np.tile(clusters(1, 300), (400, 1)), n_comps=5)
+    assert (found.converged, found.n_signal) == (True, 0)
+
+
 def test_the_sample_shrinks_with_the_memory(monkeypatch):
     monkeypatch.undo()
     monkeypatch.setenv("COUNTWISE_MEMORY_LIMIT", "1GB")

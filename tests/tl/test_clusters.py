@@ -197,9 +197,10 @@ def test_the_result_is_the_same_in_any_frame_and_agrees_with_itself(seed, scale,
     is_cut = found.splits["verdict"] == "distinct"
     assert is_cut.equals(found.splits["pvalue"] <= 0.05)
     assert len(found.populations) == is_cut.sum() + 1
-    is_alone = ~found.results["population"].duplicated(keep=False)
-    assert is_alone.equals(found.results["verdict"] == "distinct")
-    assert is_alone.equals(found.results["pvalue"] <= 0.05)
+    shares = found.results["n_cells"] / found.results.groupby("population", observed=True)["n_cells"].transform("sum")
+    is_main = (shares >= 0.9) & is_cut.any()
+    assert is_main.equals(found.results["verdict"] == "distinct")
+    assert is_main.equals(found.results["pvalue"] <= 0.05)
     assert found.populations["n_cells"].tolist() == sorted(found.labels.value_counts(), reverse=True)
 
 
@@ -231,7 +232,7 @@ class TestOnCounts:
 
     def test_any_embedding_serves(self):
         adata = three_types()
-        adata.obsm["harmony"] = pd.DataFrame(adata.obsm.pop("X_pca"), index=adata.obs_names)
+        adata.obsm["harmony"] = pd.DataFrame(adata.obsm.pop("X_pca"), index=adata.obs_names, dtype="Float64")
         assert cw.tl.cluster_test(adata, "cluster", use_rep="harmony", out=True)["population"].nunique() == 3
         with pytest.raises(KeyError, match=r"countwise\.pp\.dm_pca\(adata\) makes it"):
             cw.tl.cluster_test(adata, "cluster")
@@ -260,6 +261,12 @@ class TestOnCounts:
         cw.tl.cluster_test(adata, "cluster")
         assert adata.obs["cluster_test"].tolist() == ["0"] * 150 + ["1"] * 150 + ["2"] * 60
         assert verdicts(adata)["one"] == verdicts(adata)["three"] == "unsupported"
+
+    def test_a_stray_cell_leaves_its_type_distinct(self):
+        adata = three_types()
+        adata.obs["cluster"] = [*adata.obs["cluster"][:-1], "stray"]
+        row = cw.tl.cluster_test(adata, "cluster", out=True).set_index("cluster").loc["$c$"]
+        assert (row["verdict"], row["pvalue"] < 1e-6, row["reliability"] > 0.8) == ("distinct", True, True)
 
     def test_identical_cells_are_one_population(self):
         found = cw.stats.cluster_test(np.full((60, 9), 2), np.full((60, 3), 0.1), np.arange(60) % 3)
@@ -315,3 +322,9 @@ class TestOnCounts:
         cw.tl.cluster_test(adata, "cluster")
         assert adjusted_rand_score(adata.obs["cell_line"], adata.obs["cluster_test"]) > 0.9
         assert adata.obs["cluster_test"].nunique() == 4
+
+    def test_real_cell_lines_are_recovered_from_300_tiny_clusters_among_doublets(self, caplog):
+        adata = clustered(real_data("hashed_lines"), 300)
+        cw.tl.cluster_test(adata, "cluster")
+        assert "under 10 cells" in caplog.text
+        assert adjusted_rand_score(*adata.obs[["cell_line", "cluster_test"]].dropna().to_numpy().T) > 0.9

@@ -84,7 +84,8 @@ def cluster_tree(
         return _canvas.finish(ax, "cluster_tree", show, save, given=given)
     if ax is None:
         figure = plt.figure(figsize=(11.5, max(height, 3.8)), layout="constrained")
-        left, right = figure.subfigures(1, 2, width_ratios=[6.5, 5])
+        grid = figure.add_gridspec(1, 2, width_ratios=[6.5, 5])
+        left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
         _draw_tree(left.subplots(), entry, forks, number)
         ax = right.subplots(subplot_kw={"box_aspect": 0.62, "anchor": "N"})
         ax.spines[["top", "right"]].set_visible(False)
@@ -167,10 +168,11 @@ def _draw_histogram(ax: Axes, entry: Mapping[str, Any], number: int) -> None:
     if cells.any():
         _canvas.top_legend(ax, handlelength=1.0, handletextpad=0.4)
     else:
-        ax.text(0.5, 0.5, "The two sides could not be told apart.", ha="center", transform=ax.transAxes)
+        ax.text(0.5, 0.5, "The sides have too few cells, or do not differ.", ha="center", transform=ax.transAxes)
     if np.isfinite(split["window_start"]):
         ax.axvspan(split["window_start"], split["window_stop"], color="0.92", linewidth=0, zorder=0)
     pvalue = f"= {split['pvalue']:.2g}" if split["pvalue"] > 0 else "< 1e-300"
-    ax.set_title(f"Split {number} is {split['verdict']}: p {pvalue}, reliability {split['reliability']:.2f}", pad=22)
+    reliability = "" if np.isnan(split["reliability"]) else f", reliability {split['reliability']:.2f}"
+    ax.set_title(f"Split {number} is {split['verdict']}: p {pvalue}{reliability}", pad=22)
     ax.set(xlim=(edges[0], edges[-1]), ylim=(0, 1 + 1.05 * cells.sum(axis=0).max()), ylabel="Held-out cells")
     ax.set_xlabel("Position, with the sides' medians at 0 and 1\nThe best window for a gap is shaded")

@@ -15,7 +15,7 @@ from .._core.checks import alternatives, listing
 from .._core.design.choices import Group
 from .._core.design.labels import spelled_as_in
 from .._core.docstrings import documented
-from .._slots import as_read_for, current_keys, read_column, read_mask
+from .._slots import as_read_for, current_keys, read_column, read_mask, refuse_container
 from .._slots.methods import functions_that
 from ..get._stored import Level, StoredTest
 from ._canvas import GREY, Save, axes, default_styles, finish, literal
@@ -130,6 +130,9 @@ def _default_key(adata: AnnData) -> str:
     available = ours or [key for key in adata.uns if _is_scanpys(adata, key)]
     if len(available) > 1 and "oasis" not in available:
         raise ValueError(f"Several results have p-values ({listing(available)}): name one as key, or a list of them.")
+    if not available:
+        refuse_container(adata)
+        raise KeyError("adata.uns holds no result with p-values to draw. Run countwise.tl.oasis_test or another test.")
     return available[0] if len(available) == 1 else "oasis"
 
 

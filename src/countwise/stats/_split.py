@@ -33,6 +33,8 @@ _CHECKED_ROWS = 1000
 _CHECKED_FEATURES = 1000
 #: The chance that the check warns although the parts are independent.
 _CHECK_LEVEL = 1e-3
+#: Sizes that are fitted about smaller batches get a warning.
+_FEW_IN_BATCH = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +139,12 @@ def split_counts(
 def _fitted_sizes(counts: Matrix, batch: LabelsLike | None) -> Floats:
     """Fit a size for each feature, about each batch's own composition. Rows with no batch are left out."""
     labels = None if batch is None else batch_labels(batch, counts.shape[0])
+    if labels is not None and (n_typical := np.median(labels.sizes[labels.codes[labels.codes >= 0]])) < _FEW_IN_BATCH:
+        logger.warning(
+            "A typical row's batch has only %d rows, so its composition takes up their noise and the parts stay "
+            "dependent. Use larger batches.",
+            n_typical,
+        )
     histogram = summarise_batches(counts, labels)
     codes = () if labels is None else (labels.codes,)
     return sizes_at_true_depth(fit_sizes(counts, histogram, *codes), histogram)

@@ -51,7 +51,7 @@ def cluster_test(
     linked is a population. Each cluster then gets a verdict:
 
     ``"distinct"``
-        A gap parts it from every neighbour: it is a population of its own.
+        It is a population of its own, or nine tenths of one, and a gap parts that from every neighbour.
     ``"graded"``
         No gap parts it from the rest of its population, but two halves of the genes agree on how it differs. It is a
         stretch of a continuum, or a type too close or too rare to show a gap.
@@ -84,8 +84,9 @@ def cluster_test(
         ``results``
             A row for each ``cluster``, with its ``population``, ``verdict`` and ``n_cells``. ``pvalue`` and
             ``neg_log10_pvalue`` are those of its weakest gap, and are already corrected. ``reliability``, from 0 to 1,
-            is against the rest of its population, or for a distinct cluster against its neighbours. It is NaN with
-            under five cells. With ``sample_key``, ``n_samples`` and ``single_sample`` are its population's.
+            is against the rest of its population, or for a distinct cluster against its neighbours. It is NaN if it,
+            or each of those, has under five cells. With ``sample_key``, ``n_samples`` and ``single_sample`` are its
+            population's.
         ``populations``
             A row for each ``population``, with ``n_clusters`` and ``n_cells``. With ``sample_key``: ``n_samples``,
             those that have three of its cells and a fifth of the number that their size would give them;

@@ -22,6 +22,10 @@ from .reliability import Halves
 VERDICTS = ("distinct", "graded", "unsupported")
 #: The reliability from which a cluster is graded.
 GRADED = 0.3
+#: A cluster with this share of its population stands for it, so that a few stray cells do not change its verdict.
+_MAIN_SHARE = 0.9
+#: Typical clusters of fewer cells get a warning.
+_FEW_CELLS = 10
 #: A sample supports a population with this many cells, and this share of those that its size would give it.
 _SUPPORTING_CELLS, _SUPPORTING_SHARE = 3, 0.2
 #: A discriminant inverts a matrix of this many columns squared, thousands of times.
@@ -116,7 +120,7 @@ def cluster_test(
     names = [str(number) for number in range(population.max() + 1)]
     of_cells = np.append(population, -1)[labels.codes]
     support = {} if donors is None else _support(of_cells, donors)
-    results = {
+    results: dict[str, Any] = {
         "cluster": _named(np.arange(len(population)), labels.names),
         "population": _named(population, names),
         **_cluster_verdicts(population, links, log_pvalues, reliabilities, labels.sizes),
@@ -130,8 +134,14 @@ def cluster_test(
         **support,
     }
     histograms = np.array([gap.histogram for gap in gaps], np.int64).reshape(-1, 3, len(BIN_EDGES) - 1)
-    tables = map(pd.DataFrame, (results, populations, splits))
-    return ClusterTestResult(_named(of_cells, names), *tables, histograms, BIN_EDGES.copy())
+    return ClusterTestResult(
+        labels=_named(of_cells, names),
+        results=pd.DataFrame(results),
+        populations=pd.DataFrame(populations),
+        splits=pd.DataFrame(splits),
+        histograms=histograms,
+        bin_edges=BIN_EDGES.copy(),
+    )
 
 
 def _check_clusters(labels: Labels) -> None:
@@ -147,6 +157,11 @@ def _check_clusters(labels: Labels) -> None:
         raise ValueError(
             f"None of the {n_clusters:,} clusters of {labels.source} has the {N_FOLDS} cells that a test needs. "
             "Name a column of cluster labels, or cluster at a lower resolution."
+        )
+    elif np.median(labels.sizes) < _FEW_CELLS:
+        logger.warning(
+            "Most clusters of %s have under %d cells, so gaps may be missed. Cluster at a lower resolution.",
+            *(labels.source, _FEW_CELLS),
         )
     check_allocation(
         _BYTES_PER_PAIR * n_clusters**2, f"Comparing {n_clusters:,} clusters", "Cluster at a lower resolution."
@@ -166,6 +181,8 @@ def _checked_embedding(embedding: Any, is_labelled: Bools) -> Array:
             f"The embedding has {shape[1]:,} columns, and cluster_test takes up to {_MOST_COLUMNS:,}. Use components, "
             "such as those of countwise.pp.dm_pca."
         )
+    if isinstance(embedding, pd.DataFrame) and all(map(pd.api.types.is_numeric_dtype, embedding.dtypes)):
+        embedding = embedding.to_numpy(np.float64, na_value=np.nan)
     points = embedding.toarray() if sparse.issparse(embedding) else np.asarray(embedding)
     if points.dtype.kind not in "biuf":
         raise ValueError(f"The embedding must hold numbers, but has dtype {points.dtype}. Drop its other columns.")
@@ -193,8 +210,13 @@ def _largest_first(groups: Ints, sizes: Ints) -> Ints:
 def _reliabilities(halves: Halves, population: Ints, cut_links: Ints) -> Floats:
     """Return the reliability of each pair of clusters within a population or across a gap, and NaN for the others."""
     found = np.full((len(population), len(population)), np.nan)
-    for clusters in (*cut_links, *(np.flatnonzero(population == number) for number in np.unique(population))):
-        found[np.ix_(clusters, clusters)] = halves.reliabilities(clusters)
+    members = [np.flatnonzero(population == number) for number in np.unique(population)]
+    # A link may end at a few stray cells, so the largest cluster on each side is measured with it.
+    largest = np.array([own[halves.sizes[own].argmax()] for own in members])
+    for clusters in (np.union1d(link, largest[population[link]]) for link in cut_links):
+        found[np.ix_(clusters, clusters)] = halves.reliabilities(clusters, remove_depth=False)
+    for clusters in members:
+        found[np.ix_(clusters, clusters)] = halves.reliabilities(clusters, remove_depth=True)
     return found
 
 
@@ -202,7 +224,7 @@ def _named(codes: Ints, names: Any) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object))
 
 
-def _verdicts(is_distinct: Bools, log_pvalues: Floats, reliabilities: Floats, sizes: Ints) -> dict[str, Any]:
+def _verdicts(is_distinct: Bools, log_pvalues: Floats, reliabilities: Floats, sizes: Array) -> dict[str, Any]:
     """Return the columns that clusters and splits share. ``sizes`` are the cells on the smaller side."""
     # Three standard errors of a correlation that half rests on so few cells.
     is_graded = reliabilities >= np.maximum(GRADED, 1.5 / np.sqrt(sizes))
@@ -217,17 +239,18 @@ def _verdicts(is_distinct: Bools, log_pvalues: Floats, reliabilities: Floats, si
 def _cluster_verdicts(
     population: Ints, links: Ints, log_pvalues: Floats, reliabilities: Floats, sizes: Ints
 ) -> dict[str, Any]:
-    """Judge each cluster by its weakest gap, and against the rest of its population, or else its neighbours."""
-    weakest = np.full(len(sizes), -np.inf if len(links) else 0.0)
-    np.maximum.at(weakest, links, log_pvalues[:, None])
-    is_alone = np.bincount(population)[population] == 1
-    is_compared = (population[:, None] == population) & ~np.eye(len(sizes), dtype=bool)
-    for ends in (links, links[:, ::-1]):
-        is_compared[tuple(ends[is_alone[ends[:, 0]]].T)] = True
-    weights = is_compared * ~np.isnan(reliabilities) * sizes
-    totals = weights.sum(axis=1)
-    means = np.nansum(weights * reliabilities, axis=1) / np.where(totals > 0, totals, np.nan)
-    return _verdicts(is_alone & (len(links) > 0), weakest, means, np.clip(totals, 1, sizes))
+    """Judge a cluster that is nearly all of its population against its neighbours, and others against their fellows."""
+    is_main = (sizes >= _MAIN_SHARE * np.bincount(population, sizes)[population]) & population.any()
+    is_cut = population[links[:, 0]] != population[links[:, 1]]
+    weakest = np.zeros(len(sizes))
+    for cluster in range(len(sizes) if len(links) else 0):
+        is_around = is_cut & (population[links] == population[cluster]).any(axis=1)
+        weakest[cluster] = log_pvalues[is_around if is_main[cluster] else (links == cluster).any(axis=1)].max()
+    is_fellow = population[:, None] == population
+    is_compared = (is_fellow != is_main[:, None]) & ~np.eye(len(sizes), dtype=bool) & ~np.isnan(reliabilities)
+    totals = is_compared @ sizes
+    means = np.where(is_compared, reliabilities, 0.0) @ sizes / np.where(totals > 0, totals, np.nan)
+    return _verdicts(is_main, weakest, means, np.clip(totals, 1, sizes))
 
 
 def _support(populations: Ints, samples: Labels) -> dict[str, Any]:

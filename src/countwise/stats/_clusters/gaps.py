@@ -27,6 +27,8 @@ _FLANK_REACH = 0.25
 _TUBE_SHARE = 0.9
 #: A side takes the clusters within this share of the link's length.
 _SIDE_REACH = 2 / 3
+#: It also takes the nearest ones until it has this many cells, or this share of all if that is fewer.
+_SIDE_CELLS, _SIDE_SHARE = 100, 0.05
 #: A cluster is the slope of a neighbour that is this many times as dense.
 _SLOPE = 2.0
 #: Each link is tested between its two clusters, and between the sides grown around them.
@@ -98,8 +100,11 @@ class Cloud:
         that a thin bridge, such as a cluster of doublets, does not hide the gap between the two types that it touches.
         """
         groups = join(links, len(self.sizes))
-        squared_reach = max(self.squared_radii[cluster], _SIDE_REACH**2 * self.squared_distances[cluster, opposite])
-        side = (groups == groups[cluster]) & (self.squared_distances[cluster] <= squared_reach)
+        distances = np.where(groups == groups[cluster], self.squared_distances[cluster], np.inf)
+        side = distances <= max(self.squared_radii[cluster], _SIDE_REACH**2 * self.squared_distances[cluster, opposite])
+        nearest = np.argsort(distances)[: np.isfinite(distances).sum()]
+        fewest = min(_SIDE_CELLS, _SIDE_SHARE * len(self.codes))
+        side[nearest[: np.searchsorted(np.cumsum(self.sizes[nearest]), fewest) + 1]] = True
         path = [cluster]
         while True:
             last = path[-1]
@@ -177,7 +182,7 @@ def _test_windows(groups: list[Floats], starts: Floats, stops: Floats) -> tuple[
     Under one mode a window is at least as dense as one of its flanks, so p is the larger of two binomial tails.
     """
 
-    def cells_between(low: Floats, high: Floats) -> Ints:
+    def cells_between(low: Floats, high: Floats) -> Floats:
         return np.sum([np.searchsorted(group, high) - np.searchsorted(group, low) for group in groups], axis=0)
 
     medians = np.array([[0.0], [1.0]])
@@ -185,7 +190,7 @@ def _test_windows(groups: list[Floats], starts: Floats, stops: Floats) -> tuple[
     in_window, in_flanks = cells_between(starts, stops), cells_between(medians - reaches, medians + reaches)
     widths = (stops - starts) / (2 * reaches)
     # The tail of a binomial, as that of an F variate.
-    filled = np.maximum(in_flanks, 1)
+    filled: Floats = np.maximum(in_flanks, 1.0)
     tails = log_f_tail(GAP_RATIO * widths * filled / (in_window + 1), 2.0 * (in_window + 1), 2.0 * filled)
     return np.where(in_flanks > 0, tails, 0.0).max(axis=0), (in_window / (widths * filled)).max(axis=0)
 

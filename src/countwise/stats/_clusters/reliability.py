@@ -46,7 +46,7 @@ class Halves:
         placements = [_along_means(counts[:, np.sort(by_abundance[half::2])], codes, folds) for half in range(2)]
         return cls(np.array(placements), codes, folds, np.log1p(np.ravel(counts.sum(axis=1, dtype=np.float64))), sizes)
 
-    def reliabilities(self, clusters: Ints) -> Floats:
+    def reliabilities(self, clusters: Ints, *, remove_depth: bool) -> Floats:
         """Return the reliability of each pair of ``clusters``; NaN if one has fewer cells than there are folds.
 
         It is the correlation of the halves along the difference of the pair's means, over the cells of all these
@@ -59,7 +59,7 @@ class Halves:
         placements = self.placements[:, cells][:, :, clusters]
         floor = _ROUNDING * (1 + np.abs(placements).max() ** 2)
         regressed = partial(_less_polynomial, self.log_depths[cells], self.folds[cells], weights)
-        first, second = (regressed(half, _DEPTH_TERMS) for half in placements)
+        first, second = (regressed(half, _DEPTH_TERMS if remove_depth else 1) for half in placements)
 
         spreads = (_of_differences(half.T * weights @ half) + floor for half in (first, second))
         between_halves = _of_differences(first.T * weights @ second) / np.sqrt(np.multiply(*spreads))

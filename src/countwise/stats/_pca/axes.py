@@ -26,6 +26,8 @@ _SAMPLE_SHARE = 0.25
 _LEAST_ROWS = 1 << 11
 #: A sample's axes differ from those of all rows by more than this residual, so it is not solved more exactly.
 _SAMPLE_TOL = 0.03
+#: Rows that are all alike leave less than this share of the sum of squares, and only rounding to refine.
+_NO_VARIANCE = 1e-10
 #: The least vectors beyond the wanted ones in the first pass over all rows, and in each later one.
 _SPARE_AT_FIRST = 32
 _SPARE_LATER = 8
@@ -95,6 +97,8 @@ def find_axes(
 
     weights = weights_for(moments)
     of_all = Standardised(counts, part, codes, covariates, moments, weights)
+    if moments.column_squares.sum() <= _NO_VARIANCE * moments.uncentred_squares.sum():
+        return of_all, Eigen(np.zeros(n_comps), np.linalg.qr(start[:, :n_comps])[0], 1, True)
     scales = weights[features, None].astype(np.float32)
     eigen = refined_eigenvectors(
         partial(of_all.gram_times, features),

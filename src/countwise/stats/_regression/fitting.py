@@ -238,7 +238,10 @@ class Regression:
             np.nansum(shares[members] * most[members]) / (most[members] @ most[members] + TINY) for members in bins
         ]
         correlations = through_bins(bins, self.abundance, np.clip(by_bin, 0.0, MOST_CORRELATION), self.abundance)
-        found = on_threads(lambda run: subjects.regress(*kept[:, run], self.dispersions[run], correlations[run]))
+        scores, information = kept
+        found = on_threads(
+            lambda run: subjects.regress(scores[run], information[run], self.dispersions[run], correlations[run])
+        )
         return BySubject._make(map(np.concatenate, zip(*found, strict=True)))
 
     def _empty_scores(self, are_wanted: bool) -> Floats:
