@@ -246,7 +246,7 @@ def bulk() -> Table:
         log_cpm = np.log1p(1e6 * counts / counts.sum(axis=1, keepdims=True))
         theirs = vote(PCA(BULK_COMPS, svd_solver="full").fit_transform(log_cpm), labels)
         result = cw.stats.dm_pca(adata.X, n_comps=BULK_COMPS)
-        with patch("countwise.stats._pca.components.feature_weights", return_value=np.ones(adata.n_vars)):
+        with patch("countwise.stats._pca.axes.feature_weights", return_value=np.ones(adata.n_vars)):
             unweighted = vote(cw.stats.dm_pca(adata.X, n_comps=BULK_COMPS).scores, labels)
         ours = vote(result.scores, labels)
         row = {
