@@ -240,7 +240,7 @@ def of_visits(adata, design, **options):
 
 
 def tail_when_the_smaller_arm_is_followed_for_longer(rng):
-    adata = longitudinal(40, 3000, visits=(10, 10), slope_sd=1.0)
+    adata = longitudinal(40, 3000, visits=(10, 10))
     adata.obs["arm"] = np.where(adata.obs["subject"] < 10, "b", "a")
     adata = adata[(adata.obs["arm"] == "b") | (adata.obs["time"] < 3) | (adata.obs["subject"] > 36)].copy()
     return 100 * (of_visits(adata, "~ center(time) * arm")["pvalue"] < 0.01).mean()

@@ -390,13 +390,12 @@ class LevelGrid:
         grid = table.iloc[np.zeros(len(cells), int)].reset_index(drop=True)
         for place, name in enumerate(factors):
             grid[name] = pd.Series([cell[place] for cell in cells], dtype=table[name].dtype)
-
-        def coded(values: pd.Series) -> Floats:
-            return np.asarray(formula.evaluate(grid.assign(**values.to_dict()), spec), np.float64) * is_own
-
-        rows = coded(table[numbers].max())
         if numbers:
-            rows = rows - coded(table[numbers].min())
+            (number,) = numbers
+            grid = pd.concat([grid.assign(**{number: end}) for end in (table[number].max(), table[number].min())])
+        rows = np.asarray(formula.evaluate(grid, spec), np.float64) * is_own
+        if numbers:
+            rows = rows[: len(cells)] - rows[len(cells) :]
         return cls([":".join(map(_spelled, cell)) for cell in cells], rows, numbers[0] if numbers else None)
 
     @cached_property

@@ -424,5 +424,5 @@ def _restate(hypothesis: Hypothesis, members: Ints, *, is_stratum: bool) -> Rest
 
 def _name_sides(sides: list[tuple[str, ...]], reported: Ints, tested: Bools) -> dict[str, Array]:
     """Give each feature the sides of the column that it reports. Where there is a choice, an untested one has none."""
-    labels = spread(np.array(sides, object)[reported], tested, sides[0] if len(sides) == 1 else None)
-    return dict(zip(SIDES, labels.T, strict=True))
+    labels = np.array([*sides, sides[0] if len(sides) == 1 else (None, None)], object)
+    return dict(zip(SIDES, labels.T[:, spread(reported, tested, -1)], strict=True))

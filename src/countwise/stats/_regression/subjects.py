@@ -76,13 +76,13 @@ class Parts(NamedTuple):
         return np.square((weights * self.left).sum(axis=1)) / np.maximum(within + across, _TINY)
 
     def pooled(self) -> tuple[Floats, Floats]:
-        """Return the scale and the degrees of freedom if subjects vary alike. Those outside the contrast add little."""
+        """Return the scale and its weights if subjects vary alike. Those outside the contrast add little."""
         typical = np.square(self.left).sum(axis=1, keepdims=True) / (self.left.sum(axis=1, keepdims=True) + _TINY)
         weights = 1.0 / (self.left + _LEAST_LEFT * typical + _TINY)
-        return self.squares(weights) / ((weights * self.left).sum(axis=1) + _TINY), self.df(weights)
+        return self.squares(weights) / ((weights * self.left).sum(axis=1) + _TINY), weights
 
     def sandwich(self) -> tuple[Floats, Floats]:
-        """Return the scale and the degrees of freedom if each subject has a variance of its own.
+        """Return the scale and its weights if each subject has a variance of its own.
 
         A part is stretched by what the fit absorbed of it, and again by as much as that exceeds the subjects' mean: a
         subject who is followed for longer has both more leverage and, with a slope of its own, more variance.
@@ -91,7 +91,7 @@ class Parts(NamedTuple):
         takes_part = self.size > 1e-9
         mean_left = (takes_part / np.maximum(stretch, 1.0)).sum(axis=1) / np.maximum(takes_part.sum(axis=1), 1)
         weights = stretch**2 * mean_left[:, None]
-        return self.squares(weights) / ((stretch * self.left).sum(axis=1) + _TINY), self.df(weights)
+        return self.squares(weights) / ((stretch * self.left).sum(axis=1) + _TINY), weights
 
     def sphericity(self) -> Floats:
         """Estimate Box's epsilon from the angles between different subjects' parts."""
@@ -191,7 +191,8 @@ class Subjects:
         """Refuse a contrast whose subjects are too few to show how much they differ."""
         evenly = np.ones((1, len(self.codes)))
         parts = self._fit(0 * evenly, evenly, np.ones(1), np.full(1, 1 / 3)).parts()
-        df = (parts.pooled() if self.is_between else parts.sandwich())[1][0]
+        _, weights = parts.pooled() if self.is_between else parts.sandwich()
+        (df,) = parts.df(weights)
         is_alone = (parts.left < _LEAST_LEFT * parts.size) & (parts.size > _LEAST_LEFT)
         if df < FEWEST_SUBJECT_DF or parts.left.sum() < _NO_INFORMATION or (is_alone.any() and not self.is_between):
             raise UntestableError(
@@ -213,12 +214,12 @@ class Subjects:
         """Regress ``scores`` on the design. ``correlations`` is the part of each dispersion that a subject shares."""
         fit = self._fit(scores, information, dispersions, correlations)
         parts = fit.parts()
-        scale, df = parts.pooled()
+        scale, weights = parts.pooled()
         sphericity = np.ones(len(scores))
         if not self.is_between:
-            own_scale, df = parts.sandwich()
+            own_scale, weights = parts.sandwich()
             scale, sphericity = np.maximum(scale, own_scale), parts.sphericity()
-        df = np.where(parts.left.sum(axis=1) > _NO_INFORMATION, df * sphericity, 0.0)
+        df = np.where(parts.left.sum(axis=1) > _NO_INFORMATION, parts.df(weights) * sphericity, 0.0)
 
         along = fit.triangle[:, :, -1]
         to_coefficients = np.linalg.inv(fit.triangle[:, :, :-1]) * self.restated.model.per_unit[-self.n_tested :, None]
