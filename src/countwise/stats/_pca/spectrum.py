@@ -115,15 +115,15 @@ def refined_eigenvectors(
     that the start lacks.
     """
     squares, directions = np.linalg.eigh(_gram(start))
-    whitening = (directions / np.sqrt(squares)).astype(np.float32)
+    whitening: Array = (directions / np.sqrt(squares)).astype(np.float32)
     basis, products = start @ whitening, product @ whitening
     last_error = 0.0
     for n_products in count(1):
         rising, rotation = np.linalg.eigh(basis.T.astype(np.float64) @ products)
         kept = slice(2 * start.shape[1])
         values = np.maximum(rising[::-1][kept], 0.0)
-        rotation = rotation[:, ::-1][:, kept].astype(np.float32)
-        basis, products = basis @ rotation, products @ rotation
+        leading: Array = rotation[:, ::-1][:, kept].astype(np.float32)
+        basis, products = basis @ leading, products @ leading
 
         edge = separable_edge(np.ones(n_rows), diagonal - basis**2 @ values)
         noise = np.maximum(diagonal - basis**2 @ np.maximum(values - edge, 0.0), 0.0)

@@ -265,7 +265,7 @@ def with_pooled_mean(means: Floats, n_rows: Ints) -> Floats:
     """Replace the last of the batches' means, which is for rows with no label, by that of all the others' rows."""
     if len(means) == 1:
         return means
-    return np.vstack([means[:-1], n_rows[:-1] @ means[:-1] / max(n_rows[:-1].sum(), 1)])
+    return np.vstack([means[:-1], n_rows[:-1] @ means[:-1] / max(int(n_rows[:-1].sum()), 1)])
 
 
 def _empty_moments(n_batches: int, n_features: int, n_covariates: int, start: Callable[[], Any]) -> tuple[Any, ...]:
