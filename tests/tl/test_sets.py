@@ -93,6 +93,21 @@ def test_replicates_that_happen_to_agree_are_no_surer_than_their_counts():
     assert run(adata)["pvalue"][0] > 0.2
 
 
+def test_few_pairs_of_sparse_features_agree_no_more_than_independent_members_allow(monkeypatch):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(100 * (rng.random((10, 6000)) < 0.5))
+    sheet = pd.DataFrame({"donor": list("abcde") * 2, "group": np.repeat(["a", "b"], 5)})
+    sets = {k: [k] for k in range(6000)}
+
+    def tail():
+        found = cw.stats.set_test(counts, sets, "~ donor + group", covariates=sheet, min_features=1).results
+        return (found["pvalue"] < 0.001).mean()
+
+    assert tail() < 0.001
+    monkeypatch.setattr("countwise.stats._regression.sets.LEAST_OF_INDEPENDENT", 0.0)
+    assert tail() > 0.0015
+
+
 @pytest.mark.parametrize(("sizes", "depth_ratio", "design"), [((5, 40), 30, "unpaired"), ((8, 80), 1, "paired")])
 def test_unequal_depths_and_sums_of_sparse_counts_give_no_discoveries(sizes, depth_ratio, design):
     rng = np.random.default_rng(0)

@@ -31,7 +31,7 @@ from ..._core.engine.threads import map_tasks
 from ..._core.numerics.pvalues import Correction, log_f_tail
 from .analysis import SIDES, Question
 from .api import Study, read_study
-from .fitting import Regression, at_least_counting_noise, pulled_in
+from .fitting import Regression, pulled_in
 from .model import Restated
 from .references import centred
 from .standardised import TINY, levelled, standardise
@@ -43,6 +43,8 @@ _TASK_ENTRIES = 1 << 18
 _DEPENDENT_BELOW = 1e-10
 #: See `as_if_unchanged`.
 _BEYOND_CHANCE = 0.05
+#: A set varies at least this part of what it would if its members were independent.
+LEAST_OF_INDEPENDENT = 0.5
 #: Some of a set's variance is always a replicate's own.
 _MOST_CORRELATION = 0.95
 
@@ -159,8 +161,9 @@ def _test_stratum(
             f"No set has min_features={min_features} members among the {len(features):,} features that "
             "have the counts to be tested. Lower it, or use larger sets."
         )
-    members = members[np.flatnonzero(tested)] @ sparse.diags_array(as_if_unchanged(readings[0]))
-    tests = reduce(_weaker, (_test(reading, members) for reading in readings))
+    stretches = as_if_unchanged(readings[0])
+    members = members[np.flatnonzero(tested)] @ sparse.diags_array(stretches)
+    tests = reduce(_weaker, (_test(reading, members, stretches) for reading in readings))
 
     largest = np.abs(tests.steps).argmax(axis=1)
     change = tests.steps[np.arange(len(largest)), largest]
@@ -214,15 +217,18 @@ def _weaker(first: SetTests, second: SetTests) -> SetTests:
     return SetTests(statistic * agree, df, np.where(agree, log_pvalue, 0.0), first.steps)
 
 
-def _test(regression: Regression, members: sparse.csr_array) -> SetTests:
-    """Add up each set's scores, and regress the sums on the design."""
+def _test(regression: Regression, members: sparse.csr_array, stretches: Floats) -> SetTests:
+    """Add up each set's scores, and regress the sums on the design. The ``members`` hold the ``stretches``."""
     scores, information, factors = standardise(regression)
     counting = information * (factors[:, None] - regression.dispersions[:, None] * information)
+    # Scores of sparse features are nearly two-valued, so a few replicates agree more often than normal ones would.
+    unchanged = information / ((information.mean(axis=1) + TINY) * stretches**2)[:, None]
+    least = np.maximum(counting, LEAST_OF_INDEPENDENT * unchanged)
     restated, subjects = regression.restated, regression.subjects
 
     def test_some(run: slice) -> SetTests:
         some = members[run]
-        sums = some @ scores, abs(some) @ information + TINY, some.power(2) @ counting
+        sums = some @ scores, abs(some) @ information + TINY, some.power(2) @ least
         return _by_replicate(restated, *sums) if subjects is None else _by_subject(subjects, *sums)
 
     step = max(_TASK_ENTRIES // (restated.model.columns if subjects is None else subjects.columns).size, 1)
@@ -231,8 +237,8 @@ def _test(regression: Regression, members: sparse.csr_array) -> SetTests:
     return SetTests._make(map(np.concatenate, zip(*found, strict=True)))
 
 
-def _by_replicate(restated: Restated, scores: Floats, information: Floats, counting: Floats) -> SetTests:
-    """Fit the compared replicates by weighted least squares. ``counting`` is each score's variance from counting."""
+def _by_replicate(restated: Restated, scores: Floats, information: Floats, least: Floats) -> SetTests:
+    """Fit the compared replicates by weighted least squares. ``least`` is a floor for each score's variance."""
     model = restated.model
     n_tested = model.n_tested
     roots = np.sqrt(information) * restated.is_compared
@@ -254,8 +260,8 @@ def _by_replicate(restated: Restated, scores: Floats, information: Floats, count
 
     n_fitted = np.count_nonzero(blocks @ restated.is_compared) + basis.any(axis=2).sum(axis=1)
     df = np.maximum(np.count_nonzero(restated.is_compared) - n_fitted, 1.0)
-    counting_share = np.einsum("san,san,sn->s", tested, tested, counting / information) / n_tested
-    scale = at_least_counting_noise(np.square(residuals).sum(axis=1) / df, counting_share)
+    least_scale = np.einsum("san,san,sn->s", tested, tested, least / information) / n_tested
+    scale = np.maximum(np.square(residuals).sum(axis=1) / df, least_scale)
     fitted = np.einsum("sa,san->sn", along, tested)
     # Under permutation, the score's skewness is about the product of those of the contrast and of the null residuals.
     skewness = _cubes(fitted) * _cubes(fitted + residuals) * np.sqrt(np.count_nonzero(restated.is_compared))
@@ -281,7 +287,7 @@ def _orthonormal(design: Floats) -> Floats:
     return basis
 
 
-def _by_subject(subjects: Subjects, scores: Floats, information: Floats, counting: Floats) -> SetTests:
+def _by_subject(subjects: Subjects, scores: Floats, information: Floats, least: Floats) -> SetTests:
     """Regress as a feature's scores are, under the correlation within subjects that each set shows."""
     n_tested = subjects.restated.model.n_tested
     # With this dispersion, the best-measured replicate has no noise beyond what the correlation divides up.
@@ -289,7 +295,7 @@ def _by_subject(subjects: Subjects, scores: Floats, information: Floats, countin
     shares, typical = np.nan_to_num(subjects.share_of_subjects(scores, information))
     most = dispersions * typical
     found = subjects.regress(scores, information, dispersions, np.clip(shares / most, 0.0, _MOST_CORRELATION))
-    scale = at_least_counting_noise(found.scale, counting.sum(axis=1) / information.sum(axis=1))
+    scale = np.maximum(found.scale, least.sum(axis=1) / information.sum(axis=1))
     statistic = found.chi_square / (n_tested * scale + TINY) * (found.df > 0)
     df = np.maximum(found.df, 1.0)
     return SetTests(statistic, df, log_f_tail(statistic, n_tested * found.sphericity, df), found.steps)
