@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 from operator import getitem
 from typing import Any
 from uuid import uuid4
@@ -51,12 +51,20 @@ class DaskEngine:
         return [dask.delayed(task)(job, stored, place) for stored, place in pairs]
 
     def scan(self, job: Scan, per_row: Sequence[Array]) -> Scanned:
-        """Summarise each block and reduce by a tree, so that the driver receives one summary."""
+        """Summarise each block and reduce by a tree, so that the driver receives one summary.
+
+        What the blocks return leaves the tree at its first level, since no worker has room for all of it.
+        """
         shared = _share(job)
-        parts = self._tasks(_scan, shared, per_row)
+
+        def level(combine: Callable[..., Scanned], parts: list[Any]) -> list[Any]:
+            return [dask.delayed(combine)(shared, *parts[k : k + FAN_IN]) for k in range(0, len(parts), FAN_IN)]
+
+        parts = first_level = level(_combine, self._tasks(_scan, shared, per_row))
         while len(parts) > 1:
-            parts = [dask.delayed(_combine)(shared, *parts[k : k + FAN_IN]) for k in range(0, len(parts), FAN_IN)]
-        return parts[0].compute()
+            parts = level(_combine_summaries, parts)
+        whole, *returned = dask.compute(*parts, *(part.returned for part in first_level))
+        return whole._replace(returned=list(chain.from_iterable(returned)))
 
     def transform(self, job: Transform, per_row: Sequence[Array]) -> tuple[Any, None]:
         """Return a lazy array of ``csr_matrix`` blocks, the class that scanpy's PCA accepts."""
@@ -121,6 +129,10 @@ def _scan(job: _Opaque, stored: Any, place: _Place) -> Scanned:
 
 def _combine(job: _Opaque, *parts: Scanned) -> Scanned:
     return job.value.combine(*parts)
+
+
+def _combine_summaries(job: _Opaque, *parts: Scanned) -> Scanned:
+    return _combine(job, *parts)._replace(returned=[])
 
 
 def _transform(stored: Any, place: Array, job: _Opaque) -> sparse.csr_matrix:
