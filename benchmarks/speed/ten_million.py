@@ -95,6 +95,6 @@ def tables() -> Iterator[Table]:
     method = (
         f"{n_cells:,} cells with {n_nonzero / 1e9:.1f} billion nonzeros, on two workers of one thread. A block of "
         f"{BLOCK_CELLS:,} is drawn from stacked `pbmc3k` whenever it is read, so no disk is timed. One run each. "
-        "Memory is resident, and the driver's includes `obs` and the scheduler."
+        "Memory is resident. The driver's includes `obs`, the scheduler and what the jobs above left unreleased."
     )
     yield Table("Ten million cells on Dask", method, json.loads(in_new_process(code).splitlines()[-1]))

@@ -3,6 +3,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from dask.callbacks import Callback
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
@@ -14,6 +15,7 @@ from countwise._core.design.replicates import sum_replicates
 from countwise._core.engine import block as block_module
 from countwise._core.engine import executor as engine
 from countwise._core.engine.block import Block, stack
+from countwise._core.engine.dask_executor import FAN_IN
 from countwise._core.engine.matrix import as_matrix
 from countwise._core.engine.totals import column_totals
 from tests.storage import FORMATS, OUT_OF_CORE, dense, out_of_core
@@ -156,6 +158,14 @@ def test_unusable_matrices_are_refused(data, message):
 def test_dense_dask_blocks_of_any_shape_are_rechunked():
     for chunks in [(10, 5), ((50, 0, 51), (17,))]:
         np.testing.assert_array_equal(column_totals(as_matrix(da.from_array(COUNTS, chunks), "test")), COUNTS.sum(0))
+
+
+def test_no_dask_task_holds_what_all_blocks_return():
+    n_held = []
+    with Callback(posttask=lambda key, result, *_: n_held.append(len(getattr(result, "returned", ())))):
+        starts = as_matrix(da.from_array(COUNTS, (1, -1)), "test").map_blocks(lambda block: block.start)
+    assert starts == list(range(len(COUNTS)))
+    assert max(n_held) == FAN_IN
 
 
 def test_the_advice_for_sparse_column_chunks_works():
