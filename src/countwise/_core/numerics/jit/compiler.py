@@ -81,7 +81,7 @@ class _Whole(_Callee):
     library_class = _Library
 
     def compile_extra(self, func: Any) -> Any:
-        """Compile without collecting garbage, which would search the whole session's objects again and again."""
+        """Compile without collecting garbage, which would search all the program's objects again and again."""
         _give_notice()
         was_collecting = gc.isenabled()
         gc.disable()
