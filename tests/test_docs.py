@@ -45,7 +45,7 @@ SCHEDULER = "tcp://HOST:8786"
 def study():
     adata = cw.datasets.simulate_study(n_cells=60, n_genes=100)
     adata.obs["cell_type"] = adata.obs["cell_type"].cat.rename_categories({"monocyte": "CD14 Mono"})
-    adata.var_names = ["ISG15", "CXCL10", *adata.var_names[2:]]
+    adata.var_names = ["ISG15", "gene_1", "CXCL10", *adata.var_names[3:]]  # Both rise.
     return adata
 
 
